@@ -1,0 +1,75 @@
+"""ResNets in their CIFAR form (He et al., 2016): a 3x3 stem and no max pooling."""
+
+from collections import OrderedDict
+
+import torch
+from torch import Tensor, nn
+from torchvision.models.resnet import BasicBlock, Bottleneck, conv1x1, conv3x3
+
+
+class StagedNetwork(nn.Module):
+    """A stem, four stages that each double the width, global average pooling and a linear head."""
+
+    block: type[BasicBlock | Bottleneck] = BasicBlock
+    depths = (2, 2, 2, 2)
+
+    def __init__(self, num_classes: int = 10, in_channels: int = 3, width: int = 64) -> None:
+        """Build the network.
+
+        Args:
+            num_classes: Number of outputs. The command line takes it from the data.
+            in_channels: Channels of an image. The command line takes it from the data.
+            width: Channels of the first stage; the number of parameters grows with its square.
+        """
+        super().__init__()
+        for name, value in {"num_classes": num_classes, "in_channels": in_channels, "width": width}.items():
+            if value < 1:
+                raise ValueError(f"{name} must be at least 1, got {value}.")
+        self.num_classes = num_classes
+        self.stem = nn.Sequential(conv3x3(in_channels, width), nn.BatchNorm2d(width), nn.ReLU(inplace=True))
+        channels = width
+        stages: OrderedDict[str, nn.Module] = OrderedDict()
+        for index, depth in enumerate(self.depths):
+            planes = width * 2**index
+            entry = self._entry_block(channels, planes, stride=2 if index else 1)
+            channels = planes * self.block.expansion
+            stages[f"stage{index + 1}"] = nn.Sequential(
+                OrderedDict(entry=entry, body=self._stage_body(channels, depth - 1))
+            )
+        self.stages = nn.Sequential(stages)
+        self.head = nn.Linear(channels, num_classes)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Map images [batch, channels, height, width] to logits [batch, num_classes]."""
+        return self.head(self.stages(self.stem(images)).mean((2, 3)))
+
+    def _entry_block(self, channels: int, planes: int, stride: int) -> nn.Module:
+        """The block that changes a stage's width and resolution."""
+        outputs = planes * self.block.expansion
+        shortcut = None
+        if stride != 1 or channels != outputs:
+            shortcut = nn.Sequential(conv1x1(channels, outputs, stride), nn.BatchNorm2d(outputs))
+        return self.block(channels, planes, stride, shortcut)
+
+    def _stage_body(self, channels: int, depth: int) -> nn.Module:
+        """The rest of a stage, which keeps the shape."""
+        return nn.Sequential(*(self.block(channels, channels // self.block.expansion) for _ in range(depth)))
+
+
+class ResNet18(StagedNetwork):
+    """ResNet18, the discrete baseline with as many parameters as NODE18."""
+
+
+class ResNet50(StagedNetwork):
+    """ResNet50, of bottleneck blocks."""
+
+    block = Bottleneck
+    depths = (3, 4, 6, 3)
+
+
+class ResNet101(StagedNetwork):
+    """ResNet101, of bottleneck blocks."""
+
+    block = Bottleneck
+    depths = (3, 4, 23, 3)

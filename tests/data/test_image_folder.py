@@ -1,0 +1,90 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from nodeflow.data import ImageFolder
+from tests.image_fixtures import read_split, write_class_folders, write_split_folders
+
+SPLITS = ("train", "val", "test")
+
+
+def split_sizes(data):
+    return [len(read_split(data, split)[1]) for split in SPLITS]
+
+
+def test_classes_and_labels_come_from_the_folders(tmp_path):
+    data = ImageFolder(write_class_folders(tmp_path, ["car", "ship", "train"], 10), crop_padding=0)
+    assert (data.num_classes, data.classes) == (3, ["car", "ship", "train"])
+    assert split_sizes(data) == [24, 3, 3]
+    for split in SPLITS:
+        images, labels = read_split(data, split)
+        assert images[:, 0, 0, 0].tolist() == (2 * labels).tolist()
+
+
+def test_splits_that_have_a_folder_are_taken_from_it(tmp_path):
+    for name, count in {"Training": 5, "valid": 2, "test": 3}.items():
+        write_class_folders(tmp_path / name, ["a", "b"], count)
+    assert split_sizes(ImageFolder(tmp_path)) == [10, 4, 6]
+
+
+def test_a_class_missing_from_the_test_folder_does_not_shift_the_labels(tmp_path):
+    write_split_folders(tmp_path, 3)
+    shutil.rmtree(tmp_path / "test" / "class000")
+    assert read_split(ImageFolder(tmp_path), "test")[1].tolist() == [1, 2]
+
+
+def test_a_class_missing_from_the_training_folder_is_named(tmp_path):
+    write_split_folders(tmp_path, 3)
+    shutil.rmtree(tmp_path / "train" / "class001")
+    with pytest.raises(ValueError, match="class001"):
+        ImageFolder(tmp_path).setup("test")
+
+
+def test_system_files_are_ignored_and_other_files_are_reported(tmp_path):
+    write_split_folders(tmp_path, 2)
+    (tmp_path / "train" / ".ipynb_checkpoints").mkdir()
+    for name in ("._0.png", "Thumbs.db", "photo.heic"):
+        (tmp_path / "test" / "class000" / name).write_bytes(b"?")
+    (tmp_path / "test" / "class001" / "0.png").rename(tmp_path / "test" / "class001" / "0.PNG")
+    with pytest.warns(UserWarning, match=r"1 file\(s\).*photo.heic"):
+        assert read_split(ImageFolder(tmp_path), "test")[1].tolist() == [0, 1]
+
+
+def test_unlabelled_images_are_predicted_under_their_file_names(tmp_path):
+    root = write_class_folders(tmp_path / "labelled", ["a", "b"], 2)
+    new = write_class_folders(tmp_path, ["new"], 2, size=50) / "new"
+    data = ImageFolder(root, image_size=16, grayscale=True, predict_root=new)
+    images, labels = read_split(data, "predict")
+    assert images.shape == (2, 1, 16, 16)
+    assert labels.tolist() == [-1, -1]
+    assert [Path(name) for name in data.predict_names] == [new / "0.png", new / "1.png"]
+
+
+def test_a_checkpoint_of_other_classes_is_refused(tmp_path):
+    pets = ImageFolder(write_class_folders(tmp_path / "pets", ["cat", "dog"], 1))
+    birds = ImageFolder(write_class_folders(tmp_path / "birds", ["owl", "wren"], 1))
+    pets.load_state_dict(pets.state_dict())
+    with pytest.raises(ValueError, match=r"cat.*owl"):
+        birds.load_state_dict(pets.state_dict())
+
+
+def test_a_wrong_layout_is_explained(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"no folder .*typo"):
+        ImageFolder(tmp_path / "typo")
+    write_class_folders(tmp_path, ["cat"], 3)
+    with pytest.raises(ValueError, match="at least two classes"):
+        ImageFolder(tmp_path)
+    (tmp_path / "dog").mkdir()
+    with pytest.raises(FileNotFoundError, match=r"no images .*dog"):
+        ImageFolder(tmp_path).setup("fit")
+
+
+def test_splits_without_class_folders_are_not_taken_for_classes(tmp_path):
+    with pytest.raises(ValueError, match="train must hold one folder of images for each"):
+        ImageFolder(write_class_folders(tmp_path, ["train", "test"], 2))
+
+
+def test_images_that_cannot_fit_in_memory_are_refused_before_decoding(tmp_path):
+    with pytest.raises(MemoryError, match="image_size"):
+        ImageFolder(write_split_folders(tmp_path, 2), image_size=10**7).setup("test")
