@@ -101,7 +101,7 @@ def parse_calendar(column: pd.Series, date_format: str | None) -> tuple[pd.Serie
             return _parse_clock(column), TimeFormat("clock")
     seconds, pattern = parse_dates(column, pattern)
     offset = (
-        re.search(r"Z|[+-]\d\d:?\d\d(?![-:\d])", column.loc[seconds.idxmax()][8:])
+        re.search(r"Z|[+-]\d\d:?\d\d(?![-:\d])", column.iloc[seconds.argmax()][8:])
         if "%z" in pattern
         else None
     )
