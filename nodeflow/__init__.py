@@ -1,0 +1,31 @@
+"""Neural ODEs in PyTorch, trained with the Adaptive Checkpoint Adjoint method."""
+
+from nodeflow.block import ODEBlock
+from nodeflow.ode import (
+    Event,
+    GradientError,
+    MaxStepsError,
+    NonFiniteError,
+    Solution,
+    Solver,
+    SolverError,
+    Stats,
+    StepSizeError,
+    Tableau,
+    solve,
+)
+
+__all__ = [
+    "Event",
+    "GradientError",
+    "MaxStepsError",
+    "NonFiniteError",
+    "ODEBlock",
+    "Solution",
+    "Solver",
+    "SolverError",
+    "Stats",
+    "StepSizeError",
+    "Tableau",
+    "solve",
+]

@@ -1,0 +1,121 @@
+"""An ODE as a layer."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from nodeflow.ode import Solution, Solver, SolverError, Stats
+from nodeflow.ode.events import EventFunction
+from nodeflow.ode.run import Problem, run
+from nodeflow.ode.solve import solver_or_default
+from nodeflow.ode.times import Times
+
+SolveHook = Callable[["ODEBlock", Stats, Tensor], None]
+
+
+class ODEBlock(nn.Module):
+    """Maps z(t0) to z(t1), where dz/dt = dynamics(t, z). Override `dynamics`, or pass `func`.
+
+    Args:
+        func: The field `func(t, z, *args)`: a module or any other callable.
+        solver: The settings. By default, `Solver()`. Assign to `solver` to change them.
+        t_span: The interval. An end that is a parameter is learned.
+
+    Attributes:
+        stats: What the last solve cost.
+        warm_step: The step size that a warm start begins with, once a solve has found one.
+    """
+
+    def __init__(
+        self,
+        func: Callable[..., Any] | None = None,
+        solver: Solver | None = None,
+        t_span: tuple[float, float] = (0.0, 1.0),
+    ) -> None:
+        super().__init__()
+        if func is not None and not callable(func):
+            raise TypeError(
+                f"`func` must be callable as func(t, z), not {func!r}. A solver goes in `solver=`."
+            )
+        if len(t_span) != 2:
+            raise ValueError(
+                f"`t_span` is a start and an end, not {t_span!r}. For more times use `trajectory`."
+            )
+        self.func = func
+        self.solver = solver_or_default(solver)
+        self.t_span = t_span
+        self.stats = Stats()
+        self._solve_hooks: OrderedDict[int, SolveHook] = OrderedDict()
+
+    @property
+    def solver(self) -> Solver:
+        return self._solver
+
+    @solver.setter
+    def solver(self, solver: Solver) -> None:
+        self._solver = solver_or_default(solver)
+        self.warm_step: float | None = None
+
+    def dynamics(self, t: Tensor, z: Any, *args: Any) -> Any:
+        """The derivative of `z` at time `t`."""
+        if self.func is None:
+            raise NotImplementedError(f"{type(self).__name__} needs a `dynamics(t, z)` method or a `func`.")
+        return self.func(t, z, *args)
+
+    def forward(self, z0: Any, *args: Any) -> Any:
+        """The state at the end of `t_span`. `args` go to `dynamics`."""
+        return self._solve(Problem(self.dynamics, z0, self.t_span, args, end_only=True)).z
+
+    def trajectory(self, z0: Any, t: Times, *args: Any) -> Any:
+        """The state at each of the times `t`, the first of which is that of `z0`."""
+        return self.solve(z0, t, *args).z
+
+    def solve(self, z0: Any, t: Times, *args: Any, event: EventFunction | None = None) -> Solution[Any]:
+        """The whole `Solution`, as `nodeflow.solve` returns it."""
+        return self._solve(Problem(self.dynamics, z0, t, args, event))
+
+    def register_solve_hook(self, hook: SolveHook) -> RemovableHandle:
+        """Call `hook(block, stats, step_times)` after each solve. Copies of the block do not inherit it."""
+        handle = RemovableHandle(self._solve_hooks)
+        self._solve_hooks[handle.id] = hook
+        return handle
+
+    def extra_repr(self) -> str:
+        return f"solver={self.solver}, t_span={self.t_span}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_solve_hooks": OrderedDict()}
+
+    @torch._disable_dynamo
+    def _solve(self, problem: Problem) -> Solution[Any]:
+        plan = self.solver.plan()
+        warm = self.training and self.solver.warm_start and self.solver.adaptive
+        if warm and torch._C._current_graph_task_id() != -1:
+            raise ValueError(
+                "A warm start would take other steps when this block is run again in the backward pass, as under "
+                "torch.utils.checkpoint. Set warm_start=False; graph_budget_mb=0 saves the same memory."
+            )
+        if not self.training:
+            # Processes may have different numbers of batches to evaluate, so they cannot wait for each other.
+            plan = replace(plan, sync_steps=None)
+        try:
+            solution, warm_step = run(replace(problem, warm_step=self.warm_step if warm else None), plan)
+        except SolverError as error:
+            error.block = error.block or self
+            raise
+        if warm:
+            self.warm_step = warm_step or self.warm_step
+        self.stats = solution.stats
+        for hook in list(self._solve_hooks.values()):
+            hook(self, solution.stats, solution.step_times)
+        return solution
+
+
+def named_blocks(module: nn.Module) -> dict[str, ODEBlock]:
+    """Every `ODEBlock` in `module`, by its qualified name."""
+    return {name: child for name, child in module.named_modules() if isinstance(child, ODEBlock)}

@@ -1,0 +1,67 @@
+"""What the loop expects of a step controller."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.state import Layout
+from nodeflow.ode.stepper import Step, Stepper
+from nodeflow.ode.traced import Traced, slip_of
+
+
+class Controller(Protocol):
+    """Chooses the steps of one solve."""
+
+    warm_step: float | None  # a good first step for a similar solve
+
+    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
+        """The time at which the next attempt ends."""
+
+    def accepts(self, step: Step) -> bool:
+        """Whether the attempt stands."""
+
+    def finish(self) -> None:
+        """Raise if the solve has failed without being noticed."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The one way by which a number gets from the device to a controller.
+
+    Args:
+        synchronised: All processes get the largest of their numbers, so that they take the same steps.
+    """
+
+    synchronised: bool = False
+
+    def __call__(self, tensor: Tensor) -> float:
+        """The value of a scalar, with NaN as infinity. It is traced if the scalar requires a gradient."""
+        if not (self.synchronised or tensor.requires_grad):
+            value = tensor.item()
+            return math.inf if math.isnan(value) else value
+        shared = tensor.detach().nan_to_num(math.inf, math.inf)
+        if self.synchronised:
+            torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
+        value = shared.item()
+        if tensor.requires_grad and math.isfinite(value):
+            # Every process keeps the same graph, since its backward pass may hold collectives too.
+            return Traced(value, slip_of(tensor * (tensor == shared)))
+        return value
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a controller is told about the solve that it is to steer."""
+
+    stepper: Stepper
+    layout: Layout
+    times: list[float]
+    read: Reader
+    first_step: float | None = None  # from a warm start; it overrides the controller's own
+
+
+Control = Callable[[Course], Controller]

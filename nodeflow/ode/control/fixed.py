@@ -1,0 +1,86 @@
+"""Steps on a grid that is known in advance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.clock import Clock
+from nodeflow.ode.control.base import Course
+from nodeflow.ode.errors import MaxStepsError, NonFiniteError
+from nodeflow.ode.state import is_true
+from nodeflow.ode.stepper import Step
+
+_MAX_FIXED_STEPS = 10**7
+
+
+@dataclass(frozen=True)
+class FixedSteps:
+    """Steps of one size from the start. A step that would pass one of the `stops`, or the end, is cut there."""
+
+    step_size: float
+    stops: tuple[float, ...] = ()
+    max_steps: int = 10_000  # when the solve has no end but an event
+
+    def __call__(self, course: Course) -> "GridController":
+        clock = course.stepper.clock
+        if _MAX_FIXED_STEPS < abs(clock.end - clock.start) / self.step_size < math.inf:
+            raise ValueError(
+                f"step_size={self.step_size:g} needs more than {_MAX_FIXED_STEPS:,} steps to cross "
+                f"[{clock.start:g}, {clock.end:g}]. Take longer steps, or rescale time."
+            )
+        return GridController(self._grid(clock))
+
+    def _grid(self, clock: Clock) -> Iterator[float]:
+        stops = [clock.end, *reversed(clock.between_ends(self.stops))]
+        for i in count(1):
+            t = clock.start + clock.direction * i * self.step_size
+            # Times that were rounded to float32 must not leave a sliver of a step.
+            sliver = min(1e-4 + 2e-7 * i, 0.01) * self.step_size
+            gap = math.inf
+            while clock.direction * (float(stops[-1]) - float(t)) <= sliver:
+                gap = abs(float(stops[-1]) - float(t))
+                yield stops.pop()
+            if gap > sliver:
+                yield t
+            if i >= self.max_steps and math.isinf(clock.end):
+                raise MaxStepsError(
+                    f"No event had occurred at t={t:.6g}, after {i} steps. Check that the event function "
+                    "crosses zero, give a finite end time, or raise max_steps.",
+                    float(t),
+                )
+
+
+class GridController:
+    """Accepts every step, and looks at the device only when the solve is over."""
+
+    warm_step: float | None = None
+
+    def __init__(self, grid: Iterator[float]) -> None:
+        self._grid = grid
+        self._spans: list[tuple[float, float]] = []
+        self._sums: list[Tensor] = []
+
+    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
+        return next(self._grid)
+
+    def accepts(self, step: Step) -> bool:
+        self._spans.append((float(step.t0), float(step.t1)))
+        self._sums.append(step.z1.detach().sum())
+        return True
+
+    def finish(self) -> None:
+        finite = torch.stack(self._sums).isfinite()
+        if is_true(~finite.all()):
+            index = finite.tolist().index(False)
+            t0, t1 = self._spans[index]
+            raise NonFiniteError(
+                f"The state became non-finite in step {index + 1}, from t={t0:.6g} to t={t1:.6g} (step size "
+                f"{abs(t1 - t0):.3g}). Either the weights or the inputs hold NaN or infinity (lower the learning "
+                "rate, or clip the gradients), or the steps are too long to be stable (lower step_size, or let "
+                "an adaptive method choose).",
+                t0,
+            )

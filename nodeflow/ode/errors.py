@@ -1,0 +1,43 @@
+"""What a solve raises when it cannot give a right answer."""
+
+from typing import Any
+
+from torch import nn
+
+
+class SolverError(RuntimeError):
+    """A solve, or its backward pass, failed.
+
+    Attributes:
+        time: How far the solve had come, if it was under way.
+        block: The `ODEBlock` that was solving, if any.
+    """
+
+    def __init__(self, message: str, time: float | None = None) -> None:
+        super().__init__(message)
+        self.time = time
+        self.block: nn.Module | None = None
+
+    def add_context(self, context: str) -> None:
+        """Put `context`, such as a block's name, in front of the message."""
+        self.args = (f"{context}: {self.args[0]}",)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Errors travel between processes; the block and its weights stay behind.
+        return type(self), (self.args[0], self.time)
+
+
+class NonFiniteError(SolverError):
+    """The state or its derivative became NaN or infinite."""
+
+
+class StepSizeError(SolverError):
+    """No step size that is allowed meets the tolerances."""
+
+
+class MaxStepsError(SolverError):
+    """The solve used all the attempts that it was allowed."""
+
+
+class GradientError(SolverError):
+    """The gradient that was asked for cannot be computed correctly with these settings."""

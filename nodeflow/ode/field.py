@@ -1,0 +1,47 @@
+"""The user's function, as a function of the packed state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.state import Layout, describe
+
+Evaluate = Callable[[Tensor, Tensor], Tensor]
+
+
+class Field:
+    """Calls `function(t, z, *args)` and checks what comes back."""
+
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...], layout: Layout, device: str
+    ) -> None:
+        self.function, self.args, self.layout = function, args, layout
+        self.shape, self.dtype = layout.shapes[0], layout.dtype
+        # Autocast chooses each operation's precision itself, so it gets the state unrounded.
+        self.as_packed = not layout.is_tuple and (layout.dtypes[0] == layout.dtype or autocast_dtype(device))
+
+    def __call__(self, t: Tensor, z: Tensor) -> Tensor:
+        state = z if self.as_packed else self.layout.unpack(z)
+        slope = self.function(t, state, *self.args)
+        if (
+            self.as_packed
+            and isinstance(slope, Tensor)
+            and slope.shape == self.shape
+            and slope.dtype == self.dtype
+        ):
+            return slope
+        if not self.layout.matches(slope):
+            raise ValueError(
+                f"The field must return the derivative of the state, {describe(state)}, "
+                f"but it returned {describe(slope)}."
+            )
+        return self.layout.pack(slope)
+
+
+def autocast_dtype(device: str) -> torch.dtype | None:
+    """The precision of autocast on this type of device, or None if it is off."""
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.get_autocast_dtype(device)
+    return None

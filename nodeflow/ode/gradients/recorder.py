@@ -1,0 +1,50 @@
+"""Plain back-propagation through the steps, and the base of the other gradient methods."""
+
+from torch import Tensor
+
+from nodeflow.ode.gradients.graph import graph_bytes, next_node_number
+from nodeflow.ode.outputs import Outputs
+from nodeflow.ode.stepper import Step
+
+# Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
+_LIGHT_BYTES = 2**19
+_WEIGH_LIGHT_EVERY = 32
+
+
+class Recorder:
+    """Leaves each step in the autograd graph, if there is one.
+
+    With a stepper that traces its error, so that step sizes are in the graph too, this is the naive method.
+    """
+
+    def __init__(self, outputs: Outputs) -> None:
+        self.outputs = outputs
+        self.saved_bytes = 0
+        self._since = next_node_number()
+        self._weight = self._unweighed = 0
+
+    def record(self, step: Step) -> Step:
+        """Take an accepted step. Return it as the next step should start from it."""
+        held = self.outputs.claim(step)
+        self.saved_bytes += self._weigh(step)
+        return self._keep(step, held)
+
+    def finish(self) -> tuple[list[Tensor], Tensor]:
+        """The outputs between the ends, in pieces, and the state after the last step."""
+        return self.outputs.collect(), self._last
+
+    def _keep(self, step: Step, held: range) -> Step:
+        self.outputs.add(step, held)
+        self._last = step.z1
+        return step
+
+    def _weigh(self, step: Step) -> int:
+        """The bytes that this step has added to the graph."""
+        since, self._since = self._since, next_node_number()
+        if not any(result.requires_grad for result in step.results):
+            return 0
+        self._unweighed += 1
+        if not 0 < self._weight < _LIGHT_BYTES or self._unweighed >= _WEIGH_LIGHT_EVERY:
+            roots = step.results if step.error_ratio is None else [*step.results, step.error_ratio]
+            self._weight, self._unweighed = graph_bytes(roots, since) + step.z1.nbytes, 0
+        return self._weight

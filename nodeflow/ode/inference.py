@@ -1,0 +1,38 @@
+"""Fields that call autograd themselves, where the caller has switched it off."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+_SIGNS_OF_NEEDING_AUTOGRAD = ("does not require grad", "nference tensor")
+
+
+def needs_autograd(error: RuntimeError) -> bool:
+    return any(sign in str(error) for sign in _SIGNS_OF_NEEDING_AUTOGRAD)
+
+
+def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(t, z, *args)` in the surroundings that it has in training, without keeping a graph."""
+
+    def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
+        with torch.enable_grad(), _OrdinaryTensors():
+            slope = function(
+                t, tree_map_only(Tensor, lambda x: x.detach().requires_grad_().clone(), z), *args
+            )
+        return tree_map_only(Tensor, Tensor.detach, slope)
+
+    return differentiable
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Hands autograd copies of tensors that were made in inference mode, which it cannot save."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(
+            Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {})
+        )
+        return func(*args, **kwargs)

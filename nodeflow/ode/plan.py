@@ -1,0 +1,44 @@
+"""The parts of a solve, chosen. `Solver` and the torchdiffeq-style functions both come down to this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from nodeflow.ode.control.base import Control
+from nodeflow.ode.interpolant import Interpolant
+from nodeflow.ode.tableau import Tableau
+from nodeflow.ode.tolerance import Levels, Norm
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """How to integrate in one direction."""
+
+    tableau: Tableau
+    control: Control
+    adaptive: bool
+    rtol: Levels
+    atol: Levels
+    norm: Norm | None
+    jumps_at: Callable[[float], bool]
+    interpolant: Interpolant | None = None  # in place of the method's own
+
+
+@dataclass(frozen=True)
+class AdjointPlan:
+    """How the continuous adjoint solves backwards. Its state is (z, dL/dz, *dL/dparameters), with z packed."""
+
+    stepping: Stepping
+    seminorm: bool
+    parameters: tuple[Tensor, ...] | None = None  # None finds every tensor that the field uses
+
+
+@dataclass(frozen=True)
+class Plan:
+    stepping: Stepping
+    gradient: str = "aca"
+    graph_budget_mb: float = 256
+    adjoint: AdjointPlan | None = None
+    compile: bool = False
+    sync_steps: bool | None = None

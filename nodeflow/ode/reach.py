@@ -1,0 +1,67 @@
+"""What a function can reach: the modules, random generators and tensors around a field."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from types import FunctionType, MethodType, ModuleType
+
+from torch import Tensor, nn
+
+_MAX_DEPTH = 6
+_MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
+_MAX_OBJECTS = 2000
+_MODULE_INTERNALS = frozenset(vars(nn.Module()))
+_PLAIN = frozenset((type(None), bool, int, float, str))
+
+
+def reachable(*roots: object) -> Iterator[object]:
+    """Objects in the attributes, closures, named globals and containers of `roots`, nearest first.
+
+    A module's submodules are always included, however many and however deep.
+    """
+    queue = deque((root, 0) for root in roots)
+    seen: dict[int, object] = {}
+    while queue:
+        found, depth = queue.popleft()
+        if id(found) in seen:
+            continue
+        seen[id(found)] = found
+        yield found
+        if isinstance(found, nn.Module):
+            queue.extend((child, depth) for child in found._modules.values())
+        if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS:
+            queue.extend((near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN)
+
+
+def _neighbours(found: object) -> Iterable[object]:
+    if isinstance(found, nn.Module):
+        attributes = vars(found)
+        own = [attributes[name] for name in sorted(attributes.keys() - _MODULE_INTERNALS)]
+        return own if _is_torchs(type(found)) else [*own, getattr(type(found), "forward", None)]
+    if isinstance(found, Tensor | ModuleType | type):
+        return ()
+    if isinstance(found, MethodType):
+        return found.__self__, found.__func__
+    if isinstance(found, FunctionType):
+        return _used_by(found)
+    if isinstance(found, partial):
+        return found.func, found.args, found.keywords
+    if isinstance(found, list | tuple):
+        return found[:_MAX_ITEMS]
+    contents = found if isinstance(found, dict) else getattr(found, "__dict__", {})
+    return islice(contents.values(), _MAX_ITEMS)
+
+
+def _used_by(function: FunctionType) -> Iterator[object]:
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a variable that has no value yet
+            yield cell.cell_contents
+    yield from function.__defaults__ or ()
+    if not _is_torchs(function):
+        yield from map(function.__globals__.get, function.__code__.co_names)
+
+
+def _is_torchs(definition: object) -> bool:
+    return (getattr(definition, "__module__", None) or "").startswith("torch.")

@@ -1,0 +1,163 @@
+"""Carrying out a plan: the parts of a solve are put together here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.clock import Clock
+from nodeflow.ode.compiled import Compiled
+from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.events import EventFunction, EventWatch
+from nodeflow.ode.field import Field
+from nodeflow.ode.gradients.aca import AcaRecorder
+from nodeflow.ode.gradients.adjoint import AdjointRecorder
+from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.gradients.graph import next_node_number, refuse_second_order
+from nodeflow.ode.gradients.recorder import Recorder
+from nodeflow.ode.gradients.timing import time_backward
+from nodeflow.ode.inference import needs_autograd, with_autograd
+from nodeflow.ode.layers import Layers
+from nodeflow.ode.loop import integrate
+from nodeflow.ode.outputs import Outputs, joined
+from nodeflow.ode.plan import Plan
+from nodeflow.ode.reach import reachable
+from nodeflow.ode.solution import Solution, Stats
+from nodeflow.ode.state import Layout, State
+from nodeflow.ode.stepper import Stepper
+from nodeflow.ode.times import Times, read_times
+from nodeflow.ode.tolerance import Tolerance
+from nodeflow.ode.traced import Traced, slip_of
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be solved."""
+
+    f: Callable[..., Any]
+    z0: State
+    t: Times
+    args: tuple[Any, ...] = ()
+    event: EventFunction | None = None
+    end_only: bool = False  # return the last state alone, which spares a copy and keeps its memory format
+    warm_step: float | None = None
+
+
+# The loop is Python control flow, so a caller's torch.compile stays out of it.
+@torch._disable_dynamo
+def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
+    """The solution, and a good first step for the next similar problem."""
+    if torch.is_grad_enabled():
+        return _Run(problem, plan).solve()
+    with torch.inference_mode(False), torch.no_grad():
+        try:
+            return _Run(problem, plan).solve()
+        except RuntimeError as error:
+            if not needs_autograd(error):
+                raise
+        return _Run(replace(problem, f=with_autograd(problem.f)), replace(plan, compile=False)).solve()
+
+
+class _Run:
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        if not callable(problem.f):
+            raise TypeError(f"The field must be callable as f(t, z), but it is {problem.f!r}.")
+        self._began, self._first_node = perf_counter(), next_node_number()
+        self._problem, self._plan, self._stats = problem, plan, Stats()
+        self._layout = Layout(problem.z0)
+        # A node of the solve's own, which tells the state apart from the same tensor in the field's closure.
+        self._start = self._layout.pack(problem.z0).clone()
+        self._times, self._t = read_times(problem.t, open_ended=problem.event is not None)
+        self._gradient = plan.gradient if torch.is_grad_enabled() else None
+        traces_times = self._t is not None and (self._gradient != "adjoint" or self._has_no_length)
+        self._slips = slip_of(self._t) if self._t is not None and traces_times else None
+        self._surroundings = list(reachable(problem.f, *problem.args, self._t))
+        self._stepper = self._make_stepper()
+
+    def solve(self) -> tuple[Solution[Any], float | None]:
+        stepper, stats, layout = self._stepper, self._stats, self._layout
+        warm_step = event = None
+        with stepper.layers.solving():
+            if self._has_no_length:
+                grid, (between, last) = self._times[:1], self._stand_still()
+            else:
+                course = Course(stepper, layout, self._times, self._reader(), self._problem.warm_step)
+                controller, recorder = self._plan.stepping.control(course), self._make_recorder(course)
+                watch = (
+                    None if self._problem.event is None else EventWatch(self._problem.event, stepper, layout)
+                )
+                grid, stats.rejected = integrate(stepper, controller, recorder, self._start, watch)
+                between, last = recorder.finish()
+                warm_step, stats.saved_bytes = controller.warm_step, recorder.saved_bytes
+                if watch is not None and recorder.outputs.stopped:
+                    reached = joined(between, self._start)
+                    between, last, event = [reached[:-1]], None, watch.event(reached[-1])
+
+        if self._problem.end_only and last is not None:
+            z = last
+        else:
+            z = torch.cat(
+                [self._start.unsqueeze(0), *between, *([] if last is None else [last.unsqueeze(0)])]
+            )
+        if stepper.compiled is not None and stepper.compiled.in_use:
+            refuse_second_order(
+                z, "A compiled step has first derivatives only. For create_graph=True set compile=False."
+            )
+        time_backward(self._start, z, stats)
+        stats.nfe_forward, stats.accepted = stepper.evaluations, len(grid) - 1
+        stats.forward_seconds = perf_counter() - self._began
+        step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
+        return Solution(layout.unpack(z), step_times, stats, event), warm_step
+
+    @property
+    def _has_no_length(self) -> bool:
+        return self._times[0] == self._times[-1]
+
+    def _stand_still(self) -> tuple[list[Tensor], Tensor | None]:
+        """The outputs when all times are the same. Moving one of them would still move its output."""
+        later = [self._start] * (len(self._times) - 1)
+        if self._slips is not None and later:
+            slope = self._stepper.probe(self._stepper.clock.tensor(self._times[0]), self._start)
+            shifts = (self._slips[1:] - self._slips[0]).to(slope.dtype).to(slope.device)
+            later = [self._start + shift * slope for shift in shifts]
+        return [z.unsqueeze(0) for z in later[:-1]], later[-1] if later else None
+
+    def _make_stepper(self) -> Stepper:
+        problem, stepping, device = self._problem, self._plan.stepping, self._start.device
+        start, end = self._times[0], self._times[-1]
+        if self._slips is not None:
+            start, end = Traced(start, self._slips[0]), Traced(end, self._slips[-1])
+        field = Field(problem.f, problem.args, self._layout, device.type)
+        layers = Layers(self._surroundings, device)
+        dense = len(self._times) > 2 or problem.event is not None
+        return Stepper(
+            field,
+            layers,
+            Clock(start, end, self._start, stepping.jumps_at),
+            stepping.tableau,
+            Tolerance(stepping.rtol, stepping.atol, stepping.norm, self._layout, device),
+            stepping.adaptive,
+            interpolant=(stepping.interpolant or stepping.tableau.interpolant) if dense else None,
+            trace_error=self._gradient == "naive",
+            field_dtypes=(*self._layout.dtypes, layers.autocast_dtype or self._layout.dtype),
+            compiled=Compiled(field, self._surroundings) if self._plan.compile else None,
+        )
+
+    def _reader(self) -> Reader:
+        wanted = self._stepper.layers.communicate if self._plan.sync_steps is None else self._plan.sync_steps
+        return Reader(wanted and torch.distributed.is_available() and torch.distributed.is_initialized())
+
+    def _make_recorder(self, course: Course) -> Recorder:
+        outputs = Outputs(
+            self._stepper, self._times[1:-1], None if self._slips is None else self._slips[1:-1]
+        )
+        captures = Captures(self._surroundings, self._first_node)
+        if self._gradient == "aca":
+            return AcaRecorder(outputs, captures, self._plan.graph_budget_mb * 2**20, course, self._stats)
+        if self._gradient == "adjoint":
+            assert self._plan.adjoint is not None
+            return AdjointRecorder(outputs, captures, self._plan.adjoint, course, self._stats, self._t)
+        return Recorder(outputs)

@@ -1,0 +1,45 @@
+"""Solving an initial value problem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from nodeflow.ode.events import EventFunction
+from nodeflow.ode.run import Problem, run
+from nodeflow.ode.solution import Solution, StateT
+from nodeflow.ode.solver import Solver
+from nodeflow.ode.times import Times
+
+
+def solve(
+    f: Callable[..., Any],
+    z0: StateT,
+    t: Times,
+    solver: Solver | None = None,
+    args: Sequence[Any] = (),
+    *,
+    event: EventFunction | None = None,
+) -> Solution[StateT]:
+    """Solve dz/dt = f(t, z, *args) from z(t[0]) = z0.
+
+    The solution is differentiable in `z0`, `t`, `args` and every tensor that `f` uses.
+
+    Args:
+        f: The field. It gets the time as a 0-d tensor on the state's device, never outside the interval.
+        z0: A floating-point tensor of any shape, or a tuple of them.
+        t: The output times, increasing or decreasing. Repeats are allowed.
+        solver: The settings. By default, `Solver()`.
+        args: Further arguments of `f`.
+        event: Stop where any element of `event(t, z)` crosses zero. The last time may then be infinite.
+
+    Raises:
+        SolverError: If the solve fails numerically.
+    """
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, not a {type(args).__name__}. Write args=(value,).")
+    return run(Problem(f, z0, t, tuple(args), event), solver_or_default(solver).plan())[0]
+
+
+def solver_or_default(solver: Solver | None) -> Solver:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"`solver` must be a Solver, such as Solver('dopri5'), not {solver!r}.")
+    return solver or Solver()

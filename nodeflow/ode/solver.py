@@ -1,0 +1,185 @@
+"""The settings of a solve, as one checked value."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from nodeflow.ode.control.adaptive import AdaptiveSteps
+from nodeflow.ode.control.base import Control
+from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.methods import tableau_of
+from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
+from nodeflow.ode.tableau import Tableau
+
+_GRADIENTS = ("aca", "adjoint", "naive")
+# Exponents of the last two errors. The PI gains are Gustafsson's (1991).
+_CONTROLLER_GAINS = {"i": (1.0, 0.0), "pi": (0.7, 0.4)}
+_TOLERANCES = ("rtol", "atol", "adjoint_rtol", "adjoint_atol")
+_STEP_SIZES = ("step_size", "first_step", "min_step", "max_step", "adjoint_step_size")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How to solve an ODE and how to differentiate the solution.
+
+    Args:
+        method: euler, midpoint, heun3, rk4, rk38 (fixed steps only), heun_euler, fehlberg2, rk23, dopri5, tsit5,
+            dopri8, or a `Tableau`.
+        rtol: Relative tolerance of each step. For a tuple state it may be given for each member.
+        atol: Absolute tolerance, likewise.
+        gradient: aca (exact for the accepted steps), adjoint (a second solve, backwards) or naive (through the
+            step-size search too).
+        step_size: Take fixed steps of this size. Required by a method that has no error estimate.
+        first_step: The size of the first adaptive attempt. By default it is estimated.
+        max_steps: The most attempts in one adaptive solve, rejected ones included.
+        graph_budget_mb: ACA keeps the graphs of a solve's steps up to this many MiB, and replays the rest in the
+            backward pass. 0 replays all. The gradient is the same for every budget.
+        warm_start: An `ODEBlock` in training starts from the step size that its last solve found.
+        compile: Compile each whole step with `torch.compile`.
+        min_step: Fail if the tolerances need a shorter step than this.
+        max_step: Take no longer adaptive step than this.
+        step_times: Times at which a step must end.
+        jump_times: Times at which the field jumps. A step ends there, and each side sees only its own values.
+        norm: Reduces the scaled error, which has the structure of the state, to one number. By default it is the
+            root mean square, and for a tuple the largest of the members' own.
+        controller: i, or pi for smoother step sizes and fewer rejections on mildly stiff problems.
+        adjoint_method: The method of the adjoint's backward solve. By default it is the forward one, with its
+            step size.
+        adjoint_rtol: The backward solve's relative tolerance, if not `rtol`.
+        adjoint_atol: The backward solve's absolute tolerance, if not `atol`.
+        adjoint_step_size: Take fixed steps of this size in the backward solve.
+        adjoint_seminorm: Leave the parameters' gradients out of the backward solve's error.
+        sync_steps: Make all processes of a distributed run take the same steps, which a collective in the field
+            needs. By default they do if the field holds a SyncBatchNorm.
+    """
+
+    method: str | Tableau = "dopri5"
+    rtol: float | tuple[float, ...] = 1e-5
+    atol: float | tuple[float, ...] = 1e-5
+    gradient: str = "aca"
+    step_size: float | None = None
+    first_step: float | None = None
+    max_steps: int = 10_000
+    graph_budget_mb: float = 256
+    warm_start: bool = False
+    compile: bool = False
+    min_step: float | None = None
+    max_step: float | None = None
+    step_times: tuple[float, ...] = ()
+    jump_times: tuple[float, ...] = ()
+    norm: Callable[[Any], Tensor] | None = None
+    controller: str = "i"
+    adjoint_method: str | Tableau | None = None
+    adjoint_rtol: float | tuple[float, ...] | None = None
+    adjoint_atol: float | tuple[float, ...] | None = None
+    adjoint_step_size: float | None = None
+    adjoint_seminorm: bool = True
+    sync_steps: bool | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(field.name, value))
+        if (self.min_step or 0) > (self.max_step or math.inf):
+            raise ValueError(f"min_step={self.min_step} is larger than max_step={self.max_step}.")
+        self.plan()
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the step sizes follow the tolerances."""
+        return self.step_size is None
+
+    def plan(self) -> Plan:
+        """The parts that carry out these settings."""
+        forward = self._stepping("", self.method, self.step_size, self.rtol, self.atol)
+        adjoint = None
+        if self.gradient == "adjoint":
+            method = self.adjoint_method or self.method
+            inherits_steps = self.adjoint_method is None or tableau_of(method).b_embedded is None
+            step_size = self.adjoint_step_size or (self.step_size if inherits_steps else None)
+            rtol = self.rtol if self.adjoint_rtol is None else self.adjoint_rtol
+            atol = self.atol if self.adjoint_atol is None else self.adjoint_atol
+            backward = self._stepping("adjoint_", method, step_size, rtol, atol)
+            adjoint = AdjointPlan(replace(backward, norm=None), self.adjoint_seminorm)
+        return Plan(forward, self.gradient, self.graph_budget_mb, adjoint, self.compile, self.sync_steps)
+
+    def _stepping(
+        self, prefix: str, method: str | Tableau, step_size: float | None, rtol: Any, atol: Any
+    ) -> Stepping:
+        tableau, stops = tableau_of(method), self.step_times + self.jump_times
+        control: Control
+        if step_size is not None:
+            control = FixedSteps(step_size, stops, self.max_steps)
+        elif tableau.b_embedded is None:
+            raise ValueError(
+                f"{tableau.name} has no error estimate, so it needs a {prefix}step_size. "
+                "For adaptive steps choose a method such as dopri5 or heun_euler."
+            )
+        elif rtol == 0 and atol == 0:
+            raise ValueError(
+                f"No step can meet {prefix}rtol=0 and {prefix}atol=0. Make one of them positive."
+            )
+        else:
+            limits = (self.min_step or 0.0, self.max_step or math.inf, self.max_steps)
+            control = AdaptiveSteps(self.first_step, *limits, stops, gains=_CONTROLLER_GAINS[self.controller])
+        return Stepping(
+            tableau, control, step_size is None, rtol, atol, self.norm, self.jump_times.__contains__
+        )
+
+    def __str__(self) -> str:
+        shown = {"gradient", *(("rtol", "atol") if self.adaptive else ())}
+        hidden = {"method", *(() if self.adaptive else ("rtol", "atol", "warm_start"))}
+        settings = [
+            f"{field.name}={getattr(value, 'name', getattr(value, '__name__', value))}"
+            for field in fields(self)
+            if field.name not in hidden
+            and ((value := getattr(self, field.name)) != field.default or field.name in shown)
+        ]
+        return f"{tableau_of(self.method).name}({', '.join(settings)})"
+
+
+def _checked(name: str, value: Any) -> Any:
+    """The setting in its canonical form."""
+    if name in ("method", "adjoint_method"):
+        return value if isinstance(value, Tableau) else tableau_of(value).name
+    if name in ("gradient", "controller"):
+        choices = _GRADIENTS if name == "gradient" else tuple(_CONTROLLER_GAINS)
+        if str(value).lower() not in choices:
+            raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
+        return value.lower()
+    if name == "norm":
+        if not callable(value):
+            raise TypeError(f"norm must be a function of the scaled error, not {value!r}.")
+        return value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if name in ("step_times", "jump_times"):
+        if not isinstance(value, list | tuple):
+            raise TypeError(f"{name} must be a sequence of times, such as [0.5], not {value!r}.")
+        return tuple(_number(name, time, "finite", math.isfinite) for time in value)
+    if name in _TOLERANCES:
+        if isinstance(value, list | tuple):
+            return tuple(_checked(name, member) for member in value)
+        return _number(name, value, "finite and at least 0", lambda x: 0 <= x < math.inf)
+    if name in _STEP_SIZES:
+        return _number(name, value, "positive, also when time runs backwards", lambda x: x > 0)
+    if name == "graph_budget_mb":
+        return _number(name, value, "at least 0", lambda x: x >= 0)
+    if name == "max_steps":
+        return int(_number(name, value, "a whole number, at least 1", lambda x: x >= 1 and x.is_integer()))
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def _number(name: str, value: Any, requirement: str, meets: Callable[[float], bool]) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not meets(float(value)):
+        raise ValueError(f"{name} must be {requirement}, not {value!r}.")
+    return float(value)

@@ -1,0 +1,81 @@
+"""The user's state, a tensor or a tuple of them, as the one tensor that the loop works on."""
+
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+State = Tensor | tuple[Tensor, ...]
+
+
+class Layout:
+    """How a state is packed: a tensor stays as it is, and the members of a tuple are laid end to end.
+
+    The packed state is at least float32, so that many small steps add up in half-precision models too.
+    """
+
+    def __init__(self, state: State) -> None:
+        self.is_tuple = isinstance(state, tuple)
+        members = state if isinstance(state, tuple) else (state,)
+        if not members or not all(isinstance(member, Tensor) for member in members):
+            raise TypeError(f"The state must be a tensor or a tuple of tensors, not {describe(state)}.")
+        for member in members:
+            if not (member.is_floating_point() or member.is_complex()):
+                raise TypeError(f"The state must be floating point, not {member.dtype}. Call .float() on it.")
+            if member.device != members[0].device:
+                raise ValueError(f"The state is on both {members[0].device} and {member.device}; choose one.")
+        self.shapes = [member.shape for member in members]
+        self.sizes = [member.numel() for member in members]
+        self.dtypes = [member.dtype for member in members]
+        self.dtype = reduce(torch.promote_types, self.dtypes, torch.float32)
+        self._named = type(state) if hasattr(state, "_fields") else None
+
+    def pack(self, state: Any) -> Tensor:
+        """One tensor from a state, or from a derivative of the same structure."""
+        if not self.is_tuple:
+            return state if state.dtype == self.dtype else state.to(self.dtype)
+        return torch.cat([member.reshape(-1).to(self.dtype) for member in state])
+
+    def members(self, packed: Tensor) -> list[Tensor]:
+        """Views of the members, each with any leading dimensions of `packed`."""
+        if not self.is_tuple:
+            return [packed]
+        parts = zip(packed.split(self.sizes, dim=-1), self.shapes, strict=True)
+        return [part.view((*packed.shape[:-1], *shape)) for part, shape in parts]
+
+    def assemble(self, members: list[Tensor]) -> Any:
+        """The user's structure, from its members."""
+        if not self.is_tuple:
+            return members[0]
+        return tuple(members) if self._named is None else self._named(*members)
+
+    def unpack(self, packed: Tensor) -> Any:
+        """The user's structure and dtypes. A tuple's members are copies, so each can be changed in place."""
+        parts = zip(self.members(packed), self.dtypes, strict=True)
+        return self.assemble(
+            [(part if dtype.is_complex else part.real).to(dtype, copy=self.is_tuple) for part, dtype in parts]
+        )
+
+    def matches(self, value: object) -> bool:
+        """Whether `value` has the structure and the shapes of the state."""
+        members = value if self.is_tuple else (value,)
+        return (
+            isinstance(members, tuple | list)
+            and [member.shape if isinstance(member, Tensor) else None for member in members] == self.shapes
+            and (self.dtype.is_complex or not any(member.is_complex() for member in members))
+        )
+
+
+def is_true(flag: Tensor) -> bool:
+    """Read a flag that signals a fault. Meta and fake tensors have no values, and so no faults."""
+    return flag.untyped_storage().device.type != "meta" and bool(flag.item())
+
+
+def describe(value: object) -> str:
+    """The structure of `value`, for an error message."""
+    if isinstance(value, Tensor):
+        return f"a {'complex ' * value.is_complex()}tensor of shape {tuple(value.shape)}"
+    if isinstance(value, tuple | list):
+        return f"a {type(value).__name__} of {len(value)} ({', '.join(map(describe, value[:8]))})"
+    return "None" if value is None else f"a {type(value).__name__}"

@@ -1,0 +1,75 @@
+"""Python floats that can carry a gradient."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+class Traced(float):
+    """A float that autograd can follow.
+
+    Times and step sizes are Python floats, which is fast, exact and keeps them off the device. Where one
+    needs a gradient (an output time that requires it, a step size of the naive method) it is a `Traced`, and
+    the same arithmetic records the dependence in `slip`: a float64 CPU scalar whose value is zero.
+    """
+
+    __slots__ = ("slip",)
+    slip: Tensor
+
+    def __new__(cls, value: float, slip: Tensor) -> Self:
+        traced = super().__new__(cls, value)
+        traced.slip = slip
+        return traced
+
+    def __add__(self, other: float) -> float:
+        slip = self.slip + other.slip if isinstance(other, Traced) else self.slip
+        return Traced(float(self) + float(other), slip)
+
+    def __sub__(self, other: float) -> float:
+        if isinstance(other, Traced) and other.slip is self.slip:
+            return float(self) - float(other)
+        return self + -other
+
+    def __rsub__(self, other: float) -> float:
+        return -self + other
+
+    def __mul__(self, other: float) -> float:
+        return Traced(float(self) * float(other), slip_of(exact(self) * exact(other)))
+
+    def __pow__(self, power: float) -> float:  # type: ignore[override]
+        return Traced(float(self) ** power, slip_of(exact(self) ** power))
+
+    def __neg__(self) -> float:
+        return Traced(-float(self), -self.slip)
+
+    def __abs__(self) -> float:
+        return -self if self < 0 else self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def slip_of(tensor: Tensor) -> Tensor:
+    """Zeros with the gradient of `tensor`."""
+    tensor = tensor.cpu().double()
+    return tensor - tensor.detach()
+
+
+def exact(number: float) -> Tensor:
+    """`number` as a float64 CPU scalar, with its gradient if it has one."""
+    if isinstance(number, Traced):
+        return number.slip + float(number)
+    return torch.scalar_tensor(number, dtype=torch.float64, device="cpu")
+
+
+def vector(numbers: list[float], dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    """`numbers` as one tensor, with the gradients of those that have one."""
+    if Traced in map(type, numbers):
+        return torch.stack([exact(number) for number in numbers]).to(dtype).to(device)
+    return torch.tensor(numbers, dtype=dtype, device=device)
+
+
+def moved(number: float, value: float) -> float:
+    """`value`, with the gradient of `number`."""
+    return Traced(value, number.slip) if isinstance(number, Traced) else value
