@@ -1,6 +1,7 @@
 """Neural ODEs in PyTorch, trained with the Adaptive Checkpoint Adjoint method."""
 
 from nodeflow.block import ODEBlock
+from nodeflow.compat import odeint, odeint_adjoint, odeint_event
 from nodeflow.ode import (
     Event,
     GradientError,
@@ -27,5 +28,8 @@ __all__ = [
     "Stats",
     "StepSizeError",
     "Tableau",
+    "odeint",
+    "odeint_adjoint",
+    "odeint_event",
     "solve",
 ]

@@ -79,8 +79,10 @@ def _fit(a: Rows, b: Sequence[float], degree: int, last: int | None) -> list[lis
     matrix, targets = equations(required)
     left, singular, right = torch.linalg.svd(matrix)
     rank = int((singular > 1e-12 * singular[0]).sum())
-    weights = right[:rank].T @ (left[:, :rank].T @ targets / singular[:rank])
-    if (matrix @ weights - targets).abs().max() > TOLERANCE / 100:
+    inverse = right[:rank].T / singular[:rank] @ left[:, :rank].T
+    weights = inverse @ targets
+    weights += inverse @ (targets - matrix @ weights)  # wins back the digits that the first solve lost
+    if (matrix @ weights - targets).abs().max() > TOLERANCE:
         return None
 
     wished: list[tuple[Sequence[float], Sequence[float], float]] = [

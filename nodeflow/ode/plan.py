@@ -31,7 +31,8 @@ class AdjointPlan:
 
     stepping: Stepping
     seminorm: bool
-    parameters: tuple[Tensor, ...] | None = None  # None finds every tensor that the field uses
+    parameters: tuple[Tensor, ...] = ()
+    find_more: bool = True  # whether other tensors that the field uses get a gradient too
 
 
 @dataclass(frozen=True)

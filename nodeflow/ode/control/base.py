@@ -16,7 +16,9 @@ from nodeflow.ode.traced import Traced, slip_of
 class Controller(Protocol):
     """Chooses the steps of one solve."""
 
-    warm_step: float | None  # a good first step for a similar solve
+    @property
+    def warm_step(self) -> float | None:
+        """A good first step for a similar solve."""
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         """The time at which the next attempt ends."""

@@ -42,7 +42,7 @@ class AdjointRecorder(Recorder):
     def record(self, step: Step) -> Step:
         held = self.outputs.claim(step)
         self._first = self._first or (step.z0, step.start_slope.detach())
-        if self._plan.parameters is None:
+        if self._plan.find_more:
             self._captures.note(step.results, [step.z0])
         return self._keep(step.detached(), held).restarted()
 
@@ -51,7 +51,7 @@ class AdjointRecorder(Recorder):
         (start, first_slope), (between, last) = self._first, super().finish()
         clock = self._course.stepper.clock
         times = [clock.start, *self.outputs.times, *([] if self.outputs.stopped else [clock.end])]
-        captured = self._captures.tensors() if self._plan.parameters is None else list(self._plan.parameters)
+        captured = list(dict.fromkeys([*self._plan.parameters, *self._captures.tensors()]))
         backward = BackwardSolve(self._plan, self._course, self._stats, times, captured, Unchanged(captured))
         values = (joined(between, start), last, first_slope)
         self.saved_bytes = sum(tensor.nbytes for tensor in (start, *values))
@@ -146,7 +146,7 @@ class BackwardSolve:
             slope = stepper.first_slope(self.times[0], z)
         newcomers = self.unchanged.unknown_leaves([slope], [z])
         slope = slope.detach()
-        if newcomers and self.plan.parameters is None:
+        if newcomers and self.plan.find_more:
             raise field_changed("it now uses another tensor that requires a gradient")
         if slope.numel() and is_true(
             (slope - expected).abs().max() > stepper.rounding * expected.abs().max()

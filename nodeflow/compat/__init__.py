@@ -1,0 +1,5 @@
+"""torchdiffeq's functions, translated onto nodeflow's loop."""
+
+from nodeflow.compat.functions import odeint, odeint_adjoint, odeint_event
+
+__all__ = ["odeint", "odeint_adjoint", "odeint_event"]

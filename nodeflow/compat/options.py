@@ -1,0 +1,152 @@
+"""torchdiffeq's method names and options, as the parts of a nodeflow solve."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.compat.callbacks import CallbackController, callbacks_of
+from nodeflow.ode.control.adaptive import AdaptiveSteps
+from nodeflow.ode.control.base import Control, Controller, Course
+from nodeflow.ode.control.fixed import FixedSteps, GridController
+from nodeflow.ode.interpolant import Interpolant
+from nodeflow.ode.methods import METHODS
+from nodeflow.ode.plan import Stepping
+from nodeflow.ode.state import State
+from nodeflow.ode.tableau import Tableau
+from nodeflow.ode.tolerance import Levels
+from nodeflow.ode.traced import Traced, slip_of
+
+_ADAPTIVE = {
+    "dopri8": "dopri8",
+    "dopri5": "dopri5",
+    "bosh3": "rk23",
+    "fehlberg2": "fehlberg2",
+    "adaptive_heun": "heun_euler",
+}
+_FIXED = {"euler": "euler", "midpoint": "midpoint", "heun2": "heun_euler", "heun3": "heun3", "rk4": "rk38"}
+_INSTEAD_OF = {
+    "explicit_adams": "'rk4' with the same step_size",
+    "implicit_adams": "'rk4' with a smaller step_size, or 'dopri5'",
+    "fixed_adams": "'rk4' with a smaller step_size, or 'dopri5'",
+    "scipy_solver": "'dopri5' or 'dopri8', or scipy.integrate.solve_ivp itself for a stiff problem",
+}
+
+_ADAPTIVE_OPTIONS = (
+    *("first_step", "safety", "ifactor", "dfactor", "max_num_steps"),
+    *("min_step", "max_step", "step_t", "jump_t", "dtype", "norm"),
+)
+_FIXED_OPTIONS = ("step_size", "grid_constructor", "perturb", "interp", "norm")
+
+
+@dataclass(frozen=True)
+class Call:
+    """The user's arguments, and which of the solves that they lead to is meant."""
+
+    func: Callable[..., Any]
+    y0: State
+    t: Tensor
+    backward: bool = False
+
+
+def stepping_for(call: Call, method: str | None, rtol: Levels, atol: Levels, options: dict[str, Any]) -> Stepping:
+    method = method or "dopri5"
+    if method in _INSTEAD_OF:
+        raise ValueError(f"nodeflow has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}.")
+    if method not in _ADAPTIVE and method not in _FIXED:
+        raise ValueError(f"Invalid method {method!r}. Choose from {', '.join([*_ADAPTIVE, *_FIXED])}.")
+    adaptive = method in _ADAPTIVE
+    tableau = METHODS[(_ADAPTIVE if adaptive else _FIXED)[method]]
+    options = _usable(options, method, _ADAPTIVE_OPTIONS if adaptive else _FIXED_OPTIONS)
+    control = _adaptive_control(options) if adaptive else _fixed_control(call, options)
+
+    callbacks = callbacks_of(call.func, call.backward)
+    if callbacks or "max_num_steps" in options:
+        dtype = options.get("dtype", torch.float64) if adaptive else torch.as_tensor(call.t).dtype
+        limit = options.get("max_num_steps", math.inf)
+        control = partial(CallbackController, control, callbacks, call.backward, dtype, limit)
+
+    jumps, everywhere = _times(options, "jump_t"), bool(options.get("perturb"))
+    interpolant = None if adaptive else _interpolant(tableau, options.get("interp", "linear"))
+    norm = options.get("norm")
+    return Stepping(tableau, control, adaptive, rtol, atol, norm, lambda t: everywhere or t in jumps, interpolant)
+
+
+def _usable(options: dict[str, Any], method: str, known: tuple[str, ...]) -> dict[str, Any]:
+    for name in options:
+        if name not in _ADAPTIVE_OPTIONS + _FIXED_OPTIONS:
+            raise ValueError(f"Unknown option {name!r}. The options of {method} are {', '.join(known)}.")
+        if name not in known:
+            warnings.warn(f"{method} ignores the option {name!r}.", stacklevel=4)
+    if options.get("norm") is not None and not callable(options["norm"]):
+        raise ValueError(f"`norm` must be a function, or 'seminorm' in adjoint_options, not {options['norm']!r}.")
+    return {name: value for name, value in options.items() if name in known and value is not None}
+
+
+def _adaptive_control(options: dict[str, Any]) -> Control:
+    return AdaptiveSteps(
+        first_step=_size(options, "first_step"),
+        min_step=float(options.get("min_step", 0)),
+        max_step=_size(options, "max_step") or math.inf,
+        stops=_times(options, "step_t") + _times(options, "jump_t"),
+        safety=float(options.get("safety", 0.9)),
+        min_factor=float(options.get("dfactor", 0.2)),
+        max_factor=float(options.get("ifactor", 10)),
+        force_min_step=True,
+        shrink_after_accepting=False,
+    )
+
+
+def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
+    step_size, constructor = _size(options, "step_size"), options.get("grid_constructor")
+    if step_size is not None and constructor is not None:
+        raise ValueError("Give either step_size or grid_constructor, not both.")
+    if step_size is not None:
+        return FixedSteps(step_size, max_steps=20_000)
+
+    def on_grid(course: Course) -> Controller:
+        clock = course.stepper.clock
+        if math.isinf(clock.end):
+            raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
+        t = torch.as_tensor(call.t)
+        t = t.new_tensor(course.times) if call.backward else t
+        grid = t if constructor is None else constructor(call.func, call.y0, t)
+        if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
+            raise ValueError(f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}.")
+        inner = grid[1:-1].tolist()
+        if isinstance(clock.start, Traced) and grid.requires_grad:
+            inner = list(map(Traced, inner, slip_of(grid[1:-1])))
+        return GridController(iter([*clock.between_ends(inner), clock.end]))
+
+    return on_grid
+
+
+def _interpolant(tableau: Tableau, kind: str) -> Interpolant:
+    if kind == "linear":
+        return Interpolant([tableau.b])
+    if kind != "cubic":
+        raise ValueError(f"`interp` is 'linear' or 'cubic', not {kind!r}.")
+    # Hermite's cubic, from the step's increment and the slopes at both ends. The second is an extra stage.
+    increment, zeros = [*tableau.b, 0.0], [0.0] * len(tableau.b)
+    terms = list(zip(increment, [1.0, *zeros], [*zeros, 1.0], strict=True))
+    weights = [
+        [first for _, first, _ in terms],
+        [3 * b - 2 * first - last for b, first, last in terms],
+        [first + last - 2 * b for b, first, last in terms],
+    ]
+    return Interpolant(weights, extra_stages=[tableau.b])
+
+
+def _size(options: dict[str, Any], name: str) -> float | None:
+    if name in options and not float(options[name]) > 0:
+        raise ValueError(f"{name} must be positive, also when time runs backwards, not {options[name]}.")
+    return float(options[name]) if name in options else None
+
+
+def _times(options: dict[str, Any], name: str) -> tuple[float, ...]:
+    return tuple(torch.as_tensor(options.get(name, ()), dtype=torch.float64, device="cpu").flatten().tolist())
