@@ -12,7 +12,7 @@ __all__ = ["ICC", "icc"]
 
 @dataclass(frozen=True)
 class ICC:
-    """Reliability of a single run (`icc1`) and of the mean of all runs (`icc1k`), with (low, high) intervals."""
+    """Reliability of one run (`icc1`) and of the mean of all runs (`icc1k`), with (low, high) intervals."""
 
     icc1: float
     icc1k: float

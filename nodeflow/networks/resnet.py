@@ -49,7 +49,10 @@ class StagedNetwork(nn.Module):
         outputs = planes * self.block.expansion
         shortcut = None
         if stride != 1 or channels != outputs:
-            shortcut = nn.Sequential(conv1x1(channels, outputs, stride), nn.BatchNorm2d(outputs))
+            # The same as a strided 1x1 convolution, whose channels-last backward pass on a CPU corrupts
+            # memory when there are few channels (torch 2.14).
+            subsample = nn.AvgPool2d(1, stride)
+            shortcut = nn.Sequential(subsample, conv1x1(channels, outputs), nn.BatchNorm2d(outputs))
         return self.block(channels, planes, stride, shortcut)
 
     def _stage_body(self, channels: int, depth: int) -> nn.Module:
