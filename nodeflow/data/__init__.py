@@ -4,6 +4,9 @@ from nodeflow.data.cifar import CIFAR10, CIFAR100
 from nodeflow.data.digits import Digits
 from nodeflow.data.image_folder import ImageFolder
 from nodeflow.data.mnist import MNIST, FashionMNIST
+from nodeflow.data.three_body import ThreeBody
+from nodeflow.data.trajectories import Trajectories, Trajectory
+from nodeflow.data.trajectory_table import TrajectoryTable
 
 __all__ = [
     "CIFAR10",
@@ -12,4 +15,8 @@ __all__ = [
     "Digits",
     "FashionMNIST",
     "ImageFolder",
+    "ThreeBody",
+    "Trajectories",
+    "Trajectory",
+    "TrajectoryTable",
 ]

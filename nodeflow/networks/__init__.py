@@ -4,7 +4,6 @@ from nodeflow.networks.gravity import Gravity, GravityNODE, OrbitLSTM
 from nodeflow.networks.lotka_volterra import LotkaVolterra
 from nodeflow.networks.neural_term import WithNeuralTerm
 from nodeflow.networks.node18 import NODE18
-from nodeflow.networks.positive import keep_positive
 from nodeflow.networks.resnet import ResNet18, ResNet50, ResNet101
 
 __all__ = [
@@ -17,5 +16,4 @@ __all__ = [
     "ResNet50",
     "ResNet101",
     "WithNeuralTerm",
-    "keep_positive",
 ]

@@ -1,0 +1,111 @@
+"""Observed trajectories of one system, as the fitting tasks take them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from nodeflow.data.table import TimeFormat
+
+
+@dataclass
+class Trajectory:
+    """One run of a system, in float64.
+
+    Attributes:
+        id: Its name among the others.
+        times: Increasing times, [T].
+        values: The state at those times, [T, D], with NaN wherever it was not observed.
+        initial_state: The whole state at the first time, [D]: known, or a first guess.
+    """
+
+    id: str
+    times: Tensor
+    values: Tensor
+    initial_state: Tensor
+
+    def head(self, rows: int) -> "Trajectory":
+        """The trajectory up to its `rows`-th time."""
+        return replace(self, times=self.times[:rows], values=self.values[:rows])
+
+    def at(self, times: Tensor) -> "Trajectory":
+        """The same start with other times, at which nothing is observed."""
+        return replace(
+            self, times=times, values=self.values.new_full((len(times), self.values.shape[1]), torch.nan)
+        )
+
+
+class Trajectories(LightningDataModule):
+    """The base of DataModules whose one batch is a list of all trajectories.
+
+    A subclass sets the attributes below, by the end of ``setup`` at the latest.
+
+    Attributes:
+        state_names: The name of each entry of the state.
+        training: What the fit sees. Validation scores it too, so that selection never sees the test range.
+        testing: The same trajectories, continued beyond the training range.
+        predicting: The same starts, with the times to predict.
+        time_name: The header of the predictions' time column.
+        id_name: The header of their id column, if there is to be one.
+    """
+
+    state_names: list[str]
+    training: list[Trajectory]
+    testing: list[Trajectory]
+    predicting: list[Trajectory]
+    time_name: str = "time"
+    id_name: str | None = None
+
+    def __init__(self, steps_per_epoch: int = 1) -> None:
+        """Set the length of an epoch.
+
+        Args:
+            steps_per_epoch: Optimiser steps between validations. Each one uses all trajectories.
+        """
+        super().__init__()
+        if steps_per_epoch < 1:
+            raise ValueError(f"steps_per_epoch must be at least 1; got {steps_per_epoch}.")
+        self.steps_per_epoch = steps_per_epoch
+
+    def format_times(self, times: Tensor) -> list[str] | list[float]:
+        """The equations' times as the user writes them."""
+        return TimeFormat().format(times.numpy())
+
+    def to_frame(self, trajectory: Trajectory, states: Tensor) -> pd.DataFrame:
+        """The rows that `predict` writes for one trajectory."""
+        frame = pd.DataFrame(states.numpy(), columns=self.state_names)
+        frame.insert(0, self.time_name, self.format_times(trajectory.times))
+        if self.id_name is not None:
+            frame.insert(0, self.id_name, trajectory.id)
+        return frame
+
+    def train_dataloader(self) -> DataLoader:
+        # Every process fits all trajectories, and Lightning deals these repeats out among them.
+        processes = self.trainer.world_size if self.trainer else 1
+        return _loader(self.training, self.steps_per_epoch * processes)
+
+    def val_dataloader(self) -> DataLoader:
+        return _loader(self.training)
+
+    def test_dataloader(self) -> DataLoader:
+        return _loader(self.testing)
+
+    def predict_dataloader(self) -> DataLoader:
+        return _loader(self.predicting)
+
+
+def column_sizes(trajectories: Sequence[Trajectory]) -> Tensor:
+    """A typical magnitude of each entry of the state: from its observations, or else its start, or else 1."""
+    observed = torch.cat([trajectory.values for trajectory in trajectories]).square().nanmean(0).sqrt()
+    starts = torch.stack([trajectory.initial_state for trajectory in trajectories]).abs().amax(0)
+    return observed.where(observed > 0, starts.where(starts > 0, 1.0))
+
+
+def _loader(trajectories: list[Trajectory], repeats: int = 1) -> DataLoader:
+    batches: Any = [trajectories] * repeats
+    return DataLoader(batches, batch_size=None)

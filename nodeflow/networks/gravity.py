@@ -1,0 +1,105 @@
+"""Models of point masses, from full knowledge of the law to none.
+
+The ODEs' state is a vector of x, y and z of each body in turn, followed by the velocities in the same order.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from nodeflow.block import ODEBlock
+
+
+class Gravity(ODEBlock):
+    """Newton's law of gravitation for any number of bodies, whose masses are to be learned."""
+
+    positive_parameters = ("masses",)
+    diagonal: Tensor
+
+    def __init__(self, masses: list[float] | None = None, bodies: int = 3, gravity: float = 1.0) -> None:
+        """Start from a guess at the masses.
+
+        Args:
+            masses: The guess; 1 for each body by default.
+            bodies: The number of bodies.
+            gravity: The gravitational constant.
+        """
+        super().__init__()
+        masses = masses or [1.0] * bodies
+        if len(masses) != bodies:
+            raise ValueError(f"There are {bodies} bodies, but the network's masses are {masses}.")
+        self.bodies, self.gravity = bodies, gravity
+        self.masses = nn.Parameter(torch.tensor(masses, dtype=torch.float64))
+        self.register_buffer("diagonal", torch.eye(bodies, dtype=torch.float64), persistent=False)
+
+    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
+        positions, velocities = z.chunk(2, -1)
+        positions = positions.unflatten(-1, (1, self.bodies, 3))
+        gaps = positions - positions.transpose(-2, -3)
+        # A body's gap to itself is zero, so any finite distance there removes the term.
+        pulls = self.masses * ((gaps * gaps).sum(-1) + self.diagonal) ** -1.5
+        accelerations = (pulls.unsqueeze(-1) * gaps).sum(-2).flatten(-2)
+        return torch.cat([velocities, self.gravity * accelerations], -1)
+
+
+class AugmentedPositions(nn.Module):
+    """The positions and, for each pair of bodies, their gap divided by its length to the powers 0 to 3."""
+
+    pairs: Tensor
+    powers: Tensor
+
+    def __init__(self, bodies: int) -> None:
+        super().__init__()
+        first, second = torch.triu_indices(bodies, bodies, 1)
+        # The gap from j to i is minus that from i to j, which a linear layer has no use for.
+        self.register_buffer("pairs", torch.eye(bodies)[first] - torch.eye(bodies)[second], persistent=False)
+        self.register_buffer("powers", torch.arange(4.0).view(4, 1, 1) / -2, persistent=False)
+        self.features = 3 * bodies + 12 * len(first)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        gaps = self.pairs @ positions.unflatten(-1, (1, -1, 3))
+        scaled = gaps * (gaps * gaps).sum(-1, keepdim=True) ** self.powers
+        return torch.cat([positions, scaled.flatten(-3)], -1)
+
+
+class GravityNODE(ODEBlock):
+    """The accelerations as one fully connected layer on the augmented positions."""
+
+    def __init__(self, bodies: int = 3) -> None:
+        """Start from bodies that feel no force.
+
+        Args:
+            bodies: The number of bodies.
+        """
+        super().__init__()
+        self.augment = AugmentedPositions(bodies)
+        self.layer = nn.Linear(self.augment.features, 3 * bodies)
+        nn.init.zeros_(self.layer.weight)
+        nn.init.zeros_(self.layer.bias)
+
+    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
+        positions, velocities = z.chunk(2, -1)
+        return torch.cat([velocities, self.layer(self.augment(positions))], -1)
+
+
+class OrbitLSTM(nn.Module):
+    """An LSTM that reads positions and gives the velocity that leads to the next ones."""
+
+    def __init__(self, bodies: int = 3, width: int = 64, augmented: bool = False) -> None:
+        """Size the LSTM.
+
+        Args:
+            bodies: The number of bodies.
+            width: The size of the hidden state.
+            augmented: Also feed it the gaps between the bodies, over powers of their lengths.
+        """
+        super().__init__()
+        self.augment = AugmentedPositions(bodies) if augmented else None
+        self.lstm = nn.LSTM(self.augment.features if self.augment else 3 * bodies, width, batch_first=True)
+        self.head = nn.Linear(width, 3 * bodies)
+
+    def forward(
+        self, positions: Tensor, memory: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """Velocities for positions [batch, time, 3 * bodies], and the memory to go on from."""
+        hidden, after = self.lstm(self.augment(positions) if self.augment else positions, memory)
+        return self.head(hidden), after

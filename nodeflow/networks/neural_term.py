@@ -1,0 +1,39 @@
+"""A known law, plus a neural network for what it leaves out."""
+
+import torch
+from torch import Tensor, nn
+
+from nodeflow.block import ODEBlock
+
+
+class WithNeuralTerm(ODEBlock):
+    """z' = law(t, z) + net(z). The term starts at zero, and the law's parameters are fitted along with it."""
+
+    scale: Tensor
+
+    def __init__(
+        self, law: ODEBlock, width: int = 16, rate: float = 0.1, state_scale: list[float] | None = None
+    ) -> None:
+        """Add a term to a law.
+
+        Args:
+            law: The known equations.
+            width: The size of the term's one hidden layer.
+            rate: The term's rough size, as a share of the state per unit of time.
+            state_scale: The typical size of each entry of the state. A table supplies it.
+        """
+        super().__init__()
+        if not state_scale:
+            raise ValueError("WithNeuralTerm needs state_scale: the typical size of each entry of the state.")
+        self.law, self.rate = law, rate
+        self.register_buffer("scale", torch.tensor(state_scale), persistent=False)
+        output = nn.Linear(width, len(state_scale), bias=False)
+        nn.init.zeros_(output.weight)
+        self.net = nn.Sequential(nn.Linear(len(state_scale), width), nn.Tanh(), output)
+
+    def term(self, z: Tensor) -> Tensor:
+        """What the network adds to the derivative, in the data's units."""
+        return self.rate * self.scale * self.net(z / self.scale)
+
+    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
+        return self.law.dynamics(t, z) + self.term(z)

@@ -1,0 +1,10 @@
+"""LightningModules: a network with its loss, metrics and optimiser."""
+
+from nodeflow.tasks.base import Task
+from nodeflow.tasks.classifier import Classifier
+from nodeflow.tasks.lbfgs import BacktrackingLBFGS
+from nodeflow.tasks.next_step import NextStepFit
+from nodeflow.tasks.ode_fit import ODEFit
+from nodeflow.tasks.schedules import OneCycle
+
+__all__ = ["BacktrackingLBFGS", "Classifier", "NextStepFit", "ODEFit", "OneCycle", "Task"]

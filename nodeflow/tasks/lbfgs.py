@@ -1,0 +1,146 @@
+"""L-BFGS for losses that cannot be evaluated everywhere."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+from torch.optim import Optimizer
+
+from nodeflow import SolverError
+
+_SUFFICIENT_DECREASE, _FLAT_ENOUGH = 1e-4, 0.9  # Wolfe's two conditions
+_MAX_TRIALS = 20
+_SMALLEST_MOVE = 1e-11
+
+
+class _Point(NamedTuple):
+    x: Tensor
+    loss: float
+    gradient: Tensor
+
+
+class BacktrackingLBFGS(Optimizer):
+    """L-BFGS whose line search takes a failed solve for a step that was too long.
+
+    Unlike torch's, it has no threshold in the units of the loss, and so goes on converging at 1e-20. It
+    forgets its curvature when the loss changes between two steps, as it does when the horizon grows.
+    """
+
+    def __init__(
+        self,
+        params: Iterable,
+        lr: float = 0.5,
+        max_iter: int = 10,
+        history_size: int = 50,
+        tolerance: float = 1e-9,
+    ) -> None:
+        """Set the effort of one step.
+
+        Args:
+            params: The parameters, as one group.
+            lr: The most by which a parameter moves in one iteration. It doubles while such moves succeed.
+            max_iter: Iterations in each step.
+            history_size: The number of past iterations from which the curvature is estimated.
+            tolerance: Stop when an iteration promises to lower the loss by less than this share of it.
+        """
+        if not (lr > 0 and max_iter >= 1 and history_size >= 1):
+            raise ValueError(
+                f"lr, max_iter and history_size must be positive; got {lr}, {max_iter}, {history_size}."
+            )
+        super().__init__(
+            params, {"lr": lr, "max_iter": max_iter, "history_size": history_size, "tolerance": tolerance}
+        )
+        if len(self.param_groups) != 1:
+            raise ValueError("BacktrackingLBFGS takes one group of parameters.")
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
+        """Iterate from the current parameters, where `closure` must succeed, and return the final loss."""
+        if closure is None:
+            raise ValueError(
+                "L-BFGS needs a closure, which a gradient scaler withholds: do not use 16-mixed."
+            )
+        options = self.param_groups[0]
+        state = self.state[options["params"][0]]
+        point = self._evaluate(closure, parameters_to_vector(options["params"]))
+        if not math.isclose(point.loss, state.get("loss", math.nan), rel_tol=1e-6):
+            state.update(history=[], converged=False)
+        reach = options["lr"]
+        for _ in range(0 if state["converged"] else options["max_iter"]):
+            history = state["history"]
+            direction = _direction(point, history)
+            promise = -float(point.gradient @ direction)
+            found = None
+            if promise > options["tolerance"] * abs(point.loss):
+                found = self._search(closure, point, direction, reach)
+            if found is None:
+                state["converged"] = True
+                break
+            move, change = found.x - point.x, found.gradient - point.gradient
+            if move @ change > 0:
+                state["history"] = [*history, [move, change]][-options["history_size"] :]
+            reach = 2 * reach if move.abs().max() > 0.99 * reach else options["lr"]
+            point = found
+        self._move_to(point.x)
+        state["loss"] = point.loss
+        return point.loss
+
+    def _search(
+        self, closure: Callable[[], Any], start: _Point, direction: Tensor, reach: float
+    ) -> _Point | None:
+        """A point along `direction` with a loss that is lower by enough, if there is one."""
+        slope, size = float(start.gradient @ direction), float(direction.abs().max())
+        longest = reach / size
+        length, found = min(1.0, longest), None
+        for _ in range(_MAX_TRIALS):
+            if length * size < _SMALLEST_MOVE:
+                break
+            try:
+                trial = self._evaluate(closure, start.x + length * direction)
+            except SolverError:
+                trial = start._replace(loss=math.inf)
+            if trial.loss < (found or start).loss + _SUFFICIENT_DECREASE * length * slope:
+                found = trial
+                if length >= longest or trial.gradient @ direction > _FLAT_ENOUGH * slope:
+                    break
+                length = min(4 * length, longest)
+            elif found:
+                break
+            else:
+                # The minimum of the parabola through what is known, kept away from both ends.
+                excess = trial.loss - start.loss - length * slope
+                longest = length = length * min(max(0.1, -length * slope / (2 * excess)), 0.5)
+        return found
+
+    def _evaluate(self, closure: Callable[[], Any], x: Tensor) -> _Point:
+        self._move_to(x)
+        with torch.enable_grad():
+            loss = closure()
+        parameters = self.param_groups[0]["params"]
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+        return _Point(x, float(loss), parameters_to_vector(gradients))
+
+    def _move_to(self, x: Tensor) -> None:
+        parameters = self.param_groups[0]["params"]
+        for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
+            parameter.copy_(values.view_as(parameter))
+
+
+def _direction(point: _Point, history: list[list[Tensor]]) -> Tensor:
+    """Minus the gradient times the estimated inverse Hessian, by the two-loop recursion."""
+    direction = -point.gradient
+    if not history:
+        # The step that would be exact for a round bowl whose floor is at zero.
+        return direction * (2 * abs(point.loss) / (direction @ direction)).nan_to_num(posinf=0.0)
+    weights = []
+    for move, change in reversed(history):
+        weights.append(move @ direction / (move @ change))
+        direction = direction - weights[-1] * change
+    move, change = history[-1]
+    direction = direction * (move @ change / (change @ change))
+    for (move, change), weight in zip(history, reversed(weights), strict=True):
+        direction = direction + (weight - change @ direction / (move @ change)) * move
+    return direction
