@@ -2,9 +2,20 @@
 
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.classifier import Classifier
+from nodeflow.tasks.decay import DecayToFloor
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 from nodeflow.tasks.next_step import NextStepFit
 from nodeflow.tasks.ode_fit import ODEFit
 from nodeflow.tasks.schedules import OneCycle
+from nodeflow.tasks.series_fit import SeriesFit
 
-__all__ = ["BacktrackingLBFGS", "Classifier", "NextStepFit", "ODEFit", "OneCycle", "Task"]
+__all__ = [
+    "BacktrackingLBFGS",
+    "Classifier",
+    "DecayToFloor",
+    "NextStepFit",
+    "ODEFit",
+    "OneCycle",
+    "SeriesFit",
+    "Task",
+]

@@ -1,0 +1,155 @@
+"""The solver's TensorBoard panels beyond plain scalars: layout, settings, histograms and the figure of steps."""
+
+import dataclasses
+import re
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from nodeflow import ODEBlock
+from nodeflow.callbacks.tally import Solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TIME_SHARE = 0.003  # of the run, for histograms and for figures each
+_FIGURE_ROWS = 40
+
+History = list[tuple[int, np.ndarray]]  # one block's (training step, step times)
+
+
+class SolverBoard:
+    """Writes to the Trainer's TensorBoard logger on rank 0, and does nothing elsewhere."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        self._writer = boards[0].experiment if boards and trainer.is_global_zero else None
+        self._stage = trainer.state.fn.value if trainer.state.fn else ""
+        self._history: dict[str, History] = defaultdict(list)
+        self._sizes: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._histograms = _Rationed(self._write_histograms, expected_seconds=0.005)
+        self._figure = _Rationed(self._write_figure, expected_seconds=0.5)
+
+    def describe(self, blocks: Mapping[str, ODEBlock], step: int) -> None:
+        if self._writer is None or not blocks:
+            return
+        self._writer.add_text(f"solver/{self._stage}", _settings_table(blocks), step)
+        if self._stage == "fit":
+            self._writer.add_custom_scalars(_layout())
+
+    def add_steps(self, solves: Sequence[Solve], step: int) -> None:
+        """Take the step times of one training batch as a sample."""
+        if self._writer is None:
+            return
+        longest: dict[str, np.ndarray] = {}
+        for block, _, step_times in solves:
+            times = step_times.numpy()
+            if len(times) > 1:
+                self._sizes[block].append(np.abs(np.diff(times)))
+                longest[block] = max(longest.get(block, times), times, key=len)
+        for block, times in longest.items():
+            history = self._history[block]
+            history.append((step, times))
+            if len(history) > 4 * _FIGURE_ROWS:
+                history[:] = _evenly_spaced(history, 2 * _FIGURE_ROWS)
+        self._histograms.run_if_affordable(step)
+        self._figure.run_if_affordable(step)
+
+    def finish(self, step: int) -> None:
+        self._write_histograms(step)
+        self._write_figure(step)
+
+    def _write_histograms(self, step: int) -> None:
+        while self._writer is not None and self._sizes:
+            block, sizes = self._sizes.popitem()
+            self._writer.add_histogram(
+                f"log10_step_size/{block}", np.log10(np.concatenate(sizes)), step, bins=30
+            )
+
+    def _write_figure(self, step: int) -> None:
+        if self._writer is not None and self._history:
+            from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+            canvas = FigureCanvasAgg(_draw_steps(self._history))
+            canvas.draw()
+            self._writer.add_image(
+                "step_times", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
+            )
+
+
+class _Rationed:
+    """Runs a costly job only as often as keeps it within its share of the run's time."""
+
+    def __init__(self, job: Callable[[int], None], expected_seconds: float) -> None:
+        self._job = job
+        self._due = time.monotonic() + expected_seconds / _TIME_SHARE
+
+    def run_if_affordable(self, step: int) -> None:
+        start = time.monotonic()
+        if start >= self._due:
+            self._job(step)
+            self._due = start + (time.monotonic() - start) / _TIME_SHARE
+
+
+def _evenly_spaced(history: History, count: int) -> History:
+    steps = [step for step, _ in history]
+    return [history[i] for i in np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], count)))]
+
+
+def _draw_steps(histories: Mapping[str, History]) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    columns = int(np.ceil(np.sqrt(len(histories))))
+    rows = int(np.ceil(len(histories) / columns))
+    figure = Figure(figsize=(max(3.6 * columns, 5), 2.6 * rows + 0.6), layout="constrained")
+    for index, (block, history) in enumerate(histories.items()):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        shown = _evenly_spaced(history, _FIGURE_ROWS)
+        steps = np.concatenate([np.full(len(times), step) for step, times in shown])
+        axes.plot(steps, np.concatenate([times for _, times in shown]), ".", markersize=4)
+        axes.set(xlabel="training step", ylabel="t")
+        axes.set_title(block, parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    figure.suptitle("Where the solver's steps fall")
+    return figure
+
+
+def _settings_table(blocks: Mapping[str, ODEBlock]) -> str:
+    """A Markdown table with a column for each distinct solver."""
+    columns: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for name, block in blocks.items():
+        fields = [field.name for field in dataclasses.fields(block.solver) if field.init]
+        columns[tuple(str(getattr(block.solver, field)) for field in fields)].append(name)
+    header = ["setting", *(", ".join(names) for names in columns.values())]
+    body = [row for row in zip(fields, *columns, strict=True) if set(row[1:]) != {"None"}]
+    lines = [" | ".join("`" + re.sub(r"[`|\s]+", " ", cell) + "`" for cell in row) for row in (header, *body)]
+    return "\n".join([lines[0], " | ".join(["---"] * len(header)), *lines[1:]])
+
+
+def _layout() -> dict[str, dict[str, list]]:
+    """The Custom Scalars tab: each chart draws the series that its patterns match."""
+    charts = {
+        "Training": {"Loss": "(train|val)/loss", "Accuracy or error": "(train|val)/(acc|mse)"},
+        "Solver, per batch": {
+            "Function evaluations": "(val/)?nfe/.*",
+            "Steps": "steps/(accepted|rejected)",
+            "Rejection rate": "(val/)?steps/rejection_rate",
+            "Solve time (ms)": "time/.*",
+            "Memory held for backward (MB)": "memory/saved_mb",
+        },
+        "By block, per training batch": {
+            "Forward evaluations": "blocks/[^/]*/nfe/forward",
+            "Rejection rate": "blocks/[^/]*/steps/rejection_rate",
+            "Memory held for backward (MB)": "blocks/[^/]*/memory/saved_mb",
+        },
+    }
+    return {
+        group: {title: ["Multiline", [f"^{pattern}$"]] for title, pattern in members.items()}
+        for group, members in charts.items()
+    }

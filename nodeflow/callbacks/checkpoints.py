@@ -1,0 +1,62 @@
+"""A run's two checkpoints: the best and the last."""
+
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+
+BEST, LAST = "best.ckpt", "last.ckpt"
+
+
+class BestAndLast(Checkpoint):
+    """Keeps ``best.ckpt`` by a metric, and ``last.ckpt`` from the end of the latest epoch.
+
+    ModelCheckpoint renews its last.ckpt only along with its best one, and forgets the best score when a run's
+    folder has moved.
+    """
+
+    def __init__(self, dirpath: Path, monitor: str, mode: Literal["min", "max"]) -> None:
+        self.dirpath = dirpath
+        self.monitor = monitor
+        self.mode = mode
+        self.best_model_score: float | None = None
+
+    @property
+    def best_model_path(self) -> str:
+        """Lightning resolves ``ckpt_path="best"`` through this; empty while there is none."""
+        path = self.dirpath / BEST
+        return str(path) if path.exists() else ""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.dirpath = trainer.strategy.broadcast(self.dirpath)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and self.monitor.startswith("val"):
+            self._save_if_best(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self.monitor.startswith("val"):
+            self._save_if_best(trainer)
+        trainer.save_checkpoint(self.dirpath / LAST, weights_only=False)
+
+    def _save_if_best(self, trainer: Trainer) -> None:
+        if self.monitor not in trainer.callback_metrics:
+            raise ValueError(
+                f"best.ckpt is chosen by {self.monitor!r}, but the task logs only "
+                f"{sorted(trainer.callback_metrics)}. Log it, or change the task's `monitor` attribute."
+            )
+        score = trainer.strategy.broadcast(float(trainer.callback_metrics[self.monitor]))
+        best, sign = self.best_model_score, 1 if self.mode == "min" else -1
+        # Of two equal scores the later wins, since it has trained for longer.
+        if math.isfinite(score) and (best is None or sign * score <= sign * best):
+            self.best_model_score = score
+            trainer.save_checkpoint(self.dirpath / BEST, weights_only=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"monitor": self.monitor, "best_model_score": self.best_model_score}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["monitor"] == self.monitor and self.best_model_path:
+            self.best_model_score = state_dict["best_model_score"]

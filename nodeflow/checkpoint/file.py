@@ -1,0 +1,85 @@
+"""Reading and writing checkpoint files."""
+
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from lightning.pytorch.plugins.io import CheckpointIO
+
+FORMAT = 1
+SECTION = "nodeflow"  # our key in Lightning's checkpoint dictionary
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is missing, damaged, too new, or unsafe to build a model from."""
+
+
+def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -> dict[str, Any]:
+    """Load a checkpoint without running any code from it, and check its format version."""
+    if isinstance(source, str | Path) and not Path(source).is_file():
+        raise CheckpointError(f"There is no checkpoint file at {source}.")
+    try:
+        checkpoint = torch.load(source, map_location=map_location, weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise CheckpointError(
+            f"{source} is not a checkpoint of plain data. It is damaged, is another kind of file, or holds "
+            "pickled objects, which nodeflow does not load because they can run code."
+        ) from error
+    except PermissionError:
+        raise
+    except Exception as error:  # torch.load has no error type of its own for a broken archive
+        raise CheckpointError(
+            f"{source} cannot be read: it is truncated or damaged ({type(error).__name__}). "
+            "Copy it again, or use the run's other checkpoint (best.ckpt or last.ckpt)."
+        ) from error
+    check_format(checkpoint, str(source))
+    return checkpoint
+
+
+def check_format(checkpoint: Any, name: str = "The checkpoint") -> None:
+    """Raise unless this version of nodeflow understands ``checkpoint``."""
+    section = checkpoint.get(SECTION) if isinstance(checkpoint, dict) else None
+    if not isinstance(section, dict) or not isinstance(section.get("format"), int):
+        raise CheckpointError(
+            f"{name} was not written by a nodeflow task: it has no format version. "
+            "Load bare weights with torch.load and load_state_dict."
+        )
+    if section["format"] > FORMAT:
+        raise CheckpointError(
+            f"{name} has format {section['format']}, from a newer nodeflow; "
+            f"this installation reads formats up to {FORMAT}. Upgrade nodeflow."
+        )
+
+
+class CheckpointFiles(CheckpointIO):
+    """A Trainer plugin under which a checkpoint is always whole, and is only ever read as plain data.
+
+    Lightning's own writer goes through the system's temporary directory. When that is on another file system,
+    its last move is a copy, which a kill can cut short.
+    """
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        path = Path(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{path.name}.partial")
+        try:
+            with partial.open("wb") as file:
+                torch.save(checkpoint, file)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def load_checkpoint(
+        self, path: str | Path, map_location: Callable | None = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(path, map_location or "cpu")
+
+    def remove_checkpoint(self, path: str | Path) -> None:
+        Path(path).unlink(missing_ok=True)

@@ -1,0 +1,108 @@
+"""Which code the settings stored in a checkpoint may name.
+
+Building from settings imports and calls whatever they name, and a checkpoint may come from a stranger.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from nodeflow.checkpoint.file import CheckpointError
+
+_MODEL_PARTS = (nn.Module, Optimizer, LRScheduler, LightningDataModule)
+_OWN_PACKAGES = ("nodeflow.block", "nodeflow.data", "nodeflow.networks", "nodeflow.ode", "nodeflow.tasks")
+
+
+def check_settings(value: Any, vouched: Collection[str] = (), annotation: Any = None) -> None:
+    """Raise unless all the code that ``value`` names is safe to import and call.
+
+    Args:
+        value: Settings as in a YAML config, in which ``class_path`` and some strings name code.
+        vouched: Import paths that the user has named too, and so trusts.
+        annotation: The type of the parameter that receives ``value``, if known.
+    """
+    if isinstance(value, dict) and "class_path" in value:
+        types = _parameter_types(_find(value["class_path"], vouched))
+        for key in value.keys() - {"class_path"}:
+            arguments = value[key] if isinstance(value[key], dict) else {key: value[key]}
+            for name, argument in arguments.items():
+                check_settings({name: argument}, vouched, types)
+    elif isinstance(value, dict):
+        fields = annotation if isinstance(annotation, dict) else _field_types(annotation)
+        for name, item in value.items():
+            if "class_path" in str(name):  # as in "network.class_path", which the parser would accept
+                _find(item, vouched)
+            check_settings(item, vouched, fields.get(name, None if fields else annotation))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            check_settings(item, vouched, annotation)
+    elif isinstance(value, str) and _could_name_code(value, annotation):
+        _find(value, vouched)
+
+
+def _could_name_code(text: str, annotation: Any) -> bool:
+    if "class_path" in text:  # the parser reads text as YAML where it expects a mapping
+        return True
+    is_data = annotation is not None and all(_is_data(leaf) for leaf in _leaves(annotation))
+    return not is_data and any(mark in text for mark in "./\\{")
+
+
+def _is_data(leaf: Any) -> bool:
+    if leaf in (Any, Callable, type):
+        return False
+    modules = ("builtins", "collections.abc", "datetime", "os", "pathlib", "pathlib._local", "types")
+    return not isinstance(leaf, type) or leaf.__module__ in modules
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    origin = typing.get_origin(annotation)
+    yield annotation if origin is None else origin
+    for argument in typing.get_args(annotation):
+        yield from _leaves(argument)
+
+
+def _field_types(annotation: Any) -> dict[str, Any]:
+    classes = (leaf for leaf in _leaves(annotation) if dataclasses.is_dataclass(leaf))
+    return {name: hint for cls in classes for name, hint in _parameter_types(cls).items()}
+
+
+def _parameter_types(cls: Any) -> dict[str, Any]:
+    """The constructor's annotations, with those of the bases that ``**kwargs`` may reach."""
+    types: dict[str, Any] = {}
+    for base in reversed(inspect.getmro(cls) if isinstance(cls, type) else ()):
+        with contextlib.suppress(KeyError, NameError, TypeError):
+            types |= typing.get_type_hints(base if dataclasses.is_dataclass(base) else vars(base)["__init__"])
+    return types
+
+
+def _find(path: Any, vouched: Collection[str]) -> Any:
+    """The object at an import path, importing nothing but nodeflow and what the user vouches for."""
+    module_name, _, name = str(path).rpartition(".")
+    if str(path) in vouched or _is_own(module_name):
+        with contextlib.suppress(ImportError, ValueError):
+            importlib.import_module(module_name)
+    found = getattr(sys.modules.get(module_name), name, None)
+    if str(path) in vouched:
+        return found
+    if isinstance(found, type) and (issubclass(found, _MODEL_PARTS) or _is_own(found.__module__)):
+        return found
+    raise CheckpointError(
+        f"The checkpoint names {path!r}, which is neither part of nodeflow nor a module, optimiser or "
+        "scheduler class that is already imported, and a checkpoint may not run other code. If it is yours: "
+        "on the command line, also give the --config that names it; in Python, import the class first, "
+        "or pass the argument that holds it to load_from_checkpoint."
+    )
+
+
+def _is_own(module_name: str) -> bool:
+    return any(f"{module_name}.".startswith(f"{package}.") for package in _OWN_PACKAGES)

@@ -1,0 +1,148 @@
+"""What all tasks share: the solver setting, the optimiser, and checkpoints that rebuild the model."""
+
+import math
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import IO, Any, Literal, Self
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.parsing import collect_init_args
+from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from nodeflow import Solver
+from nodeflow.block import named_blocks
+from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, check_format, read_checkpoint
+from nodeflow.checkpoint.settings import describe, rebuild
+
+OptimizerFactory = Callable[[Iterable], Optimizer]
+SchedulerFactory = Callable[[Optimizer], LRScheduler]
+
+
+class Task(LightningModule):
+    """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor."""
+
+    monitor = "val/loss"  # the metric that picks best.ckpt
+    monitor_mode: Literal["min", "max"] = "min"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        solver: Solver | None = None,
+        optimizer: OptimizerFactory = torch.optim.Adam,
+        scheduler: SchedulerFactory | None = None,
+        scheduler_interval: Literal["epoch", "step"] = "epoch",
+    ) -> None:
+        """Put a network, a solver and an optimiser together.
+
+        Args:
+            network: The module to train.
+            solver: The solver of every ODEBlock in the network. None leaves each block its own.
+            optimizer: Makes the optimiser from the parameters.
+            scheduler: Makes the learning-rate schedule from the optimiser. One with a ``set_total_steps``
+                method, such as nodeflow.tasks.OneCycle, is told the run's length and moves every step.
+            scheduler_interval: How often any other schedule moves.
+        """
+        super().__init__()
+        *_, arguments = collect_init_args(sys._getframe(), [], classes=(Task,))
+        # What checkpoints store about how the task was made. The command line puts its whole config here.
+        self.run_config: dict[str, Any] = {"model": describe(type(self), arguments)}
+        self.network = network
+        self.make_optimizer = optimizer
+        self.make_scheduler = scheduler
+        self.scheduler_interval = scheduler_interval
+        if solver is not None:
+            for block in named_blocks(network).values():
+                block.solver = solver
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.network(*args, **kwargs)
+
+    def write_predictions(self, outputs: list[Any], path: Path) -> None:
+        """Write what ``predict_step`` returned: each batch once, in the data's order, on the CPU."""
+        raise NotImplementedError(f"{type(self).__name__} must define write_predictions to run predict.")
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = self.make_optimizer([p for p in self.parameters() if p.requires_grad])
+        if self.make_scheduler is None:
+            return optimizer
+        scheduler = self.make_scheduler(optimizer)
+        config: LRSchedulerConfigType = {"scheduler": scheduler, "interval": self.scheduler_interval}
+        if hasattr(scheduler, "set_total_steps"):
+            steps = self.trainer.estimated_stepping_batches
+            if not 0 <= steps < math.inf:
+                raise ValueError("This schedule needs the run's length: set trainer.max_epochs or max_steps.")
+            scheduler.set_total_steps(int(steps))
+            config["interval"] = "step"
+        elif isinstance(scheduler, ReduceLROnPlateau):
+            # Lightning would move it after the epoch's checkpoint, and a resumed run would miss that move.
+            self.trainer.fit_loop.setup_data()
+            batches = int(self.trainer.num_training_batches)
+            config.update({"interval": "step", "frequency": batches, "strict": False})
+            config["monitor"] = self.monitor if scheduler.mode == self.monitor_mode else "val/loss"
+        return {"optimizer": optimizer, "lr_scheduler": config}
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
+    ) -> None:
+        closure = optimizer_closure
+        if closure is not None and isinstance(optimizer, torch.optim.LBFGS) and self.trainer.world_size > 1:
+            # The line search branches on the loss. Ranks that saw their own would part ways, and hang.
+            optimizer.step(closure=lambda: self.trainer.strategy.reduce(closure().detach().clone()))
+        else:
+            super().optimizer_step(epoch, batch_idx, optimizer, closure)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A subclass's save_hyperparameters() would pickle the network; run_config holds the same as plain data.
+        checkpoint.pop(self.CHECKPOINT_HYPER_PARAMS_KEY, None)
+        checkpoint[SECTION] = {"format": FORMAT, "config": self.run_config}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format(checkpoint)
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        except RuntimeError as error:
+            first_faults = textwrap.shorten(str(error).partition("\n")[2], 300)
+            raise CheckpointError(
+                "The checkpoint's weights are those of another network. Leave out the settings that change "
+                f"the network, or choose another checkpoint. {first_faults}"
+            ) from error
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: Any = "cpu",
+        strict: bool = True,
+        weights_only: Literal[True] = True,
+        **overrides: Any,
+    ) -> Self:
+        """Rebuild a task from its checkpoint, in the precision of the stored weights.
+
+        Args:
+            checkpoint_path: A file that a task's run wrote.
+            map_location: The device to put the task on.
+            strict: Require the stored weights to be exactly the network's.
+            weights_only: Always True: a checkpoint is only ever read as plain data.
+            overrides: Constructor arguments that replace the stored ones, such as ``solver=Solver("rk23")``.
+        """
+        checkpoint = read_checkpoint(checkpoint_path, map_location)
+        config = checkpoint[SECTION]["config"]
+        task = rebuild(cls, config["model"], overrides)
+        kept = {name: value for name, value in config["model"]["init_args"].items() if name not in overrides}
+        task.run_config["model"]["init_args"] |= kept
+        weights = [value for value in checkpoint["state_dict"].values() if isinstance(value, torch.Tensor)]
+        if weights and all(w.dtype == torch.float64 for w in weights if w.is_floating_point()):
+            task.double()
+        task.on_load_checkpoint(checkpoint)
+        task.load_state_dict(checkpoint["state_dict"], strict=strict)
+        return task.to(weights[0].device) if weights else task

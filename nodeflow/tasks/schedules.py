@@ -1,0 +1,39 @@
+"""Learning-rate schedules that span the whole run, however many steps it has."""
+
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import OneCycleLR
+
+
+class OneCycle(OneCycleLR):
+    """The one-cycle schedule over the whole run, with the optimiser's own ``lr`` as its peak."""
+
+    def __init__(self, optimizer: Optimizer, warmup: float = 0.3, cycle_momentum: bool = True) -> None:
+        """Choose the cycle's shape. The task then tells it the run's length.
+
+        Args:
+            optimizer: The optimiser whose rate to set.
+            warmup: The share of the run during which the rate rises.
+            cycle_momentum: Lower the momentum from 0.95 to 0.85 while the rate rises, and back.
+        """
+        if not 0 < warmup < 1:
+            raise ValueError(f"warmup is a share of the run, above 0 and below 1; got {warmup}.")
+        self.optimizer, self.warmup, self.cycle_momentum = optimizer, warmup, cycle_momentum
+        self.peaks = [group["lr"] for group in optimizer.param_groups]
+        self.set_total_steps(0)
+
+    def set_total_steps(self, total_steps: int) -> None:
+        """Start a cycle of this many optimiser steps."""
+        shortest = int(1 / self.warmup) + 2  # in which the rise still has a length
+        super().__init__(
+            self.optimizer,
+            self.peaks,
+            max(total_steps, shortest),
+            pct_start=self.warmup,
+            cycle_momentum=self.cycle_momentum,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position only, so that a run resumed with more epochs follows the longer cycle."""
+        return {"last_epoch": self.last_epoch}

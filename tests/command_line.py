@@ -1,0 +1,31 @@
+"""Running the real command line from tests."""
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from nodeflow import cli
+
+QUIET = [
+    "--trainer.accelerator=cpu",
+    "--trainer.enable_progress_bar=false",
+    "--trainer.enable_model_summary=false",
+    "--trainer.num_sanity_val_steps=0",
+]
+
+
+def run_cli(root, subcommand, *args):
+    """Run a command in this process, with its runs under ``root``.
+
+    The result has ``.model``, ``.datamodule``, ``.trainer`` (with ``.callback_metrics``) and ``.run_dir``.
+    """
+    return cli.run([subcommand, *args, *QUIET, f"--trainer.default_root_dir={root}"])
+
+
+def read_events(run_dir):
+    """Everything that a run wrote for TensorBoard."""
+    return EventAccumulator(str(run_dir)).Reload()
+
+
+def read_scalars(run_dir):
+    """A run's TensorBoard scalars, as a list of values for each tag."""
+    events = read_events(run_dir)
+    return {tag: [event.value for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
