@@ -2,8 +2,10 @@
 
 from nodeflow.data.cifar import CIFAR10, CIFAR100
 from nodeflow.data.digits import Digits
+from nodeflow.data.hopper import Hopper
 from nodeflow.data.image_folder import ImageFolder
 from nodeflow.data.mnist import MNIST, FashionMNIST
+from nodeflow.data.series_table import SeriesTable
 from nodeflow.data.three_body import ThreeBody
 from nodeflow.data.trajectories import Trajectories, Trajectory
 from nodeflow.data.trajectory_table import TrajectoryTable
@@ -14,7 +16,9 @@ __all__ = [
     "MNIST",
     "Digits",
     "FashionMNIST",
+    "Hopper",
     "ImageFolder",
+    "SeriesTable",
     "ThreeBody",
     "Trajectories",
     "Trajectory",
