@@ -17,7 +17,7 @@ def run_cli(root, subcommand, *args):
 
     The result has ``.model``, ``.datamodule``, ``.trainer`` (with ``.callback_metrics``) and ``.run_dir``.
     """
-    return cli.run([subcommand, *args, *QUIET, f"--trainer.default_root_dir={root}"])
+    return cli.run([subcommand, *QUIET, *args, f"--trainer.default_root_dir={root}"])
 
 
 def read_events(run_dir):

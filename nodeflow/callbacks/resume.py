@@ -29,6 +29,16 @@ class ExactResume(Callback):
         self.seed = torch.initial_seed()
         self._first_epoch = True
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # With max_steps set, Lightning would end the stored epoch once more, and so skip the next one's number.
+        fit_loop = trainer.fit_loop
+        if fit_loop.restarted_on_epoch_end:
+            fit_loop.epoch_progress.total.completed += 1
+            fit_loop.epoch_progress.current.completed = fit_loop.epoch_progress.current.processed
+            for loop in (fit_loop, fit_loop.epoch_loop, fit_loop.epoch_loop.val_loop):
+                loop._restarting = False
+                loop.reset_restart_stage()
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         entropy = [self.seed, trainer.current_epoch, trainer.global_rank]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])

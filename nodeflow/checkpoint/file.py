@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -22,21 +23,32 @@ def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -
     if isinstance(source, str | Path) and not Path(source).is_file():
         raise CheckpointError(f"There is no checkpoint file at {source}.")
     try:
+        _verify_checksums(source)
         checkpoint = torch.load(source, map_location=map_location, weights_only=True)
     except pickle.UnpicklingError as error:
         raise CheckpointError(
-            f"{source} is not a checkpoint of plain data. It is damaged, is another kind of file, or holds "
-            "pickled objects, which nodeflow does not load because they can run code."
+            f"{source} is not a checkpoint of plain data. It holds pickled objects, which nodeflow does not "
+            "load because they can run code. Let state_dict and on_save_checkpoint store tensors, numbers, "
+            "text, lists and dictionaries only."
         ) from error
     except PermissionError:
         raise
     except Exception as error:  # torch.load has no error type of its own for a broken archive
         raise CheckpointError(
-            f"{source} cannot be read: it is truncated or damaged ({type(error).__name__}). "
+            f"{source} is truncated, damaged, or not a checkpoint. "
             "Copy it again, or use the run's other checkpoint (best.ckpt or last.ckpt)."
         ) from error
     check_format(checkpoint, str(source))
     return checkpoint
+
+
+def _verify_checksums(source: str | Path | IO[bytes]) -> None:
+    """torch.load skips the archive's checksums, and would take damaged weights as they are."""
+    with zipfile.ZipFile(source) as archive:
+        if (member := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(member)
+    if not isinstance(source, str | Path):
+        source.seek(0)
 
 
 def check_format(checkpoint: Any, name: str = "The checkpoint") -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from jsonargparse import ArgumentError, ArgumentParser
 
 from nodeflow.checkpoint.file import CheckpointError
-from nodeflow.checkpoint.trust import check_settings
+from nodeflow.checkpoint.trust import check_arguments, find_trusted
 
 T = TypeVar("T")
 
@@ -43,18 +43,16 @@ def rebuild(base: type[T], settings: Mapping[str, Any], overrides: Mapping[str, 
 
     The class is the stored one if that derives from ``base``, and otherwise ``base`` itself.
     """
-    own_path = f"{base.__module__}.{base.__qualname__}"
+    path = settings["class_path"]
+    cls = base if path.rpartition(".")[2] == base.__name__ else find_trusted(path)  # base may have moved
+    cls = cls if issubclass(cls, base) else base
     stored = {name: value for name, value in settings["init_args"].items() if name not in overrides}
-    cls = _subclasses(base).get(settings["class_path"])
-    if cls is None:
-        check_settings({"class_path": settings["class_path"]})  # imports it, if it is one of ours
-        cls = _subclasses(base).get(settings["class_path"], base)
-    check_settings({"class_path": settings["class_path"], "init_args": stored}, vouched=[own_path])
+    check_arguments(cls, stored)
 
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(cls, skip=set(overrides), fail_untyped=False)
     try:
-        arguments = parser.instantiate(parser.parse_object(stored), instantiate_groups=True)
+        arguments = parser.instantiate(parser.parse_object(stored))
     except ArgumentError as error:
         raise CheckpointError(
             f"The checkpoint's settings do not build a {cls.__name__}: {error}\nObjects that were made in "
@@ -62,10 +60,3 @@ def rebuild(base: type[T], settings: Mapping[str, Any], overrides: Mapping[str, 
             "load_from_checkpoint(path, network=MyNetwork())."
         ) from error
     return cls(**vars(arguments), **overrides)
-
-
-def _subclasses(base: type[T]) -> dict[str, type[T]]:
-    found = {f"{base.__module__}.{base.__qualname__}": base}
-    for cls in base.__subclasses__():
-        found |= _subclasses(cls)
-    return found

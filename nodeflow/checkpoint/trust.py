@@ -9,7 +9,8 @@ import importlib
 import inspect
 import sys
 import typing
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pkgutil import resolve_name
 from typing import Any
 
 from lightning.pytorch import LightningDataModule
@@ -32,22 +33,27 @@ def check_settings(value: Any, vouched: Collection[str] = (), annotation: Any = 
         annotation: The type of the parameter that receives ``value``, if known.
     """
     if isinstance(value, dict) and "class_path" in value:
-        types = _parameter_types(_find(value["class_path"], vouched))
+        cls = find_trusted(value["class_path"], vouched)
         for key in value.keys() - {"class_path"}:
-            arguments = value[key] if isinstance(value[key], dict) else {key: value[key]}
-            for name, argument in arguments.items():
-                check_settings({name: argument}, vouched, types)
+            check_arguments(cls, value[key] if isinstance(value[key], dict) else {key: value[key]}, vouched)
     elif isinstance(value, dict):
-        fields = annotation if isinstance(annotation, dict) else _field_types(annotation)
-        for name, item in value.items():
-            if "class_path" in str(name):  # as in "network.class_path", which the parser would accept
-                _find(item, vouched)
-            check_settings(item, vouched, fields.get(name, None if fields else annotation))
+        records = [leaf for leaf in _leaves(annotation) if dataclasses.is_dataclass(leaf)]
+        for record in records:
+            check_arguments(record, value, vouched)
+        if not records:
+            check_settings(list(value.values()), vouched, annotation)
     elif isinstance(value, list | tuple):
         for item in value:
             check_settings(item, vouched, annotation)
     elif isinstance(value, str) and _could_name_code(value, annotation):
-        _find(value, vouched)
+        find_trusted(value, vouched)
+
+
+def check_arguments(cls: Any, arguments: Mapping[str, Any], vouched: Collection[str] = ()) -> None:
+    """``check_settings`` for the arguments of a class that is already trusted."""
+    types = _parameter_types(cls)
+    for name, value in arguments.items():
+        check_settings(value, vouched, types.get(name))
 
 
 def _could_name_code(text: str, annotation: Any) -> bool:
@@ -71,11 +77,6 @@ def _leaves(annotation: Any) -> Iterator[Any]:
         yield from _leaves(argument)
 
 
-def _field_types(annotation: Any) -> dict[str, Any]:
-    classes = (leaf for leaf in _leaves(annotation) if dataclasses.is_dataclass(leaf))
-    return {name: hint for cls in classes for name, hint in _parameter_types(cls).items()}
-
-
 def _parameter_types(cls: Any) -> dict[str, Any]:
     """The constructor's annotations, with those of the bases that ``**kwargs`` may reach."""
     types: dict[str, Any] = {}
@@ -85,15 +86,19 @@ def _parameter_types(cls: Any) -> dict[str, Any]:
     return types
 
 
-def _find(path: Any, vouched: Collection[str]) -> Any:
+def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
     """The object at an import path, importing nothing but nodeflow and what the user vouches for."""
     module_name, _, name = str(path).rpartition(".")
-    if str(path) in vouched or _is_own(module_name):
-        with contextlib.suppress(ImportError, ValueError):
+    # The parser stores the shortest path to an object, which the user may have spelt out in full.
+    for spelling in vouched:
+        if spelling.startswith(f"{module_name}.") and spelling.endswith(f".{name}"):
+            with contextlib.suppress(ImportError, AttributeError, ValueError):
+                if (found := resolve_name(spelling)) is resolve_name(path):
+                    return found
+    if _is_own(module_name):
+        with contextlib.suppress(ImportError):
             importlib.import_module(module_name)
-    found = getattr(sys.modules.get(module_name), name, None)
-    if str(path) in vouched:
-        return found
+    found = getattr(sys.modules.get(module_name), "__dict__", {}).get(name)
     if isinstance(found, type) and (issubclass(found, _MODEL_PARTS) or _is_own(found.__module__)):
         return found
     raise CheckpointError(

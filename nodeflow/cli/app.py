@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import yaml
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import LearningRateMonitor
+from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -57,6 +57,7 @@ class NodeflowCLI(LightningCLI):
         if "" not in sys.path:  # a class_path may name a module in the working directory
             sys.path.append("")
         args = [str(arg) for arg in args] or ["--help"]
+        self.subcommand = args[0]
         if args[0] in self.subcommands():
             self.command = Command(args[0], args[1:])
             args = self.command.arguments()
@@ -90,6 +91,8 @@ class NodeflowCLI(LightningCLI):
     ) -> LightningArgumentParser:
         usage = f"nodeflow {subcommand} --config RECIPE [--config OVERLAY ...] [--KEY VALUE ...]"
         parser = self.init_parser(usage=usage, **kwargs)
+        if subcommand != self.subcommand:  # filling a parser is a good part of the start-up time
+            return parser
         self._add_arguments(parser)
         parser.add_argument(
             "--ckpt_path",
@@ -117,7 +120,7 @@ class NodeflowCLI(LightningCLI):
         self.datamodule = parser.instantiate(Namespace(data=config.data)).data if config.get("data") else None
         if self.command.checkpoint is None:
             _size_network(config.model.init_args.get("network"), getattr(self.datamodule, "network_args", {}))
-        stored = yaml.safe_load(parser.dump(config, skip_unset=False))
+        stored = yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
         config.pop("data", None)
         self.config_init = Namespace({self.subcommand: parser.instantiate(config)})
         self.model = self._get(self.config_init, "model")
@@ -176,7 +179,7 @@ class NodeflowCLI(LightningCLI):
         if fitting and trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             config = self.config["fit"].clone()
             config["ckpt_path"] = None
-            text = self._parser("fit").dump(config, skip_unset=False)
+            text = self._parser("fit").dump(config, skip_unset=False, skip_validation=True)
             (self.run_dir / runs.CONFIG).write_text(text, encoding="utf-8")
             rank_zero_info(f"Run folder: {self.run_dir}")
         getattr(trainer, self.subcommand)(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)

@@ -104,6 +104,9 @@ class Task(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint)
+        # Lightning converts the module only after loading, which would round float64 weights to float32.
+        if self._trainer is not None and self.trainer.precision == "64-true":
+            self.double()
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False

@@ -36,6 +36,11 @@ class Classifier(Task):
     def _step(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
         inputs, labels = batch
         logits = self(inputs)
+        if self.classes and logits.shape[1] < len(self.classes):
+            raise ValueError(
+                f"The network has {logits.shape[1]} outputs, but the data has {len(self.classes)} classes. "
+                "Raise the network's num_classes, or leave it unset."
+            )
         training = stage == "train"
         loss = nn.functional.cross_entropy(logits, labels, label_smoothing=self.label_smoothing * training)
         accuracy: Any = self.accuracy[f"{stage}_acc"]
