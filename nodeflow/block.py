@@ -14,6 +14,7 @@ from nodeflow.ode.events import EventFunction
 from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solve import solver_or_default
 from nodeflow.ode.times import Times
+from nodeflow.ode.uncompiled import uncompiled
 
 SolveHook = Callable[["ODEBlock", Stats, Tensor], None]
 
@@ -91,7 +92,7 @@ class ODEBlock(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_solve_hooks": OrderedDict()}
 
-    @torch._disable_dynamo
+    @uncompiled
     def _solve(self, problem: Problem) -> Solution[Any]:
         plan = self.solver.plan()
         warm = self.training and self.solver.warm_start and self.solver.adaptive

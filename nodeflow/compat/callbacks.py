@@ -16,7 +16,10 @@ Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
 
 def callbacks_of(func: object, backward: bool) -> Callbacks:
     suffix = "_adjoint" if backward else ""
-    found = {kind: getattr(func, f"callback_{kind}{suffix}", None) for kind in ("step", "accept_step", "reject_step")}
+    found = {
+        kind: getattr(func, f"callback_{kind}{suffix}", None)
+        for kind in ("step", "accept_step", "reject_step")
+    }
     return {kind: callback for kind, callback in found.items() if callback is not None}
 
 
@@ -24,7 +27,13 @@ class CallbackController:
     """Reports each attempt as `callback(t0, y0, dt)`, and limits the attempts between two output times."""
 
     def __init__(
-        self, control: Control, callbacks: Callbacks, backward: bool, dtype: torch.dtype, limit: float, course: Course
+        self,
+        control: Control,
+        callbacks: Callbacks,
+        backward: bool,
+        dtype: torch.dtype,
+        limit: float,
+        course: Course,
     ) -> None:
         self._inner, self._course = control(course), course
         self._callbacks, self._backward, self._dtype, self._limit = callbacks, backward, dtype, limit
@@ -61,5 +70,7 @@ class CallbackController:
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
         if kind in self._callbacks:
             state = self._course.layout.unpack(z)
-            time, size = torch.tensor([float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu")
+            time, size = torch.tensor(
+                [float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu"
+            )
             self._callbacks[kind](time, (z.new_zeros(()), *state) if self._backward else state, size)

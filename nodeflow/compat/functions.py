@@ -60,7 +60,9 @@ def odeint_adjoint(
     """
     if adjoint_options is None:
         if options and adjoint_method not in (None, method or "dopri5"):
-            raise ValueError("`options` belong to `method`, so another `adjoint_method` needs `adjoint_options`.")
+            raise ValueError(
+                "`options` belong to `method`, so another `adjoint_method` needs `adjoint_options`."
+            )
         adjoint_options = {name: value for name, value in (options or {}).items() if name != "norm"}
     norm = adjoint_options.get("norm")
     seminorm = isinstance(norm, str) and norm == "seminorm"
@@ -104,7 +106,9 @@ def _solve(func: Callable[..., Any], y0: State, t: Tensor, event_fn: EventFuncti
     if event_fn is None:
         return run(Problem(func, y0, t), plan)[0].z
     if len(t) != 2:
-        raise ValueError(f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements.")
+        raise ValueError(
+            f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements."
+        )
     layout = Layout(y0)
     with torch.no_grad():
         starts_at_event = bool((event_fn(t[0], y0) == 0).any())

@@ -54,10 +54,14 @@ class Call:
     backward: bool = False
 
 
-def stepping_for(call: Call, method: str | None, rtol: Levels, atol: Levels, options: dict[str, Any]) -> Stepping:
+def stepping_for(
+    call: Call, method: str | None, rtol: Levels, atol: Levels, options: dict[str, Any]
+) -> Stepping:
     method = method or "dopri5"
     if method in _INSTEAD_OF:
-        raise ValueError(f"nodeflow has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}.")
+        raise ValueError(
+            f"nodeflow has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}."
+        )
     if method not in _ADAPTIVE and method not in _FIXED:
         raise ValueError(f"Invalid method {method!r}. Choose from {', '.join([*_ADAPTIVE, *_FIXED])}.")
     adaptive = method in _ADAPTIVE
@@ -74,7 +78,9 @@ def stepping_for(call: Call, method: str | None, rtol: Levels, atol: Levels, opt
     jumps, everywhere = _times(options, "jump_t"), bool(options.get("perturb"))
     interpolant = None if adaptive else _interpolant(tableau, options.get("interp", "linear"))
     norm = options.get("norm")
-    return Stepping(tableau, control, adaptive, rtol, atol, norm, lambda t: everywhere or t in jumps, interpolant)
+    return Stepping(
+        tableau, control, adaptive, rtol, atol, norm, lambda t: everywhere or t in jumps, interpolant
+    )
 
 
 def _usable(options: dict[str, Any], method: str, known: tuple[str, ...]) -> dict[str, Any]:
@@ -84,7 +90,9 @@ def _usable(options: dict[str, Any], method: str, known: tuple[str, ...]) -> dic
         if name not in known:
             warnings.warn(f"{method} ignores the option {name!r}.", stacklevel=4)
     if options.get("norm") is not None and not callable(options["norm"]):
-        raise ValueError(f"`norm` must be a function, or 'seminorm' in adjoint_options, not {options['norm']!r}.")
+        raise ValueError(
+            f"`norm` must be a function, or 'seminorm' in adjoint_options, not {options['norm']!r}."
+        )
     return {name: value for name, value in options.items() if name in known and value is not None}
 
 
@@ -99,6 +107,7 @@ def _adaptive_control(options: dict[str, Any]) -> Control:
         max_factor=float(options.get("ifactor", 10)),
         force_min_step=True,
         shrink_after_accepting=False,
+        even_finish=False,
     )
 
 
@@ -117,7 +126,9 @@ def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
         t = t.new_tensor(course.times) if call.backward else t
         grid = t if constructor is None else constructor(call.func, call.y0, t)
         if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
-            raise ValueError(f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}.")
+            raise ValueError(
+                f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}."
+            )
         inner = grid[1:-1].tolist()
         if isinstance(clock.start, Traced) and grid.requires_grad:
             inner = list(map(Traced, inner, slip_of(grid[1:-1])))

@@ -1,6 +1,7 @@
 """The user's function, as a function of the packed state."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -45,3 +46,7 @@ def autocast_dtype(device: str) -> torch.dtype | None:
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         return torch.get_autocast_dtype(device)
     return None
+
+
+def without_autocast(device: str) -> AbstractContextManager[object]:
+    return nullcontext() if autocast_dtype(device) is None else torch.autocast(device, enabled=False)

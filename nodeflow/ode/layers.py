@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-from nodeflow.ode.field import Evaluate, autocast_dtype
+from nodeflow.ode.field import Evaluate, autocast_dtype, without_autocast
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
 
@@ -129,10 +129,6 @@ class Layers:
         if drew:
             self._streams_after = streams
         return drew
-
-
-def without_autocast(device: str) -> AbstractContextManager[object]:
-    return nullcontext() if autocast_dtype(device) is None else torch.autocast(device, enabled=False)
 
 
 def _default_generators(device: torch.device) -> list[torch.Generator]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nodeflow.ode.layers import without_autocast
+from nodeflow.ode.field import without_autocast
 from nodeflow.ode.stepper import Step, Stepper
 from nodeflow.ode.traced import vector
 

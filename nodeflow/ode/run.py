@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.clock import Clock
-from nodeflow.ode.compiled import Compiled
+from nodeflow.ode.compiled import CompiledField
 from nodeflow.ode.control.base import Course, Reader
 from nodeflow.ode.events import EventFunction, EventWatch
 from nodeflow.ode.field import Field
 from nodeflow.ode.gradients.aca import AcaRecorder
 from nodeflow.ode.gradients.adjoint import AdjointRecorder
 from nodeflow.ode.gradients.captures import Captures
-from nodeflow.ode.gradients.graph import next_node_number, refuse_second_order
+from nodeflow.ode.gradients.graph import next_node_number
 from nodeflow.ode.gradients.recorder import Recorder
 from nodeflow.ode.gradients.timing import time_backward
 from nodeflow.ode.inference import needs_autograd, with_autograd
@@ -31,6 +31,7 @@ from nodeflow.ode.stepper import Stepper
 from nodeflow.ode.times import Times, read_times
 from nodeflow.ode.tolerance import Tolerance
 from nodeflow.ode.traced import Traced, slip_of
+from nodeflow.ode.uncompiled import uncompiled
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,7 @@ class Problem:
     warm_step: float | None = None
 
 
-# The loop is Python control flow, so a caller's torch.compile stays out of it.
-@torch._disable_dynamo
+@uncompiled
 def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
     """The solution, and a good first step for the next similar problem."""
     if torch.is_grad_enabled():
@@ -102,10 +102,6 @@ class _Run:
             z = torch.cat(
                 [self._start.unsqueeze(0), *between, *([] if last is None else [last.unsqueeze(0)])]
             )
-        if stepper.compiled is not None and stepper.compiled.in_use:
-            refuse_second_order(
-                z, "A compiled step has first derivatives only. For create_graph=True set compile=False."
-            )
         time_backward(self._start, z, stats)
         stats.nfe_forward, stats.accepted = stepper.evaluations, len(grid) - 1
         stats.forward_seconds = perf_counter() - self._began
@@ -143,7 +139,7 @@ class _Run:
             interpolant=(stepping.interpolant or stepping.tableau.interpolant) if dense else None,
             trace_error=self._gradient == "naive",
             field_dtypes=(*self._layout.dtypes, layers.autocast_dtype or self._layout.dtype),
-            compiled=Compiled(field, self._surroundings) if self._plan.compile else None,
+            compiled=CompiledField(field, self._surroundings, self._start) if self._plan.compile else None,
         )
 
     def _reader(self) -> Reader:

@@ -1,16 +1,19 @@
 """Single steps of one method on one field."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from nodeflow.ode.clock import Clock
-from nodeflow.ode.compiled import Compiled
+from nodeflow.ode.compiled import CompiledField
 from nodeflow.ode.field import Evaluate
 from nodeflow.ode.interpolant import Interpolant
 from nodeflow.ode.layers import Layers
 from nodeflow.ode.runge_kutta import Advance, Scheme, Sum, advance, scheme_of
+from nodeflow.ode.solution import Stats
 from nodeflow.ode.tableau import Tableau, stage_time
 from nodeflow.ode.tolerance import Tolerance
 from nodeflow.ode.traced import Traced, vector
@@ -58,7 +61,7 @@ class Stepper:
     adaptive: bool
     interpolant: Interpolant | None = None  # None if no output lies between steps
     trace_error: bool = False  # whether the error ratio is differentiable
-    compiled: Compiled | None = None
+    compiled: CompiledField | None = None
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
     evaluations: int = 0
 
@@ -76,7 +79,8 @@ class Stepper:
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is."""
         self.evaluations += 1
-        slope = self._evaluator()(t, z.clone())
+        # The first slope and the probe run eagerly: they check the field, and are not worth a compilation.
+        slope = self._evaluator(eager=self.evaluations <= 2)(t, z.clone())
         self.layers.noise_appeared()
         return slope
 
@@ -100,6 +104,16 @@ class Stepper:
 
     def undo_attempt(self) -> None:
         self._before_attempt.restore()
+
+    @contextmanager
+    def replaying(self, stats: Stats) -> Iterator[None]:
+        """The backward pass, whose evaluations are counted in `stats`."""
+        if self.compiled is not None:
+            self.compiled.forget_bindings()
+        before = self.evaluations
+        with self.layers.replaying():
+            yield
+        stats.nfe_backward += self.evaluations - before
 
     def replay(self, t0: float, t1: float, z0: Tensor) -> Step:
         """An accepted step once more, without the stages that only judged it."""
@@ -128,8 +142,8 @@ class Stepper:
         tensors, h = [clock.tensor(t) for t in times], self._size(t0, t1)
         return advance(self._evaluator(), scheme, self.tolerance, self.trace_error, tensors, h, z0, slope)
 
-    def _evaluator(self) -> Evaluate:
-        evaluate = self.field if self.compiled is None else self.compiled.evaluate
+    def _evaluator(self, eager: bool = False) -> Evaluate:
+        evaluate = self.field if eager or self.compiled is None else self.compiled.evaluate
         return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
 
     def _size(self, t0: float, t1: float) -> float | Tensor:

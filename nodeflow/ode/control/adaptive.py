@@ -29,6 +29,7 @@ class AdaptiveSteps:
     gains: tuple[float, float] = (1.0, 0.0)  # of this error and the previous one, in units of 1 / order
     force_min_step: bool = False  # accept a step of min_step whatever its error
     shrink_after_accepting: bool = True
+    even_finish: bool = True  # split the last stretch before a stop into two equal steps
 
     def __call__(self, course: Course) -> "AdaptiveController":
         return AdaptiveController(self, course)
@@ -56,6 +57,9 @@ class AdaptiveController:
             raise self._out_of_steps(t, z)
         if size * (1 + _SLIVER) >= room and math.isfinite(room):
             return stop
+        if 2 * size > room and settings.even_finish and not self._is_given_first_step:
+            # Two steps are needed either way, and two equal ones have the least error.
+            size = max(0.5 * (abs(stop - t) if self._course.stepper.trace_error else room), settings.min_step)
         if size < 4 * math.ulp(t):
             raise self._non_finite(t, z) if self._non_finite_in_a_row else self._too_short(t, z)
         t1 = t + size if self._clock.direction > 0 else t - size
@@ -94,6 +98,10 @@ class AdaptiveController:
 
     def finish(self) -> None:
         """Every step was checked as it was taken."""
+
+    @property
+    def _is_given_first_step(self) -> bool:
+        return self._size == self._settings.first_step and self._accepted + self._rejected == 0
 
     def _factor(self, ratio: float, gains: tuple[float, float]) -> float:
         settings, order = self._settings, self._course.stepper.tableau.error_order

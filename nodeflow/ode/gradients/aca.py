@@ -84,11 +84,9 @@ class Replay:
         """The gradients for the first state and the captured tensors. `states` holds both ends of each step."""
         self.unchanged.check_versions()
         self._drifts: list[Tensor] = []
-        evaluations = self.stepper.evaluations
-        with self.stepper.layers.replaying():
+        with self.stepper.replaying(self.stats):
             run = self._as_one_graph if torch.is_grad_enabled() else self._step_by_step
             grads = run(states, grad_between, grad)
-        self.stats.nfe_backward += self.stepper.evaluations - evaluations
         if is_true(torch.stack(self._drifts).any()):
             raise field_changed("a replayed step gave another result")
         return grads

@@ -74,16 +74,13 @@ class BackwardSolve:
         self, states: Sequence[Tensor], grads: Sequence[Tensor], first_slope: Tensor, for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
         """The gradients for the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
-        stepper = self.forward.stepper
         self.unchanged.check_versions()
         self._used = [False] * len(self.captured)
-        evaluations = stepper.evaluations
-        with stepper.layers.replaying(), sealed(self.captured):
+        with self.forward.stepper.replaying(self.stats), sealed(self.captured):
             self._check_field(states[0], first_slope)
             adjoint, totals = self._solve(states, grads)
             moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
             time_grads = [(self._slope(t, z).conj() * grad).real.sum() for t, z, grad in moves]
-        self.stats.nfe_backward += stepper.evaluations - evaluations
         return adjoint, time_grads, [g if used else None for g, used in zip(totals, self._used, strict=True)]
 
     def _solve(self, states: Sequence[Tensor], grads: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:

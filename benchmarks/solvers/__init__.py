@@ -1,0 +1,1 @@
+"""nodeflow beside other ODE libraries: python -m benchmarks.solvers"""
