@@ -43,15 +43,23 @@ class ODEBlock(nn.Module):
             raise TypeError(
                 f"`func` must be callable as func(t, z), not {func!r}. A solver goes in `solver=`."
             )
-        if len(t_span) != 2:
-            raise ValueError(
-                f"`t_span` is a start and an end, not {t_span!r}. For more times use `trajectory`."
-            )
         self.func = func
         self.solver = solver_or_default(solver)
         self.t_span = t_span
         self.stats = Stats()
         self._solve_hooks: OrderedDict[int, SolveHook] = OrderedDict()
+
+    @property
+    def t_span(self) -> tuple[float, float]:
+        return self.t_start, self.t_end
+
+    @t_span.setter
+    def t_span(self, t_span: tuple[float, float]) -> None:
+        if len(t_span) != 2:
+            raise ValueError(
+                f"`t_span` is a start and an end, not {t_span!r}. For more times use `trajectory`."
+            )
+        self.t_start, self.t_end = t_span  # as attributes, so that a parameter among them is registered
 
     @property
     def solver(self) -> Solver:

@@ -10,10 +10,6 @@ from nodeflow.ode.compiled.split import split
 from nodeflow.ode.errors import GradientError
 from nodeflow.ode.field import without_autocast
 
-_INDUCTOR_OPTIONS: dict[str, Any] = {
-    "fallback_random": True,  # dropout draws what it draws eagerly
-}
-
 
 class Kernel:
     """`function` for inputs like `examples`: the same shapes, strides, dtypes and need of a gradient."""
@@ -32,8 +28,12 @@ class Kernel:
             return self.forward(*inputs) if self.backward is None else _Compiled.apply(self, *inputs)
 
     def _compile(self, module: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
+        options = {
+            "fallback_random": True,  # dropout draws what it draws eagerly
+            "cpp_wrapper": self.device == "cpu",  # the many small calls of a step are made from C++
+        }
         with torch.no_grad(), without_autocast(self.device):
-            return torch._inductor.compile(module, _examples(module), _INDUCTOR_OPTIONS)
+            return torch._inductor.compile(module, _examples(module), options)
 
 
 def _examples(module: fx.GraphModule) -> list[Any]:

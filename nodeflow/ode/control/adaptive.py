@@ -74,7 +74,7 @@ class AdaptiveController:
         size = abs(step.t1 - step.t0)
         if not self._course.stepper.trace_error:
             size = float(size)
-        at_minimum = min(size, self._size) <= settings.min_step
+        at_minimum = size <= settings.min_step * (1 + _SLIVER)
         self._non_finite_in_a_row = self._non_finite_in_a_row + 1 if math.isinf(ratio) else 0
 
         if ratio > 1 and not (at_minimum and settings.force_min_step and math.isfinite(ratio)):

@@ -1,0 +1,82 @@
+import math
+
+import pytest
+import torch
+
+from nodeflow import GradientError, MaxStepsError, Solver, solve
+from tests.ode.reference import all_modes, assert_same, budgets, forced, tight
+
+
+def fall(t, z, gravity=9.81):
+    return torch.stack([z[1], -gravity * torch.ones_like(z[1])])
+
+
+def ground(t, z):
+    return z[0]
+
+
+@all_modes
+@pytest.mark.parametrize("settings", [{}, {"method": "dopri8"}, {"method": "rk4", "step_size": 0.3}], ids=str)
+def test_time_and_state_of_an_event_have_the_closed_forms_gradients(mode, settings):
+    height, gravity, floor, start = inputs = [
+        torch.tensor(x, requires_grad=True) for x in (10.0, 9.81, 1.0, 0.5)
+    ]
+    z0, solver = torch.stack([height, torch.zeros(())]), tight(mode, **settings)
+    event = solve(fall, z0, [start, math.inf], solver, (gravity,), event=lambda t, z: z[0] - floor).event
+    duration = (2 * (height - floor) / gravity).sqrt()
+    for actual, expected in ((event.t, start + duration), (event.z[1], -gravity * duration + 0 * start)):
+        assert_same(actual, expected, 1e-8)
+        grads = [torch.autograd.grad(value, inputs, retain_graph=True) for value in (actual, expected)]
+        assert_same(*grads, 1e-7)
+
+
+@budgets
+def test_event_gradients_pass_gradcheck(budget):
+    def crossing(z0, level):
+        solver = Solver("rk4", step_size=0.2, graph_budget_mb=budget)
+        solution = solve(forced, z0, [0, 0.1, 3], solver, event=lambda t, z: z**2 - level - t)
+        return solution.z, solution.event.t, solution.event.z
+
+    assert torch.autograd.gradcheck(crossing, [torch.tensor(x, requires_grad=True) for x in (1.0, 3.0)])
+
+
+def test_outputs_and_steps_end_at_the_event():
+    solution = solve(fall, torch.tensor([10.0, 0.0]), [0, 1, 2, 3], event=ground)
+    assert_same(solution.z[:, 0], torch.tensor([10, 10 - 9.81 / 2]))
+    assert solution.step_times[-1] == solution.event.t
+
+
+def test_without_a_crossing_the_solve_runs_to_its_end():
+    solution = solve(fall, torch.tensor([10.0, 0.0]), [0, 1], event=ground)
+    assert (solution.event, len(solution.z)) == (None, 2)
+
+
+def test_the_first_of_several_crossings_is_found_backwards_in_time_too():
+    event = solve(
+        lambda t, z: z * 0 + 1, torch.zeros(()), [0, -9], event=lambda t, z: z + torch.tensor([2, 1, -1])
+    ).event
+    assert (event.t.item(), event.index) == (pytest.approx(-1), 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_restart_from_an_event_finds_the_next_one(dtype):
+    t, z, times = 0.0, torch.tensor([0.0, 9.81], dtype=dtype), []
+    for _ in range(4):
+        event = solve(fall, z, [t, math.inf], event=ground).event
+        t, z = event.t.item(), event.z * torch.tensor([1, -0.5], dtype=dtype)
+        times.append(t)
+    assert times == pytest.approx([2, 3, 3.5, 3.75], abs=1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "euler", "step_size": 0.1}], ids=str)
+def test_an_event_that_never_comes_is_an_error(settings):
+    with pytest.raises(MaxStepsError, match="No event"):
+        solve(
+            lambda t, z: 0 * z, torch.ones(1), [0, math.inf], Solver(max_steps=100, **settings), event=ground
+        )
+
+
+def test_a_second_derivative_of_an_event_time_is_refused():
+    z0 = torch.tensor([10.0, 0.0], requires_grad=True)
+    with pytest.raises(GradientError, match="first derivatives only"):
+        torch.autograd.grad(solve(fall, z0, [0, 9], event=ground).event.t, z0, create_graph=True)

@@ -1,0 +1,27 @@
+import pytest
+import torch
+
+from examples import bouncing_ball, lightning_module, normalising_flow, plain_loop
+
+
+def test_the_plain_loop_learns_the_spiral():
+    assert plain_loop.main(updates=60) < 0.05
+
+
+def test_the_lightning_module_learns_and_is_monitored(tmp_path):
+    metrics = lightning_module.main(epochs=5, log_dir=str(tmp_path))
+    assert metrics["val/acc"] > 0.95
+    assert metrics["nfe/forward"] > 0
+
+
+def test_the_flow_is_a_density_that_has_moved_to_the_ring():
+    flow, axis = normalising_flow.main(updates=20), torch.linspace(-9, 9, 61)
+    with torch.no_grad():
+        assert flow.log_density(torch.cartesian_prod(axis, axis)).exp().sum() * 0.3**2 == pytest.approx(
+            1, abs=0.02
+        )
+        assert -flow.log_density(normalising_flow.ring(500)).mean() < 3.6  # a standard normal scores 3.86
+
+
+def test_the_ball_recovers_its_restitution():
+    assert bouncing_ball.main(updates=8) == pytest.approx(0.8, abs=0.005)
