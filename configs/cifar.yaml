@@ -1,0 +1,19 @@
+# NODE18 on CIFAR-10 with ACA, as in the paper: hours on a GPU. Add short.yaml for minutes on a CPU.
+model:
+  class_path: nodeflow.tasks.Classifier
+  init_args:
+    network:
+      class_path: nodeflow.networks.NODE18
+      init_args: {width: 64}
+    solver: {method: heun_euler, rtol: 1.0e-2, atol: 1.0e-2, gradient: aca, warm_start: true}
+    optimizer:
+      class_path: torch.optim.SGD
+      init_args: {lr: 0.1, momentum: 0.9, weight_decay: 5.0e-4}
+    scheduler:
+      class_path: torch.optim.lr_scheduler.MultiStepLR
+      init_args: {milestones: [30, 60], gamma: 0.1}
+data:
+  class_path: nodeflow.data.CIFAR10
+  init_args: {root: data, batch_size: 128}
+trainer:
+  max_epochs: 90

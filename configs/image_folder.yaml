@@ -1,0 +1,17 @@
+# A narrow NODE18 on your own images: --data.root DIR, with one folder for each class in DIR.
+model:
+  class_path: nodeflow.tasks.Classifier
+  init_args:
+    network:
+      class_path: nodeflow.networks.NODE18
+      init_args: {width: 16}
+    solver: {method: heun_euler, rtol: 1.0e-2, atol: 1.0e-2, gradient: aca, warm_start: true}
+    optimizer:
+      class_path: torch.optim.SGD
+      init_args: {lr: 0.1, momentum: 0.9, weight_decay: 5.0e-4}
+    scheduler: nodeflow.tasks.OneCycle
+data:
+  class_path: nodeflow.data.ImageFolder
+  init_args: {image_size: 32, batch_size: 64}
+trainer:
+  max_epochs: 30
