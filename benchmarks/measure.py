@@ -13,24 +13,27 @@ from pathlib import Path
 
 import torch
 
-_MIN_ROUNDS = 3
-
 
 def median_seconds(jobs: Mapping[str, Callable[[], object]], seconds_each: float) -> dict[str, float]:
     """Run the jobs in turn, so that drift in the machine hits all alike, until each has had its time."""
     samples: dict[str, list[float]] = {name: [] for name in jobs}
-    while due := [n for n, s in samples.items() if len(s) < _MIN_ROUNDS or sum(s) < seconds_each]:
+    while due := [n for n, s in samples.items() if not _enough(s, seconds_each)]:
         for name in due:
             # A short job runs several times in a row, as it would in training.
-            turn_ends = time.perf_counter() + seconds_each / 5
+            turn_ends = time.perf_counter() + seconds_each / 10
             while (began := time.perf_counter()) < turn_ends:
                 jobs[name]()
                 samples[name].append(time.perf_counter() - began)
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
+def _enough(samples: list[float], seconds: float) -> bool:
+    """A job gets its time and three runs, unless it is so slow that fewer take five times as long."""
+    return sum(samples) >= seconds * (1 if len(samples) >= 3 else 5)
+
+
 def peak_mb(job: Callable[[], object]) -> float:
-    """How far the process's resident memory rises during `job`, in MiB. It needs Linux; elsewhere it is NaN."""
+    """How far the process's resident memory rises during `job`, in MiB. NaN except on Linux."""
     if platform.libc_ver()[0] != "glibc":
         return math.nan
     gc.collect()
@@ -46,9 +49,8 @@ def _status_mb(field: str) -> float:
 
 
 def print_machine() -> None:
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    )
+    threads = torch.get_num_threads()
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {threads} threads, torch {torch.__version__}")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -106,8 +106,8 @@ class ODEBlock(nn.Module):
         warm = self.training and self.solver.warm_start and self.solver.adaptive
         if warm and torch._C._current_graph_task_id() != -1:
             raise ValueError(
-                "A warm start would take other steps when this block is run again in the backward pass, as under "
-                "torch.utils.checkpoint. Set warm_start=False; graph_budget_mb=0 saves the same memory."
+                "A warm start would take other steps when this block is run again in the backward pass, as "
+                "under torch.utils.checkpoint. Set warm_start=False; graph_budget_mb=0 saves the same memory."
             )
         if not self.training:
             # Processes may have different numbers of batches to evaluate, so they cannot wait for each other.

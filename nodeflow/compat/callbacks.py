@@ -50,8 +50,8 @@ class CallbackController:
         self._interval, self._attempts = interval, self._attempts + 1 if interval == self._interval else 1
         if self._attempts > self._limit:
             raise MaxStepsError(
-                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. The problem "
-                "may be stiff: loosen rtol and atol, or raise max_num_steps.",
+                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. The "
+                "problem may be stiff: loosen rtol and atol, or raise max_num_steps.",
                 float(t),
             )
         t1 = self._inner.propose(t, z, slope)

@@ -122,7 +122,7 @@ def _solve(func: Callable[..., Any], y0: State, t: Tensor, event_fn: EventFuncti
 
 
 def _on_augmented_state(norm: Norm, layout: Layout) -> Norm:
-    """torchdiffeq's adjoint norm sees (dL/dt, *y, *dL/dy, *dL/dparameters). nodeflow has no need of the first."""
+    """torchdiffeq's adjoint norm sees (dL/dt, *y, *dL/dy, *dL/dparameters). Here the first is zero."""
 
     def translated(members: tuple[Tensor, ...]) -> Tensor | float:
         y, adjoint, *parameters = members

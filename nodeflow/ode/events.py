@@ -31,7 +31,7 @@ class EventWatch:
         signs = self._values(t0, step.z0).sign() if self._signs is None else self._signs
         before = t0
         if not signs.all():
-            # An element that starts at zero, like a ball that has just bounced, counts from where it goes next.
+            # An element that starts at zero, like a ball that has just bounced, takes its next sign.
             before = t0 + 1e-4 * (t1 - t0)
             signs = torch.where(signs == 0, self._values(before, self._state(step, before)).sign(), signs)
         self._signs = signs

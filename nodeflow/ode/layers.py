@@ -97,7 +97,7 @@ class Layers:
 
     @contextmanager
     def replaying(self) -> Iterator[None]:
-        """The backward pass. The layers are in the modes of the forward pass, and it leaves no trace in them."""
+        """The backward pass. It finds the layers in the forward pass's modes, and leaves no trace."""
         buffers, streams = self.snapshot(), self._streams()
         modes = [(module, module.training) for module, _ in self._modes]
         _set_modes(self._modes)

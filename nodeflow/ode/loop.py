@@ -11,10 +11,10 @@ from nodeflow.ode.stepper import Stepper
 def integrate(
     stepper: Stepper, controller: Controller, recorder: Recorder, z: Tensor, watch: EventWatch | None = None
 ) -> tuple[list[float], int]:
-    """Step from the start of the clock to its end, or to an event. Return the grid and the number of rejections.
+    """Step from the start of the clock to its end, or to an event. Return the grid and the rejections.
 
-    The stepper is the method, the controller chooses the steps, and the recorder is the gradient method, which
-    holds the results afterwards. None of the three knows which the other two are.
+    The stepper is the method, the controller chooses the steps, and the recorder is the gradient method,
+    which holds the results afterwards. None of the three knows which the other two are.
     """
     clock = stepper.clock
     t, slope = clock.start, None

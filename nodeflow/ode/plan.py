@@ -27,7 +27,7 @@ class Stepping:
 
 @dataclass(frozen=True)
 class AdjointPlan:
-    """How the continuous adjoint solves backwards. Its state is (z, dL/dz, *dL/dparameters), with z packed."""
+    """How the adjoint solves backwards. Its state is (z, dL/dz, *dL/dparameters), with z packed."""
 
     stepping: Stepping
     seminorm: bool

@@ -27,25 +27,25 @@ class Solver:
     """How to solve an ODE and how to differentiate the solution.
 
     Args:
-        method: euler, midpoint, heun3, rk4, rk38 (fixed steps only), heun_euler, fehlberg2, rk23, dopri5, tsit5,
-            dopri8, or a `Tableau`.
+        method: euler, midpoint, heun3, rk4, rk38 (fixed steps only), heun_euler, fehlberg2, rk23, dopri5,
+            tsit5, dopri8, or a `Tableau`.
         rtol: Relative tolerance of each step. For a tuple state it may be given for each member.
         atol: Absolute tolerance, likewise.
-        gradient: aca (exact for the accepted steps), adjoint (a second solve, backwards) or naive (through the
-            step-size search too).
+        gradient: aca (exact for the accepted steps), adjoint (a second solve, backwards) or naive (through
+            the step-size search too).
         step_size: Take fixed steps of this size. Required by a method that has no error estimate.
         first_step: The size of the first adaptive attempt. By default it is estimated.
         max_steps: The most attempts in one adaptive solve, rejected ones included.
-        graph_budget_mb: ACA keeps the graphs of a solve's steps up to this many MiB, and replays the rest in the
-            backward pass. 0 replays all. The gradient is the same for every budget.
+        graph_budget_mb: ACA keeps the graphs of a solve's steps up to this many MiB, and replays the rest in
+            the backward pass. 0 replays all. The gradient is the same for every budget.
         warm_start: An `ODEBlock` in training starts from the step size that its last solve found.
         compile: Compile each whole step with `torch.compile`.
         min_step: Fail if the tolerances need a shorter step than this.
         max_step: Take no longer adaptive step than this.
         step_times: Times at which a step must end.
         jump_times: Times at which the field jumps. A step ends there, and each side sees only its own values.
-        norm: Reduces the scaled error, which has the structure of the state, to one number. By default it is the
-            root mean square, and for a tuple the largest of the members' own.
+        norm: Reduces the scaled error, which has the structure of the state, to one number. By default it is
+            the root mean square, and for a tuple the largest of the members' own.
         controller: i, or pi for smoother step sizes and fewer rejections on mildly stiff problems.
         adjoint_method: The method of the adjoint's backward solve. By default it is the forward one, with its
             step size.
@@ -53,8 +53,8 @@ class Solver:
         adjoint_atol: The backward solve's absolute tolerance, if not `atol`.
         adjoint_step_size: Take fixed steps of this size in the backward solve.
         adjoint_seminorm: Leave the parameters' gradients out of the backward solve's error.
-        sync_steps: Make all processes of a distributed run take the same steps, which a collective in the field
-            needs. By default they do if the field holds a SyncBatchNorm.
+        sync_steps: Make all processes of a distributed run take the same steps, which a collective in the
+            field needs. By default they do if the field holds a SyncBatchNorm.
     """
 
     method: str | Tableau = "dopri5"

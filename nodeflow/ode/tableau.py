@@ -35,16 +35,16 @@ class Tableau:
         for stage, row in enumerate(self.a):
             if len(row) < stage or any(row[stage:]):
                 raise ValueError(
-                    f"Row {stage} of `a` must weight the {stage} earlier stages and no others (the first row is "
-                    f"empty, and only explicit methods are supported), but it is {list(row)}."
+                    f"Row {stage} of `a` must weight the {stage} earlier stages and no others (the first row "
+                    f"is empty, and only explicit methods are supported), but it is {list(row)}."
                 )
         object.__setattr__(self, "a", tuple(tuple(map(float, row[:i])) for i, row in enumerate(self.a)))
         self._store_weights("b", self.b)
         reached = order_of(self.a, self.b, self.order)
         if self.order < 1 or reached < self.order:
             raise ValueError(
-                f"Tableau {self.name!r} claims order {self.order}, but meets the order conditions up to order "
-                f"{reached}. Check its coefficients, and give them to full precision."
+                f"Tableau {self.name!r} claims order {self.order}, but meets the order conditions up to "
+                f"order {reached}. Check its coefficients, and give them to full precision."
             )
         if self.b_embedded is not None:
             self._store_weights("b_embedded", self.b_embedded)

@@ -11,7 +11,7 @@ Times = Sequence[float | Tensor] | Tensor
 
 
 def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
-    """The times as floats, and as a tensor too if they need a gradient. An `open_ended` last one may be infinite."""
+    """The times as floats, and as a tensor if they need a gradient. An open end may be infinite."""
     if not isinstance(t, Tensor):
         try:
             items = list(t)

@@ -12,7 +12,7 @@ R = TypeVar("R")
 
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
-    """`torch.compiler.disable`, without the seconds that importing the compiler costs those who never use it."""
+    """`torch.compiler.disable`, but those who never compile are spared the compiler's slow import."""
     disabled = torch._disable_dynamo(function)
 
     @wraps(function)

@@ -110,7 +110,7 @@ class Recording(nn.Module):
             )
 
     def forward(self, t, y):
-        # With t detached, torchdiffeq's backward state starts with the zero that nodeflow always reports there.
+        # With t detached, torchdiffeq's dL/dt is the zero that nodeflow always reports.
         return 4 * self.field(t.detach(), y)
 
 

@@ -39,7 +39,7 @@ def test_adaptive_solutions_agree_with_scipy(method):
     t = np.linspace(0, 2, 9)
     expected = solve_ivp(van_der_pol, (0, 2), [2.0, 0.0], "DOP853", t, rtol=1e-12, atol=1e-12).y.T
     tolerance = 1e-8 if ORDERS[method] > 2 else 1e-6
-    # Fehlberg's error estimate is Heun-Euler's divided by 256, so it takes the same steps only at this tolerance.
+    # Fehlberg's error estimate is Heun-Euler's divided by 256, so this gives it the same steps.
     asked = tolerance / 256 if method == "fehlberg2" else tolerance
     solver = Solver(method, rtol=asked, atol=asked)
     z = solve(lambda t, z: torch.stack(van_der_pol(t, z)), torch.tensor([2.0, 0.0]), t, solver).z

@@ -1,8 +1,8 @@
 """Whole steps, compiled.
 
-A plain `torch.compile` call checks its guards and passes through several wrappers, which together cost more than
-a step of a small field. So Dynamo captures and guards the step once per solve (`binding`), and every step then
-calls Inductor's code directly (`kernel`).
+A plain `torch.compile` call checks its guards and passes through several wrappers, which together cost more
+than a step of a small field. So Dynamo captures and guards the step once per solve (`binding`), and every
+step then calls Inductor's code directly (`kernel`).
 """
 
 from nodeflow.ode.compiled.field import CompiledField

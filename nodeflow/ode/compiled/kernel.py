@@ -17,15 +17,32 @@ class Kernel:
     def __init__(self, function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> None:
         self.split = split(function, examples)
         self.device = examples[0].device.type
-        self.forward = self._compile(self.split.forward)
+        self._forward = self._compile(self.split.forward)
         self.backward = self._compile(self.split.backward) if self.split.differentiable else None
         cotangents = _examples(self.split.backward)[len(self.split.saved) :]
         self.cotangent_layouts = [(x.shape, x.stride(), x.dtype, x.device) for x in cotangents]
-        self.mutated: set[int] | None = None
+        self._mutated: list[int] | None = None
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         with without_autocast(self.device):  # its casts are in the graph already
-            return self.forward(*inputs) if self.backward is None else _Compiled.apply(self, *inputs)
+            if self.backward is None:
+                return self.run(inputs)[len(inputs) :]
+            return _Compiled.apply(self, *inputs)
+
+    def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The inputs, followed by the forward graph's results."""
+        # Buffers are updated through .data. Autograd would otherwise refuse the graphs of earlier steps,
+        # which hold BatchNorm's statistics without reading them.
+        values = list(inputs)
+        for i in range(len(inputs)) if self._mutated is None else self._mutated:
+            values[i] = values[i].data
+        results = self._forward(*values)
+        if self._mutated is None:
+            self._mutated = [
+                i for i, value in enumerate(values) if not value.is_inference() and value._version
+            ]
+            values = [values[i] if i in self._mutated else x for i, x in enumerate(inputs)]
+        return [*values, *results]
 
     def _compile(self, module: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
         options = {
@@ -45,14 +62,8 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
         plan = kernel.split
-        versions = [x._version for x in inputs] if kernel.mutated is None else []
-        results = kernel.forward(*inputs)
-        if kernel.mutated is None:
-            kernel.mutated = {i for i, version in enumerate(versions) if inputs[i]._version != version}
-        values, outputs = [*inputs, *results], tuple(results[: plan.output_count])
-        # Later steps update BatchNorm's statistics again, which its backward pass holds but does not read.
-        for i in kernel.mutated:
-            values[i] = values[i].data
+        values = kernel.run(inputs)
+        outputs = tuple(values[len(inputs) : len(inputs) + plan.output_count])
         ctx.kernel = kernel
         ctx.save_for_backward(*[values[i] for i in plan.saved])
         ctx.mark_non_differentiable(*[x for i, x in enumerate(outputs) if i not in plan.differentiable])

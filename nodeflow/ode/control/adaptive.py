@@ -124,7 +124,8 @@ class AdaptiveController:
     def _non_finite(self, t: float, z: Tensor) -> SolverError:
         advice = (
             "Either the weights or the inputs hold NaN or infinity (lower the learning rate, or clip the "
-            "gradients), or the solution blows up or leaves the field's domain here (end the interval earlier)."
+            "gradients), or the solution blows up or leaves the field's domain here (end the interval "
+            "earlier)."
         )
         return self._failure(NonFiniteError, "The state or its derivative is non-finite", t, z, advice)
 
@@ -133,8 +134,9 @@ class AdaptiveController:
             what = f"The tolerances need a step below min_step={self._settings.min_step:g}"
             return self._failure(StepSizeError, what, t, z, "Lower min_step, or loosen rtol and atol.")
         advice = (
-            "The solution probably blows up here, or the field is singular: end the interval earlier or bound "
-            "the field. If the field jumps here, list the time in jump_times. Otherwise loosen rtol and atol."
+            "The solution probably blows up here, or the field is singular: end the interval earlier or "
+            "bound the field. If the field jumps here, list the time in jump_times. Otherwise loosen rtol "
+            "and atol."
         )
         return self._failure(StepSizeError, "The step size underflowed", t, z, advice)
 
@@ -143,8 +145,8 @@ class AdaptiveController:
             advice = "Check that the event function crosses zero, give a finite end time, or raise max_steps."
             return self._failure(MaxStepsError, "No event had occurred", t, z, advice)
         advice = (
-            "The problem is probably stiff, or the tolerances are too tight for the state's precision: loosen "
-            "rtol and atol, make the field smoother (weight decay helps), or raise max_steps."
+            "The problem is probably stiff, or the tolerances are too tight for the state's precision: "
+            "loosen rtol and atol, make the field smoother (weight decay helps), or raise max_steps."
         )
         what = f"The solve used all of max_steps={self._settings.max_steps:g}"
         return self._failure(MaxStepsError, what, t, z, advice)

@@ -9,7 +9,7 @@ from nodeflow.ode.control.base import Course
 
 
 def estimate_first_step(course: Course, t: float, z: Tensor, slope: Tensor, room: float) -> float:
-    """A step size from one Euler probe, which goes no further than `room`. It is 0 if `slope` is not finite."""
+    """A step size from one Euler probe, which stays within `room`. It is 0 if `slope` is not finite."""
     stepper = course.stepper
     clock, tolerance = stepper.clock, stepper.tolerance
     grad_enabled = torch.is_grad_enabled()

@@ -19,7 +19,7 @@ _MAX_FIXED_STEPS = 10**7
 
 @dataclass(frozen=True)
 class FixedSteps:
-    """Steps of one size from the start. A step that would pass one of the `stops`, or the end, is cut there."""
+    """Steps of one size from the start. A step that would pass a stop, or the end, is cut there."""
 
     step_size: float
     stops: tuple[float, ...] = ()
@@ -79,8 +79,8 @@ class GridController:
             t0, t1 = self._spans[index]
             raise NonFiniteError(
                 f"The state became non-finite in step {index + 1}, from t={t0:.6g} to t={t1:.6g} (step size "
-                f"{abs(t1 - t0):.3g}). Either the weights or the inputs hold NaN or infinity (lower the learning "
-                "rate, or clip the gradients), or the steps are too long to be stable (lower step_size, or let "
-                "an adaptive method choose).",
+                f"{abs(t1 - t0):.3g}). Either the weights or the inputs hold NaN or infinity (lower the "
+                "learning rate, or clip the gradients), or the steps are too long to be stable (lower "
+                "step_size, or let an adaptive method choose).",
                 t0,
             )

@@ -24,7 +24,7 @@ class Span(NamedTuple):
 
 
 class AcaRecorder(Recorder):
-    """Keeps the graphs of the first steps while they fit the budget, and only a checkpoint of each later one."""
+    """Keeps the graphs of the first steps while they fit the budget, then only a checkpoint of each."""
 
     def __init__(
         self, outputs: Outputs, captures: Captures, budget: float, course: Course, stats: Stats
@@ -81,7 +81,7 @@ class Replay:
     stats: Stats
 
     def backward(self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor) -> list[Tensor | None]:
-        """The gradients for the first state and the captured tensors. `states` holds both ends of each step."""
+        """The gradients for the first state and the captured tensors. `states` includes the last."""
         self.unchanged.check_versions()
         self._drifts: list[Tensor] = []
         with self.stepper.replaying(self.stats):
@@ -114,7 +114,7 @@ class Replay:
     def _as_one_graph(
         self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor
     ) -> list[Tensor | None]:
-        """For `create_graph=True`: a gradient that is to be differentiated needs all the steps in its graph."""
+        """For `create_graph=True`: a differentiable gradient needs all the steps in its graph."""
         z = start = (
             states[0].view_as(states[0]) if states[0].requires_grad else states[0].detach().requires_grad_()
         )

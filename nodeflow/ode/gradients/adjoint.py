@@ -73,7 +73,7 @@ class BackwardSolve:
     def gradients(
         self, states: Sequence[Tensor], grads: Sequence[Tensor], first_slope: Tensor, for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-        """The gradients for the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
+        """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
         self.unchanged.check_versions()
         self._used = [False] * len(self.captured)
         with self.forward.stepper.replaying(self.stats), sealed(self.captured):

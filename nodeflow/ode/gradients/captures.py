@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import Any
 from weakref import WeakValueDictionary
 
 from torch import Tensor
@@ -19,7 +20,7 @@ class Captures:
         since: The number of the first autograd node that belongs to the solve.
     """
 
-    def __init__(self, surroundings: list[object], since: int) -> None:
+    def __init__(self, surroundings: list[Any], since: int) -> None:
         self._surroundings, self._since = surroundings, since
         # Leaves that the field makes for its own use die with the step's graph, and so drop out.
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
@@ -43,11 +44,11 @@ class Captures:
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.
         for found in chain(self._surroundings, _every_object()):
-            if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:  # type: ignore[attr-defined]
-                return found  # type: ignore[return-value]
+            if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
+                return found
         raise GradientError(
-            f"The field used a tensor (made by {edge[0].name()}) that no longer exists, so its steps cannot be "
-            "replayed. Pass the tensor in `args`, or use gradient='aca' with graph_budget_mb=inf."
+            f"The field used a tensor (made by {edge[0].name()}) that no longer exists, so its steps cannot "
+            "be replayed. Pass the tensor in `args`, or use gradient='aca' with graph_budget_mb=inf."
         )
 
 
@@ -66,7 +67,7 @@ class Unchanged:
     def unknown_leaves(
         self, results: Iterable[Tensor], inputs: Sequence[Tensor]
     ) -> WeakValueDictionary[int, Tensor]:
-        """The leaves behind `results` that the solve did not use. Any that outlive the graph are newcomers."""
+        """The leaves behind `results` that the solve did not use. Any that outlive the graph are new."""
         known = {edge_of(tensor) for tensor in (*inputs, *self._tensors) if tensor.requires_grad}
         _, boundary = walk(results, known.__contains__)
         leaves = [leaf_of(edge[0]) for edge in boundary if edge not in known]
@@ -75,11 +76,11 @@ class Unchanged:
 
 def field_changed(evidence: str) -> GradientError:
     return GradientError(
-        f"The field changed between the solve and its backward pass: {evidence}. Call backward before changing "
-        "weights, attributes or inputs of the field, and pass what differs between solves in `args`. A field "
-        "that cannot repeat itself needs gradient='aca' with graph_budget_mb=inf."
+        f"The field changed between the solve and its backward pass: {evidence}. Call backward before "
+        "changing weights, attributes or inputs of the field, and pass what differs between solves in "
+        "`args`. A field that cannot repeat itself needs gradient='aca' with graph_budget_mb=inf."
     )
 
 
-def _every_object() -> Iterator[object]:
+def _every_object() -> Iterator[Any]:
     yield from gc.get_objects()

@@ -48,7 +48,7 @@ def walk(roots: Iterable[Tensor], ends_at: Callable[[Edge], bool]) -> tuple[list
 
 
 def graph_bytes(roots: Iterable[Tensor], since: int) -> int:
-    """The memory that is held by the nodes behind `roots` made since node number `since`. Parameters are free."""
+    """The memory held by the nodes behind `roots`, from node number `since` on. Parameters are free."""
     nodes, boundary = walk(roots, lambda edge: edge[0]._sequence_nr() < since)
     sizes = {}
     for node in nodes:
@@ -74,8 +74,8 @@ def _saved_attributes(node_type: type) -> list[str]:
 def sealed(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Make `autograd.grad` for `tensors` give partial derivatives and have no side effects.
 
-    One of them may have been computed from another, or carry a hook. The outer backward pass follows that path
-    and calls that hook once it has our result, so doing it here would count it twice.
+    One of them may have been computed from another, or carry a hook. The outer backward pass follows that
+    path and calls that hook once it has our result, so doing it here would count it twice.
     """
     with ExitStack() as undo:
         for tensor in tensors:

@@ -27,7 +27,7 @@ def solver_for(method, **settings):
 
 
 def differentiable_grid(solution, t):
-    """The accepted steps with their sizes held constant: they move with the start, and the last one stretches."""
+    """The accepted steps at constant sizes: they move with the start, and the last one stretches."""
     return [*(time + (t[0] - t[0].detach()) for time in solution.step_times[:-1]), t[-1]]
 
 
