@@ -68,10 +68,15 @@ class ThreeBody(Trajectories):
         return {"bodies": len(self.masses), "gravity": self.gravity}
 
     def setup(self, stage: str) -> None:
+        truth = self._simulate(self.times[: self.points] if stage in ("fit", "validate") else self.times)
+        seen = truth.head(self.points)
+        noise = np.random.default_rng(self.noise_seed).normal(0, self.noise, seen.values.shape)
+        seen.values = seen.values + torch.tensor(noise)
+        self.training, self.testing, self.predicting = [seen], [truth], [truth]
+
+    def _simulate(self, times: np.ndarray) -> Trajectory:
         start = np.concatenate([self.positions, self.velocities]).ravel()
-        solution = solve_ivp(
-            self._newton, self.times[[0, -1]], start, "DOP853", self.times, rtol=3e-14, atol=1e-15
-        )
+        solution = solve_ivp(self._newton, times[[0, -1]], start, "DOP853", times, rtol=1e-13, atol=1e-13)
         if not solution.success:
             raise ValueError(
                 f"Two bodies collide just after t = {solution.t[-1]:.4g}, where the true orbit ends. "
@@ -79,11 +84,7 @@ class ThreeBody(Trajectories):
             )
         values = torch.tensor(solution.y.T).contiguous()
         values[:, self.positions.size :] = torch.nan
-        truth = Trajectory("", torch.tensor(self.times), values, torch.tensor(start))
-        seen = truth.head(self.points)
-        noise = np.random.default_rng(self.noise_seed).normal(0, self.noise, seen.values.shape)
-        seen.values = seen.values + torch.tensor(noise)
-        self.training, self.testing, self.predicting = [seen], [truth], [truth]
+        return Trajectory("", torch.tensor(times), values, torch.tensor(start))
 
     def _newton(self, t: float, state: np.ndarray) -> np.ndarray:
         positions, velocities = state.reshape(2, -1, 3)

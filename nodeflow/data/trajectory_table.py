@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.table import Series, TableFormat, read_table
 from nodeflow.data.trajectories import Trajectories, Trajectory, column_sizes
-
-MAX_PREDICTED_ROWS = 5_000_000
 
 
 class TrajectoryTable(Trajectories):
@@ -58,15 +57,10 @@ class TrajectoryTable(Trajectories):
         self.table = read_table(path, time_column, value_columns, id_column, format)
         self.state_names = state_names or self.table.value_columns
         self.time_name, self.id_name = time_column, id_column
-        duration = self.table.time_format.duration
-        self.time_unit, self.predict_horizon = duration(time_unit), duration(predict_horizon)
-        self.predict_step = None if predict_step is None else duration(predict_step)
-        if (
-            self.time_unit <= 0
-            or self.predict_horizon < 0
-            or (self.predict_step is not None and self.predict_step <= 0)
-        ):
-            raise ValueError("time_unit and predict_step must be positive, and predict_horizon not negative.")
+        self.time_unit = self.table.time_format.duration(time_unit)
+        if self.time_unit <= 0:
+            raise ValueError(f"time_unit must be positive; got {time_unit}.")
+        self.grid = PredictionGrid(self.table.time_format, predict_step, predict_horizon)
 
         self.testing = [self._trajectory(series) for series in _long_enough(self.table.series, path)]
         self.training = [
@@ -84,7 +78,11 @@ class TrajectoryTable(Trajectories):
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
-            self.predicting = [whole.at(self._grid(whole.times)) for whole in self.testing]
+            grids = self.grid.times([whole.times.numpy() * self.time_unit for whole in self.testing])
+            self.predicting = [
+                whole.at(torch.tensor(times / self.time_unit))
+                for whole, times in zip(self.testing, grids, strict=True)
+            ]
 
     def format_times(self, times: Tensor) -> list[str] | list[float]:
         return self.table.time_format.format(times.numpy() * self.time_unit)
@@ -121,20 +119,6 @@ class TrajectoryTable(Trajectories):
                     f"--data.initial_state '{{{name}: 1.0}}'"
                 )
         return starts
-
-    def _grid(self, times: Tensor) -> Tensor:
-        """An even grid from the first time or, without a step, the table's times and their usual spacing."""
-        own, step = (times, float(times.diff().median()))
-        if self.predict_step is not None:
-            own, step = times[:1], self.predict_step / self.time_unit
-        end = float(times[-1]) + self.predict_horizon / self.time_unit
-        count = math.floor((end - float(own[-1])) / step + 1e-6)
-        if count * len(self.testing) > MAX_PREDICTED_ROWS:
-            raise ValueError(
-                f"That is about {count * len(self.testing):,} rows of predictions, and the limit is "
-                f"{MAX_PREDICTED_ROWS:,}. Raise predict_step or lower predict_horizon."
-            )
-        return torch.cat([own, own[-1] + step * torch.arange(1, count + 1, dtype=torch.float64)])
 
 
 def _long_enough(series: list[Series], path: str) -> list[Series]:

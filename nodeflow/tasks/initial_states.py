@@ -36,4 +36,5 @@ class InitialStates(nn.Module):
 
 def start_of(trajectory: Trajectory) -> list[Any]:
     """Plain data by which a trajectory is known again. Its id alone could also occur in another file."""
-    return [trajectory.id, float(trajectory.times[0]), *trajectory.initial_state.tolist()]
+    # The time is rounded because a prediction grid has been through a change of units and back.
+    return [trajectory.id, f"{float(trajectory.times[0]):.13g}", *trajectory.initial_state.tolist()]

@@ -33,9 +33,9 @@ class BacktrackingLBFGS(Optimizer):
         self,
         params: Iterable,
         lr: float = 0.5,
-        max_iter: int = 10,
+        max_iter: int = 30,
         history_size: int = 50,
-        tolerance: float = 1e-9,
+        tolerance: float = 1e-8,
     ) -> None:
         """Set the effort of one step.
 

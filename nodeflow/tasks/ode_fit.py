@@ -69,7 +69,7 @@ class ODEFit(TrajectoryTask):
             )
         self.double()
         self._positive = positive or []
-        positive_parameters(network, self._positive)  # a wrong name or sign is refused before the run starts
+        self._guesses = [p.detach().clone() for p in positive_parameters(network, self._positive)]
         self.learn_initial_state, self.relative_errors = learn_initial_state, relative_errors
         self.horizon, self.horizon_growth = first_horizon, horizon_growth
         self.discount, self.weight_penalty = discount, weight_penalty
@@ -88,7 +88,11 @@ class ODEFit(TrajectoryTask):
             learned = names if learned is True else learned
             if unknown := [name for name in learned if name not in names]:
                 raise ValueError(f"learn_initial_state has {unknown}, but the state's names are {names}.")
-            scale = self._sizes * torch.tensor([name in learned for name in names])
+            # An observed start is nearly right already. Moving it slowly leaves the work to the parameters.
+            observed = torch.stack([trajectory.values[0] for trajectory in training]).isfinite().all(0)
+            scale = (
+                self._sizes * torch.where(observed, 0.1, 1.0) * torch.tensor([n in learned for n in names])
+            )
             self.initial_states = InitialStates([start_of(trajectory) for trajectory in training], scale)
 
     def rollout(self, trajectory: Trajectory) -> Tensor:
@@ -108,6 +112,8 @@ class ODEFit(TrajectoryTask):
     def training_step(self, batch: list[Trajectory], batch_idx: int) -> Tensor:
         heads = [whole.head(max(2, math.ceil(self.horizon * len(whole.times) - 1e-9))) for whole in batch]
         loss = self._loss(self.predict_step(heads, batch_idx), self.discount)
+        if self.horizon < 1:
+            loss = loss * (1 + self._distance_from_guess() / _count_observed(heads))
         if self.weight_penalty:
             loss = loss + self.weight_penalty * sum(
                 weight.square().sum() for weight in self._weights().values()
@@ -194,7 +200,18 @@ class ODEFit(TrajectoryTask):
         )
         if self.relative_errors:
             errors = errors / self._sizes.to(errors.device).square()
-        return errors.sum() / sum(seen.values.isfinite().sum() for seen, _ in rollouts)
+        return errors.sum() / _count_observed([seen for seen, _ in rollouts])
+
+    def _distance_from_guess(self) -> Tensor | float:
+        """A weak prior, without which the first few rows could drive a parameter to zero for good.
+
+        It multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
+        """
+        positive = positive_parameters(self.network, self._positive)
+        moves = [(p / guess.to(p.device)).log() for p, guess in zip(positive, self._guesses, strict=True)]
+        if self.initial_states:
+            moves.append(self.initial_states.shift)
+        return sum(move.square().sum() for move in moves)
 
     def _weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.network.named_parameters() if ".weight" in name and p.dim() > 1}
@@ -235,3 +252,7 @@ class ODEFit(TrajectoryTask):
                 parameter.detach().lerp_(value.to(parameter.device), 0.5)
             if isinstance(optimizer, torch.optim.LBFGS):
                 optimizer.state.clear()  # it was interrupted with a move half recorded
+
+
+def _count_observed(trajectories: list[Trajectory]) -> Tensor:
+    return torch.stack([trajectory.values.isfinite().sum() for trajectory in trajectories]).sum()

@@ -137,6 +137,12 @@ def test_another_column_settles_the_decimal_mark(read):
     assert read("id;t;x;y\na;1;1.234;0.5\n").series[0].values.tolist() == [[1.234, 0.5]]
 
 
+def test_an_empty_column_can_be_allowed(tmp_path):
+    (tmp_path / "new.csv").write_text("t,x,y\n1,2,\n")
+    table = read_table(tmp_path / "new.csv", "t", ["x", "y"], allow_empty=True)
+    np.testing.assert_equal(table.series[0].values, [[2, NAN]])
+
+
 def test_a_western_code_page_is_read_with_a_warning(read):
     with pytest.warns(UserWarning, match="cp1252"):
         assert read(CLEAN.replace("a,", "Zoë,").encode("cp1252")).series[0].id == "Zoë"

@@ -45,6 +45,7 @@ def read_table(
     value_columns: Sequence[str] | None = None,
     id_column: str | None = None,
     format: TableFormat | None = None,
+    allow_empty: bool = False,
 ) -> Table:
     """Read a delimited text file, however it was saved.
 
@@ -54,6 +55,7 @@ def read_table(
         value_columns: The columns of measurements; by default, every other named column of numbers.
         id_column: The column that tells the series apart; without one, the table is a single series.
         format: Settings for what cannot be detected.
+        allow_empty: Accept a value column that has no value at all.
 
     Raises:
         TableError: If the file is wrong or ambiguous.
@@ -62,13 +64,18 @@ def read_table(
         raise TypeError(f"value_columns must be a list of names, such as [{value_columns!r}].")
     path, format = Path(path).expanduser(), format or TableFormat()
     try:
-        return _read(path, time_column, list(value_columns or ()), id_column, format)
+        return _read(path, time_column, list(value_columns or ()), id_column, format, allow_empty)
     except TableError as error:
         raise TableError(f"{path}: {error}") from None
 
 
 def _read(
-    path: Path, time_name: str, value_names: list[str], id_name: str | None, format: TableFormat
+    path: Path,
+    time_name: str,
+    value_names: list[str],
+    id_name: str | None,
+    format: TableFormat,
+    allow_empty: bool,
 ) -> Table:
     text, guessed = read_text(path, format.encoding)
     lines = text.split("\n")
@@ -84,7 +91,7 @@ def _read(
         # One number is enough: a column with a typing error must be refused, not left out.
         values = [column for column in values if len(column) and is_number(column).any()]
         value_names = [str(column.name) for column in values]
-    _check_values_exist(values)
+    _check_values_exist(values, allow_empty)
 
     time_cells = _time_cells(columns[0], values)
     ids = pd.Series("", time_cells.index) if id_name is None else _ids(columns[1].loc[time_cells.index], path)
@@ -118,12 +125,12 @@ def _select_columns(lines: list[str], header: Header, wanted: list[str], everyth
     return [cells[position] for position in positions]
 
 
-def _check_values_exist(values: list[pd.Series]) -> None:
-    if not values:
-        raise TableError("no column besides the time and the id holds numbers.")
+def _check_values_exist(values: list[pd.Series], allow_empty: bool) -> None:
     for column in values:
-        if column.empty:
+        if column.empty and not allow_empty:
             raise TableError(f"column {column.name!r} has no values. Leave it out.")
+    if all(column.empty for column in values):
+        raise TableError("no column besides the time and the id holds numbers.")
 
 
 def _time_cells(column: pd.Series, values: list[pd.Series]) -> pd.Series:
