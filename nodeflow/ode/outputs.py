@@ -12,7 +12,7 @@ from nodeflow.ode.traced import vector
 
 # Small states are interpolated many steps at a time, since the cost is then all overhead.
 _BATCH_ELEMENTS = 4096
-_BATCH_STEPS = 64
+_BATCH_STEPS = 24
 
 
 class Outputs:
