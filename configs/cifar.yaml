@@ -5,7 +5,13 @@ model:
     network:
       class_path: nodeflow.networks.NODE18
       init_args: {width: 64}
-    solver: {method: heun_euler, rtol: 1.0e-2, atol: 1.0e-2, gradient: aca, warm_start: true}
+    solver:
+      method: heun_euler
+      rtol: 1.0e-2
+      atol: 1.0e-2
+      gradient: aca
+      warm_start: true
+      graph_budget_mb: 2048  # for each block, enough to replay no step; lower it on a small GPU
     optimizer:
       class_path: torch.optim.SGD
       init_args: {lr: 0.1, momentum: 0.9, weight_decay: 5.0e-4}

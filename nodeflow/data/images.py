@@ -185,7 +185,7 @@ class ImageDataModule(LightningDataModule, ABC):
     def _loader(self, batcher: ImageBatcher, **options: Any) -> DataLoader:
         return DataLoader(
             range(len(batcher.labels)),  # type: ignore[arg-type]
-            self.batch_size,
+            batch_size=self.batch_size,
             collate_fn=batcher,
             pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
             generator=torch.Generator(),  # Otherwise each pass draws from the global random stream.

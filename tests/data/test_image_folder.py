@@ -1,9 +1,11 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from nodeflow.data import ImageFolder
+from tests.command_line import run_cli
 from tests.image_fixtures import read_split, write_class_folders, write_split_folders
 
 SPLITS = ("train", "val", "test")
@@ -59,6 +61,21 @@ def test_unlabelled_images_are_predicted_under_their_file_names(tmp_path):
     assert images.shape == (2, 1, 16, 16)
     assert labels.tolist() == [-1, -1]
     assert [Path(name) for name in data.predict_names] == [new / "0.png", new / "1.png"]
+
+
+def test_a_users_folders_are_trained_on_and_predicted_from_the_command_line(tmp_path):
+    root = write_class_folders(tmp_path / "images", ["cat", "dog", "owl"], 4, size=8)
+    flags = [
+        f"--data.root={root}",
+        "--data.image_size=8",
+        "--model.network.width=2",
+        "--trainer.max_epochs=1",
+    ]
+    assert run_cli(tmp_path, "fit", "--config=image_folder.yaml", *flags).model.network.num_classes == 3
+    run = run_cli(tmp_path, "predict", "--config=image_folder.yaml", f"--data.predict_root={root / 'owl'}")
+    predictions = pd.read_csv(run.run_dir / "predictions.csv")
+    assert predictions["sample"].tolist() == [str(root / "owl" / f"{index}.png") for index in range(4)]
+    assert set(predictions["class"]) <= {"cat", "dog", "owl"}
 
 
 def test_a_checkpoint_of_other_classes_is_refused(tmp_path):
