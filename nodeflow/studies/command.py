@@ -1,0 +1,86 @@
+"""The command line of the studies, whose options are their functions' parameters."""
+
+import inspect
+import logging
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from jsonargparse import ArgumentParser
+
+from nodeflow.cli.runs import DEFAULT_ROOT
+from nodeflow.studies.gradient_check import gradient_check
+from nodeflow.studies.gradient_error import gradient_error
+from nodeflow.studies.gradient_methods import gradient_methods
+from nodeflow.studies.reliability import reliability
+from nodeflow.studies.report import Report
+from nodeflow.studies.reversibility import reversibility
+from nodeflow.studies.solver_robustness import solver_robustness
+
+STUDIES: dict[str, Callable[..., Report]] = {
+    "gradient-error": gradient_error,
+    "gradient-check": gradient_check,
+    "reversibility": reversibility,
+    "solver-robustness": solver_robustness,
+    "gradient-methods": gradient_methods,
+    "reliability": reliability,
+}
+RECIPE_OPTION = re.compile(r"(-c|--(config|ckpt_path|seed_everything|model|data|trainer|monitor))([.=]|$)")
+RECIPE_HELP = (
+    "The model is chosen as for fit and test: --config, --ckpt_path, --model.*, --data.*, --trainer.*."
+)
+
+
+def main(args: Sequence[str]) -> None:
+    """Run the study that `args` names, print its table, and write its CSV files and figure."""
+    own, recipe = _separate([name.replace("_", "-") for name in args[:1]] + list(args[1:]) or ["--help"])
+    parser = _parser()
+    parsed = parser.parse_args(own)
+    study, options = STUDIES[parsed.study], dict(vars(parser.instantiate(parsed)[parsed.study]))
+    output = options["output"].expanduser()
+    parameters = inspect.signature(study).parameters
+    if recipe and "recipe" not in parameters:
+        raise ValueError(f"{parsed.study} uses no model, so {recipe[0]} does not apply. See its --help.")
+    output.mkdir(
+        parents=True, exist_ok=True
+    )  # A folder that cannot be written shows before the work, not after.
+    options |= {"recipe": recipe, "output": output}
+
+    # Lightning's notices would repeat for every solver and seed.
+    notices = logging.getLogger("lightning.pytorch"), logging.getLogger("lightning.fabric")
+    levels = [logger.level for logger in notices]
+    try:
+        for logger in notices:
+            logger.setLevel(logging.WARNING)
+        report = study(**{name: options[name] for name in parameters})
+    finally:
+        for logger, level in zip(notices, levels, strict=True):
+            logger.setLevel(level)
+    report.publish(output, parsed.study)
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="nodeflow studies", description="Run one of the paper's comparisons.")
+    subcommands = parser.add_subcommands(dest="study")
+    for name, study in STUDIES.items():
+        summary = (study.__doc__ or "").partition("\n")[0]
+        takes_recipe = "recipe" in inspect.signature(study).parameters
+        subparser = ArgumentParser(description=summary, epilog=RECIPE_HELP if takes_recipe else None)
+        subparser.add_argument(
+            "--output", type=Path, default=Path(DEFAULT_ROOT, "studies", name), help="Folder for the results."
+        )
+        subparser.add_function_arguments(study, as_group=False, skip={"recipe", "output"})
+        subcommands.add_subcommand(name, subparser, help=summary)
+    return parser
+
+
+def _separate(args: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Sort options, each with its value, into the study's own and those of the recipe."""
+    own: list[str] = []
+    recipe: list[str] = []
+    current = own
+    for arg in args:
+        if re.match(r"--?[a-z]", arg):
+            current = recipe if RECIPE_OPTION.match(arg) else own
+        current.append(arg)
+    return own, recipe
