@@ -13,7 +13,7 @@ data:
   class_path: nodeflow.data.Hopper
   init_args: {root: data, observed: 0.1, batch_size: 64}
 trainer:
-  max_epochs: 80
+  max_epochs: 60
   check_val_every_n_epoch: 5
   gradient_clip_val: 1.0
   callbacks: [{class_path: nodeflow.callbacks.SeriesPlot}]

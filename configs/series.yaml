@@ -7,7 +7,9 @@ model:
       class_path: nodeflow.networks.LatentODE
       init_args: {encoder: gru, encoder_size: 48, latent_size: 16, width: 48, layers: 1, gain: 5.0, samples: 1}
     solver: {method: midpoint, step_size: 0.125, gradient: aca}
+    kl_weight: 0.3
     residual_process: true
+    decoder_weight: 2.0
     optimizer: {class_path: torch.optim.AdamW, init_args: {lr: 0.01, weight_decay: 0.01}}
     scheduler: {class_path: nodeflow.tasks.OneCycle, init_args: {warmup: 0.1, cycle_momentum: false}}
 data:

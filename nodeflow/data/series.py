@@ -187,7 +187,7 @@ class SeriesData(LightningDataModule, ABC):
         return self._loader(questions, collate_fn=self._collate)
 
     def _loader(self, items: Any, **options: Any) -> DataLoader:
-        return DataLoader(items, self.batch_size, **options)
+        return DataLoader(items, batch_size=self.batch_size, **options)
 
     def _collate_exercises(self, batch: list[Series]) -> SeriesBatch:
         # Seeded from torch, whose stream differs between ranks and is restored on resuming.

@@ -60,7 +60,9 @@ class SeriesTable(SeriesData):
         if path is None and (value_columns or (id_column, time_column) != ("id", "time")):
             raise ValueError("Columns are named, but no table: add --data.path FILE.csv.")
         self.source = path or "The simulated table"
-        self._read = partial(read_table, path or "", time_column, id_column=id_column, format=format)
+        self._read = partial(
+            read_table, path or "", time_column, id_column=id_column, format=format, allow_empty=True
+        )
         self.table = simulate_springs() if path is None else self._read(value_columns)
         self.val_fraction = val_fraction
         self.test_fraction = test_fraction
@@ -206,9 +208,5 @@ def _fingerprint(series: Series) -> str:
 
 def _warp(training: list[Series], duration: float) -> float:
     """The warp that puts the median time in the middle, since people measure often where much happens."""
-    import os
-
-    if os.environ.get("NOWARP"):
-        return 0.0
     median = np.median(np.concatenate([series.times[1:] - series.times[0] for series in training])) / duration
     return float(max(0, 1 - 2 * median) / median**2)

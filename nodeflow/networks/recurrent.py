@@ -30,10 +30,12 @@ class MaskedGRU(nn.Module):
         # Time stands still until the first observation, so that rows added before it change nothing.
         gaps = pad(times.diff() * (seen.cumsum(1) > 0)[:, :-1], (1, 0))
         state, reached = inputs.new_zeros(len(inputs), self.cell.hidden_size), []
-        for row in range(times.shape[1]):
-            state = self.drift(state, gaps[:, row, None])
-            reached.append(state if decay is None else state * decay[:, row])
-            state = self.cell(inputs[:, row], reached[-1]).where(seen[:, row, None], state)
+        decays = [None] * times.shape[1] if decay is None else decay.unbind(1)
+        rows = zip(gaps.split(1, 1), inputs.unbind(1), seen.split(1, 1), decays, strict=True)
+        for gap, row, row_seen, factor in rows:
+            state = self.drift(state, gap)
+            reached.append(state if factor is None else state * factor)
+            state = self.cell(row, reached[-1]).where(row_seen, state)
         return torch.stack(reached, 1), state
 
 

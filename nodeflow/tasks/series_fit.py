@@ -38,6 +38,7 @@ class SeriesFit(Task):
         kl_delay: int = 0,
         kl_annealing: float = 0.0,
         residual_process: bool = False,
+        decoder_weight: float = 0.0,
         band: float = 0.9,
         through_observed: bool = False,
         **kwargs: Any,
@@ -51,20 +52,23 @@ class SeriesFit(Task):
             kl_delay: The epochs at the start without a KL term.
             kl_annealing: The KL weight's distance from its limit shrinks by this factor with each epoch.
             residual_process: Also learn a Gaussian process, which draws the curve to nearby observations.
+            decoder_weight: Adds the uncorrected curve's squared error at all known cells to the loss.
+                Without it, a residual process takes over and the network learns little.
             band: The share of new measurements that the predicted band should hold.
             through_observed: Bend predictions so that they pass through the observed values.
         """
         super().__init__(network, **kwargs)
-        if noise_std <= 0 or kl_weight < 0 or not 0 <= kl_annealing < 1:
+        if noise_std <= 0 or min(kl_weight, decoder_weight) < 0 or not 0 <= kl_annealing < 1:
             raise ValueError(
-                "noise_std must be positive, kl_weight not negative, and kl_annealing from 0 to below 1; "
-                f"got {noise_std}, {kl_weight} and {kl_annealing}."
+                "noise_std must be positive, kl_weight and decoder_weight not negative, and kl_annealing "
+                f"from 0 to below 1; got {noise_std}, {kl_weight}, {decoder_weight} and {kl_annealing}."
             )
         self.noise_std = noise_std
         self.kl_weight = kl_weight
         self.kl_delay = kl_delay
         self.kl_annealing = kl_annealing
         self.residuals = ResidualProcess(network.features) if residual_process else None
+        self.decoder_weight = decoder_weight
         self.band = Band(network.features, band)
         self.through_observed = through_observed
 
@@ -80,11 +84,16 @@ class SeriesFit(Task):
         mean, variance = (curves, 0.0) if self.residuals is None else self.residuals(*given, curves)
         return Estimate(curves, mean, (variance + (self.noise_std / batch.unit).square()).sqrt(), kl)
 
+    def annealed_kl_weight(self, epoch: int) -> float:
+        """The KL term's weight in an epoch, counting from 0."""
+        return self.kl_weight * (1 - self.kl_annealing ** max(0, epoch + 1 - self.kl_delay))
+
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
-        epochs = self.current_epoch - self.kl_delay
-        weight = self.kl_weight * (1 - self.kl_annealing ** (epochs + 1)) if epochs >= 0 else 0.0
         estimate = self.estimate(batch)
-        loss = _negative_elbo(batch, estimate, weight)
+        loss = _negative_elbo(batch, estimate, self.annealed_kl_weight(self.current_epoch))
+        if self.decoder_weight:
+            known = batch._replace(target=batch.observed | batch.target)
+            loss = loss + self.decoder_weight * _mse(known, estimate.curves)
         self.log("train/loss", loss, prog_bar=True)
         self.log_dict({"train/mse": _mse(batch, estimate.mean.detach()), "train/kl": estimate.kl.mean()})
         return loss

@@ -1,0 +1,83 @@
+"""The paper's Table 4 at a small budget: `python -m benchmarks.hopper`.
+
+Every model gets the same updates, optimiser and data. Further arguments go to each `fit`.
+"""
+
+import argparse
+import logging
+import statistics
+import tempfile
+import time
+from itertools import pairwise
+
+from lightning.pytorch import Callback
+
+from nodeflow import cli
+
+PAPER_SOLVER = "{method: dopri5, rtol: 1.0e-3, atol: 1.0e-4, step_size: null, warm_start: true}"
+MODELS = {
+    "rnn": ["--config=rnn.yaml", "--model.network.hidden_size=128"],
+    "gru_d": ["--config=gru_d.yaml", "--model.network.hidden_size=128"],
+    "ode_rnn": ["--config=ode_rnn.yaml", "--model.network.hidden_size=128"],
+    **{
+        gradient: [f"--model.solver={PAPER_SOLVER}", f"--model.solver.gradient={gradient}"]
+        for gradient in ("adjoint", "naive", "aca")
+    },
+}
+QUIET = [
+    f"--trainer.{option}=false"
+    for option in ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+]
+
+
+class Stopwatch(Callback):
+    """Times whole updates, from one batch's end to the next one's."""
+
+    def __init__(self):
+        self.ends = []
+
+    def on_train_batch_end(self, *args):
+        self.ends.append(time.perf_counter())
+
+    def median_ms(self):
+        return 1000 * statistics.median(end - start for start, end in pairwise(self.ends))
+
+
+def measure(args):
+    """Train, then test the last weights. Returns the test's metrics and the milliseconds per update."""
+    with tempfile.TemporaryDirectory() as root:
+        run = cli.build(
+            ["fit", *args, *QUIET, "--trainer.limit_val_batches=0", f"--trainer.default_root_dir={root}"]
+        )
+        stopwatch = Stopwatch()
+        run.trainer.callbacks.append(stopwatch)
+        run.execute()
+        (metrics,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+    return metrics, stopwatch.median_ms()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--recipe", default="hopper_quick.yaml")
+    parser.add_argument("--updates", type=int, default=400)
+    parser.add_argument("--observed", type=float, nargs="+", default=[0.1, 0.2, 0.5])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    options, further = parser.parse_known_args()
+    if options.updates < 2:
+        parser.error("timing needs at least 2 updates")
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+    print("| Observed | Model | MSE x 100 | Linear | Mean | ms per update |\n|---|---|---|---|---|---|")
+    for observed in options.observed:
+        for model in options.models:
+            budget = [f"--data.observed={observed}", f"--trainer.max_steps={options.updates}"]
+            metrics, ms = measure([f"--config={options.recipe}", *MODELS[model], *budget, *further])
+            errors = " | ".join(
+                f"{100 * metrics[f'test/mse{part}']:.3g}" for part in ("", "_linear", "_mean")
+            )
+            print(f"| {observed:.0%} | {model} | {errors} | {ms:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+# Overlay for the Hopper and series recipes: GRU-D in place of the latent ODE.
+model:
+  init_args:
+    network:
+      class_path: nodeflow.networks.GRUD
+      prior_init_args: discard

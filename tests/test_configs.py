@@ -1,0 +1,99 @@
+"""Every shipped config, through the real entry point."""
+
+from importlib.util import find_spec
+
+import pytest
+
+from nodeflow.cli.configs import shipped_names
+from tests.command_line import run_cli
+from tests.image_fixtures import write_mnist_files, write_split_folders
+from tests.processes import TWO_RANKS, on_two_ranks
+
+NARROW = "--model.network.width=2 --data.batch_size=4"
+CIFAR = f"{NARROW} --data.root=DATA/cifar10"
+HOPPER = "--data.root=DATA --data.sequences=10 --model.network.width=8"
+ORBITS = "--data.points=30 --data.horizon=0.1"
+ONE_CPU = "--trainer.accelerator=cpu --trainer.devices=1 --trainer.strategy=auto"
+HARES = "--data.path=DATA/hares.csv --data.time_column=year"
+
+# For each config, what makes its run tiny. An overlay's line starts with its recipe. DATA is `data` below.
+TINY = {
+    "350_epochs.yaml": f"cifar.yaml {CIFAR}",
+    "cifar.yaml": CIFAR,
+    "cifar100.yaml": f"{NARROW} --data.root=DATA/cifar100",
+    "digits.yaml": NARROW,
+    "equations.yaml": f"{HARES} --model.network=nodeflow.networks.LotkaVolterra",
+    "fashion_mnist.yaml": f"{NARROW} --data.root=DATA/mnist",
+    "gru_d.yaml": "series.yaml",
+    "hopper.yaml": HOPPER,
+    "hopper_quick.yaml": HOPPER,
+    "image_folder.yaml": CIFAR,
+    "lotka_volterra.yaml": HARES,
+    "mnist.yaml": f"{NARROW} --data.root=DATA/mnist",
+    "multi_gpu.yaml": f"digits.yaml {NARROW} {ONE_CPU}",
+    "ode_rnn.yaml": "series.yaml",
+    "resnet18.yaml": f"cifar.yaml {CIFAR}",
+    "resnet50.yaml": f"cifar.yaml {CIFAR}",
+    "resnet101.yaml": f"cifar.yaml {CIFAR}",
+    "rnn.yaml": "series.yaml",
+    "series.yaml": "",
+    "short.yaml": f"cifar.yaml {CIFAR}",
+    "three_body.yaml": ORBITS,
+    "three_body_lstm.yaml": ORBITS,
+    "three_body_lstm_aug.yaml": ORBITS,
+    "three_body_node.yaml": ORBITS,
+    "three_body_paper.yaml": f"three_body.yaml {ORBITS}",
+}
+# One recipe for each task.
+FROM_CHECKPOINT = ["digits.yaml", "lotka_volterra.yaml", "series.yaml", "three_body_lstm.yaml"]
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    root = tmp_path_factory.mktemp("data")
+    write_split_folders(root / "cifar10", 10)
+    write_split_folders(root / "cifar100", 100, train=2)
+    write_mnist_files(root / "mnist")
+    (root / "hares.csv").write_text("year,hare,lynx\n0,30,4\n1,47,6\n2,70,10\n3,77,35\n4,36,59\n5,21,42\n")
+    return root
+
+
+def command(name, data, batches=1):
+    if name.startswith("hopper") and find_spec("dm_control") is None:
+        pytest.skip("needs the mujoco extra")
+    words = [word.replace("DATA", str(data)) for word in TINY[name].split()]
+    recipe = [words.pop(0)] if words and words[0].endswith(".yaml") else []
+    limits = [f"--trainer.limit_{stage}_batches={batches}" for stage in ("train", "val", "test", "predict")]
+    one_epoch = ["--trainer.max_epochs=1", "--trainer.check_val_every_n_epoch=1"]
+    return [*(f"--config={config}" for config in [*recipe, name]), *words, *limits, *one_epoch]
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_a_shipped_config_trains(name, data, tmp_path):
+    args = command(name, data)
+    if name not in FROM_CHECKPOINT:
+        run = run_cli(tmp_path, "fit", *args, "--trainer.fast_dev_run=true")
+    else:
+        run = run_cli(tmp_path, "fit", *args)
+        best = ["--ckpt_path", run.run_dir / "checkpoints/best.ckpt", "--trainer.limit_predict_batches=1"]
+        run_cli(tmp_path, "predict", *best)
+        assert len((run.run_dir / "predictions.csv").read_text().splitlines()) > 1
+    assert run.trainer.global_step == 1
+    assert run.trainer.callback_metrics[run.model.monitor].isfinite()
+
+
+def fit_test_and_predict(rank, root, args):
+    weights = [weight.tolist() for weight in run_cli(root, "fit", *args).model.parameters()]
+    run_cli(root, "test", *args)
+    run_cli(root, "predict", *args)
+    return weights
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, line in TINY.items() if ".yaml" not in line])
+def test_a_shipped_recipe_runs_on_two_ranks(name, data, tmp_path):
+    first, second = on_two_ranks(
+        fit_test_and_predict, tmp_path, [*command(name, data, batches=2), *TWO_RANKS]
+    )
+    assert isinstance(first, list) and first == second, (first, second)
+    assert len(list(tmp_path.glob("*/*/predictions.csv"))) == 1
