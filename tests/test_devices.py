@@ -29,7 +29,7 @@ def one_update(root, solver, batches=(BATCH,), **options):
 
 
 def scaled_float16(scale):
-    """Lightning turns 16-mixed into bf16 on a CPU. This is its GPU plugin, on the CPU's autocast and scaler."""
+    """Lightning's GPU plugin on the CPU's autocast and scaler; by itself it would switch to bf16 here."""
     return MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))
 
 

@@ -103,10 +103,10 @@ def test_ranks_with_unequal_steps_get_the_mean_of_their_own_gradients(ranks, gra
     assert len(fast["grids"][0]) > 2 * len(slow["grids"][0])
     alone, counts = Spin(Swirl(), Solver("rk23", rtol=1e-3, atol=1e-3, gradient=gradient)), []
     for speed in SPEEDS:
-        (alone.training_step(speed, 0) / 2).backward()
+        alone.training_step(speed, 0).backward()
         counts.append(alone.network.stats.nfe_forward)
     for rank in (slow, fast):
-        torch.testing.assert_close(torch.tensor(rank["gradient"]), alone.network.weight.grad)
+        torch.testing.assert_close(torch.tensor(rank["gradient"]), alone.network.weight.grad / 2)
         assert rank["metrics"]["nfe/forward"] == sum(counts) / 2
         assert rank["metrics"]["nfe/forward_slowest_rank"] == max(counts)
 
@@ -210,6 +210,7 @@ def test_a_failure_on_one_rank_stops_both_with_its_message(tmp_path, failing, ag
 def test_the_script_starts_its_own_ranks(tmp_path):
     script = Path(__file__).parents[1] / "train.py"
     command = [sys.executable, script, "fit", "--config", RECIPE, "--trainer.accelerator=cpu", *TWO_RANKS]
+    command.append("--trainer.log_every_n_steps=2")  # epochs end with and without batches left to log
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=TIMEOUT)
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
     assert "nfe=" in done.stdout

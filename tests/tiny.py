@@ -52,7 +52,7 @@ class OwnTask(Classifier):
 
 
 class Blobs(LightningDataModule):
-    """Points around the corners of a polygon. Training shuffles, and adds noise, from the global generator."""
+    """Points around a polygon's corners. Training shuffles, and adds noise, from the global generator."""
 
     def __init__(
         self, count: int = 16, held_out: int = 13, batch_size: int = 8, num_classes: int = 3

@@ -1,4 +1,4 @@
-"""The solver's TensorBoard panels beyond plain scalars: layout, settings, histograms and the figure of steps."""
+"""The solver's TensorBoard panels beyond scalars: layout, settings, histograms and the figure of steps."""
 
 import dataclasses
 import re

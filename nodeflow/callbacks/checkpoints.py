@@ -7,6 +7,8 @@ from typing import Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from nodeflow.callbacks.ranks import reduce_logged_metrics
+
 BEST, LAST = "best.ckpt", "last.ckpt"
 
 
@@ -37,6 +39,7 @@ class BestAndLast(Checkpoint):
             self._save_if_best(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        reduce_logged_metrics(trainer)
         if not self.monitor.startswith("val"):
             self._save_if_best(trainer)
         trainer.save_checkpoint(self.dirpath / LAST, weights_only=False)

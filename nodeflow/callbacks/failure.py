@@ -19,9 +19,9 @@ _GRACE_SECONDS = 20.0
 class FailureRelay:
     """Passes one rank's SolverError to the others through the process group's store.
 
-    The others are by then waiting in a collective, so a thread listens for them. With gloo the wait breaks when
-    the failed rank exits, and the relay supplies the cause. With NCCL it may not break, and the thread ends the
-    process. Nothing is added to a training step.
+    The others are by then waiting in a collective, so a thread listens for them. With gloo the wait breaks
+    when the failed rank exits, and the relay supplies the cause. With NCCL it may not break, and the thread
+    ends the process. Nothing is added to a training step.
     """
 
     def __init__(self, trainer: Trainer) -> None:
@@ -35,7 +35,7 @@ class FailureRelay:
         self._listener.start()
 
     def share(self, error: BaseException) -> None:
-        """Tell the other ranks of a SolverError here, or raise theirs in place of the error that it caused."""
+        """Tell the other ranks of a SolverError here, or raise theirs in place of the error it caused."""
         self.close()
         if self._message is not None and not isinstance(error, SolverError):
             raise SolverError(self._message) from error

@@ -13,7 +13,7 @@ from nodeflow import ODEBlock, SolverError
 from nodeflow.block import named_blocks
 from nodeflow.callbacks.board import SolverBoard
 from nodeflow.callbacks.failure import FailureRelay
-from nodeflow.callbacks.ranks import from_all_ranks
+from nodeflow.callbacks.ranks import from_all_ranks, reduce_logged_metrics
 from nodeflow.callbacks.tally import Solve, Summary, Tally
 
 
@@ -115,6 +115,7 @@ class SolverMonitor(Callback):
             trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        reduce_logged_metrics(trainer)
         if self._training.batches:
             self._summarise_training(trainer)
 
@@ -137,9 +138,9 @@ class SolverMonitor(Callback):
             if self.warn_growth is not None and growth >= self.warn_growth:
                 self._first_density[name] = density
                 rank_zero_warn(
-                    f"NFE of {name} has grown {growth:.1f}-fold by epoch {trainer.current_epoch}: its dynamics "
-                    "may be turning stiff. Try weight decay, a lower learning rate or looser tolerances; "
-                    "the monitor's nfe_budget stops a run that grows too costly."
+                    f"NFE of {name} has grown {growth:.1f}-fold by epoch {trainer.current_epoch}: its "
+                    "dynamics may be turning stiff. Try weight decay, a lower learning rate or looser "
+                    "tolerances. The monitor's nfe_budget stops a run that grows too costly."
                 )
 
     def _end_evaluation_batch(
@@ -189,6 +190,6 @@ class SolverMonitor(Callback):
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
-    """Write straight to the loggers, which costs a fraction of LightningModule.log, at the step it would use."""
+    """Write to the loggers as LightningModule.log would, at a fraction of its cost."""
     for logger in trainer.loggers:
         logger.log_metrics(metrics, step=max(trainer.global_step - 1, 0))

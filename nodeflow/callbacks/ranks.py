@@ -15,3 +15,12 @@ def from_all_ranks(trainer: Trainer, value: T) -> list[T]:
     values: list[Any] = [None] * trainer.world_size
     dist.all_gather_object(values, value)
     return values
+
+
+def reduce_logged_metrics(trainer: Trainer) -> None:
+    """Call this on every rank before a collective at the end of a training epoch.
+
+    Lightning reduces an epoch's metrics when they are first read, and a progress bar reads them on rank 0
+    alone. Unless the other ranks read them too, they enter different collectives and hang.
+    """
+    _ = trainer.callback_metrics

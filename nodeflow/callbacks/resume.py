@@ -30,7 +30,7 @@ class ExactResume(Callback):
         self._first_epoch = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # With max_steps set, Lightning would end the stored epoch once more, and so skip the next one's number.
+        # With max_steps set, Lightning would end the stored epoch again, and so skip an epoch's number.
         fit_loop = trainer.fit_loop
         if fit_loop.restarted_on_epoch_end:
             fit_loop.epoch_progress.total.completed += 1

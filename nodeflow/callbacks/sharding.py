@@ -49,9 +49,9 @@ def _sharded(make_loaders: Callable[[], Any], rank: int, world_size: int) -> Any
 class Shard:
     """One rank's consecutive share of a loader's batches.
 
-    Batches stay whole where there are enough of them, because an adaptive solver makes a sample's result depend
-    slightly on its batch mates. With fewer samples than ranks, every rank takes them all (``whole`` is True):
-    means stay right, and no rank is left out of a collective.
+    Batches stay whole where there are enough of them, because an adaptive solver makes a sample's result
+    depend slightly on its batch mates. With fewer samples than ranks, every rank takes them all (``whole``
+    is True): means stay right, and no rank is left out of a collective.
     """
 
     def __init__(self, loader: DataLoader, rank: int, world_size: int) -> None:

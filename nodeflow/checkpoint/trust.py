@@ -104,7 +104,7 @@ def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
     raise CheckpointError(
         f"The checkpoint names {path!r}, which is neither part of nodeflow nor a module, optimiser or "
         "scheduler class that is already imported, and a checkpoint may not run other code. If it is yours: "
-        "on the command line, also give the --config that names it; in Python, import the class first, "
+        "on the command line, also give the --config or flag that names it; in Python, import it first, "
         "or pass the argument that holds it to load_from_checkpoint."
     )
 

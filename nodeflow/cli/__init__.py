@@ -15,7 +15,7 @@ __all__ = ["build", "main", "run"]
 
 
 def build(args: Sequence[str]) -> NodeflowCLI:
-    """Make a command's ``.model``, ``.datamodule`` and ``.trainer``, without running it or loading weights."""
+    """Make a command's ``.model``, ``.datamodule`` and ``.trainer``, but do not run it or load weights."""
     return NodeflowCLI(args)
 
 

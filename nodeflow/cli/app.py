@@ -36,7 +36,7 @@ class _Parser(LightningArgumentParser):
     )
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """Keep the lines that name the fault; the others repeat the whole config and the types that were tried."""
+        """Keep the lines that name the fault. The others repeat the config and the types that were tried."""
         lines = [
             line.strip().removeprefix("- ")
             for line in message.splitlines()
@@ -164,7 +164,7 @@ class NodeflowCLI(LightningCLI):
         return callbacks
 
     def _choose_run_dir(self, keep: bool) -> Path:
-        """The checkpoint's own run, unless training from it would overwrite later work; otherwise a new one."""
+        """The checkpoint's own run, unless training from it would overwrite later work, or else a new one."""
         checkpoint = self.command.checkpoint
         run = runs.run_of(checkpoint) if checkpoint else None
         if checkpoint and run and (self.subcommand != "fit" or checkpoint.name == LAST):
@@ -186,7 +186,7 @@ class NodeflowCLI(LightningCLI):
 
 
 def _size_network(network: Any, from_data: dict[str, Any]) -> None:
-    """Give the network the sizes that the data dictates, where it takes them and the user has set no other."""
+    """Give the network the sizes that the data dictates, if it takes them and the user set no other."""
     if not from_data or not isinstance(network, Namespace):
         return
     parameters = inspect.signature(resolve_name(network.class_path)).parameters

@@ -1,4 +1,4 @@
-"""What must be known of a command before it is parsed: its configs, its checkpoint, and which of them wins."""
+"""What must be known of a command before it is parsed: its configs, its checkpoint, and which wins."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -33,50 +33,36 @@ class Command:
         self._items: list[Config | str] = []
         self._ckpt_path: str | None = None
         self.root = Path(runs.DEFAULT_ROOT)
-        remaining = iter(args)
-        for arg in remaining:
-            option, equals, value = arg.partition("=")
-            if option not in ("-c", "--config", "--ckpt_path", "--trainer.default_root_dir"):
-                self._items.append(arg)
-            elif not (value := value if equals else next(remaining, "")):
-                raise ValueError(f"{option} needs a value.")
-            elif option == "--ckpt_path":
-                self._add(Config({"ckpt_path": None if value == "null" else value}))
-            elif option == "--trainer.default_root_dir":
-                self._add(Config({"trainer": {"default_root_dir": value}}))
-            else:
-                self._add(Config.find(value))
+        for arg in _with_values(args):
+            self._add(_as_config(arg) or arg)
         self.configs = [item for item in self._items if isinstance(item, Config)]
         self.recipes = [config for config in self.configs if config.is_recipe]
         self.name = "+".join(config.path.stem for config in self.configs if config.path) or "run"
-        self.only_prints = any(re.match(r"-h$|--([\w.]+\.)?help|--print_config", arg) for arg in args)
-        self.checkpoint = self._find_checkpoint()
+        only_prints = any(re.match(r"-h$|--([\w.]+\.)?help|--print_config", arg) for arg in args)
+        self.checkpoint = self._find_checkpoint(only_prints)
 
-    def _add(self, config: Config) -> None:
-        self._items.append(config)
-        self._ckpt_path = config.settings.get("ckpt_path", self._ckpt_path)
-        self.root = Path(config.get("trainer", "default_root_dir") or self.root).expanduser()
+    def _add(self, item: Config | str) -> None:
+        self._items.append(item)
+        if isinstance(item, Config):
+            self._ckpt_path = item.settings.get("ckpt_path", self._ckpt_path)
+            self.root = Path(item.get("trainer", "default_root_dir") or self.root).expanduser()
 
-    def _find_checkpoint(self) -> Path | None:
+    def _find_checkpoint(self, only_prints: bool) -> Path | None:
         fitting = self.subcommand == "fit"
         if self._ckpt_path not in (None, "best", "last"):
             return Path(str(self._ckpt_path)).expanduser()
-        if self._ckpt_path is None and (fitting or self.only_prints):
+        if self._ckpt_path is None and (fitting or only_prints):
             return None
         best = self._ckpt_path != "last"
-        beside = [
-            runs.checkpoint_of(c.path.parent, best)
-            for c in self.recipes
-            if c.path and c.path.name == runs.CONFIG
-        ]
-        found = next(filter(None, beside), None) or runs.newest_checkpoint(
-            self.root, self.name, best, not fitting
-        )
-        # `fit --ckpt_path last` starts afresh, so that one command serves a job's first start and its restarts.
+        for path in (recipe.path for recipe in self.recipes if recipe.path):
+            if path.name == runs.CONFIG and (beside := runs.checkpoint_of(path.parent, best)):
+                return beside
+        found = runs.newest_checkpoint(self.root, self.name, best, any_overlays=not fitting)
+        # `fit --ckpt_path last` may start afresh, so that one command both starts and restarts a job.
         if found is None and (best or not fitting):
             raise CheckpointError(
-                f"{self.subcommand} needs trained weights, and there is no checkpoint under {self.root / self.name}. "
-                "Run fit first, or give --ckpt_path FILE, or the --trainer.default_root_dir that fit had."
+                f"There are no trained weights under {self.root / self.name}. Run fit first, or give "
+                "--ckpt_path FILE, or the --trainer.default_root_dir that fit had."
             )
         return found
 
@@ -93,14 +79,41 @@ class Command:
         settings = {"model": config["model"]}
         # A recipe that training did not read is the user's way to name other data or another schedule.
         if all(recipe.digest in config.get("recipes", ()) for recipe in self.recipes):
-            settings |= {
-                key: config[key] for key in ("seed_everything", "data") if config.get(key) is not None
-            }
+            settings |= {k: config[k] for k in ("seed_everything", "data") if config.get(k) is not None}
             trainer = config.get("trainer", {})
             settings["trainer"] = {key: trainer[key] for key in STORED_TRAINER_KEYS if key in trainer}
         vouched = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
         check_settings(settings, vouched)
         return Config(settings)
+
+
+def _with_values(args: Sequence[str]) -> list[str]:
+    """Write each option and its value as one word, ``--option=value``."""
+    words: list[str] = []
+    for arg in args:
+        if words and re.fullmatch(r"-c|--[^=]+", words[-1]) and not re.match(r"--|-[ch]$", arg):
+            words[-1] += f"={arg}"
+        else:
+            words.append(arg)
+    return words
+
+
+def _as_config(arg: str) -> Config | None:
+    """The config that an option names or amounts to, for those that the parser cannot be left with."""
+    option, _, value = arg.partition("=")
+    if value and option in ("-c", "--config"):
+        return Config.find(value)
+    if value and option == "--ckpt_path":
+        return Config({"ckpt_path": None if value == "null" else value})
+    if value and option == "--trainer.default_root_dir":
+        return Config({"trainer": {"default_root_dir": value}})
+    if value == "null" and option.startswith(("--model.", "--data.")):  # the parser would read it as "None"
+        section, *keys = (key for key in option[2:].split(".") if key != "init_args")
+        settings: Any = None
+        for key in reversed(keys):
+            settings = {key: settings}
+        return Config({section: {"init_args": settings}})
+    return None
 
 
 def _words(value: Any) -> Iterator[str]:

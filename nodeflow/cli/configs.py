@@ -33,7 +33,8 @@ class Config:
             if path.is_file():
                 return cls(_parse(path.read_bytes(), str(path)), path)
         raise FileNotFoundError(
-            f"There is no config {name}, in {Path.cwd()} or among the shipped ones: {', '.join(shipped_names())}."
+            f"There is no config {name}, in {Path.cwd()} or among the shipped ones: "
+            + ", ".join(shipped_names())
         )
 
     @property

@@ -3,6 +3,7 @@
 import math
 import sys
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, Literal, Self
@@ -24,7 +25,7 @@ OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
 
-class Task(LightningModule):
+class Task(LightningModule, ABC):
     """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor."""
 
     monitor = "val/loss"  # the metric that picks best.ckpt
@@ -63,9 +64,19 @@ class Task(LightningModule):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.network(*args, **kwargs)
 
+    @abstractmethod
+    def training_step(self, batch: Any, batch_idx: int) -> Any:
+        """The loss of one batch."""
+
     def write_predictions(self, outputs: list[Any], path: Path) -> None:
         """Write what ``predict_step`` returned: each batch once, in the data's order, on the CPU."""
         raise NotImplementedError(f"{type(self).__name__} must define write_predictions to run predict.")
+
+    def log(self, *args: Any, **kwargs: Any) -> None:
+        # Lightning averages the ranks' sample counts as integers, and the lost remainder inflates the mean.
+        if kwargs.get("sync_dist") and kwargs.get("batch_size") and self._trainer is not None:
+            kwargs["batch_size"] *= self.trainer.world_size
+        super().log(*args, **kwargs)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = self.make_optimizer([p for p in self.parameters() if p.requires_grad])
@@ -98,7 +109,7 @@ class Task(LightningModule):
             super().optimizer_step(epoch, batch_idx, optimizer, closure)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # A subclass's save_hyperparameters() would pickle the network; run_config holds the same as plain data.
+        # A subclass's save_hyperparameters() would pickle the network. run_config has the same as plain data.
         checkpoint.pop(self.CHECKPOINT_HYPER_PARAMS_KEY, None)
         checkpoint[SECTION] = {"format": FORMAT, "config": self.run_config}
 

@@ -7,6 +7,7 @@ import torch
 import yaml
 
 from nodeflow import cli
+from nodeflow.block import named_blocks
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from tests.command_line import read_scalars, run_cli
 from tests.tiny import RECIPE, assert_same_weights, run_tiny
@@ -20,9 +21,7 @@ def trained(tmp_path_factory):
         run = run_tiny(
             tmp_path_factory.mktemp("runs"), "fit", "--model.network.width=6", "--data.held_out=11"
         )
-    assert not [
-        str(warning.message) for warning in shown if not issubclass(warning.category, DeprecationWarning)
-    ]
+    assert not [str(warning.message) for warning in shown]
     return run
 
 
@@ -73,6 +72,13 @@ def test_overlays_and_flags_change_only_their_fields_in_the_order_given(tmp_path
     for block in (run.model.network.first, run.model.network.second):
         assert (block.solver.method, block.solver.rtol, block.solver.atol) == ("heun_euler", 1e-4, 1e-3)
     assert run.run_dir == tmp_path / "tiny+tight" / "version_0"
+
+
+def test_null_clears_a_setting(tmp_path):
+    cleared = ["--model.solver.step_size=0.5", "--model.solver.step_size", "null", "--model.scheduler=null"]
+    task = build(tmp_path, "fit", "--config=digits.yaml", "--model.network.width=1", *cleared).model
+    assert task.make_scheduler is None
+    assert {block.solver.step_size for block in named_blocks(task).values()} == {None}
 
 
 def test_a_bare_name_is_sought_in_the_working_directory_then_among_the_shipped(tmp_path, monkeypatch):
