@@ -62,23 +62,35 @@ class AugmentedPositions(nn.Module):
 
 
 class GravityNODE(ODEBlock):
-    """The accelerations as one fully connected layer on the augmented positions."""
+    """The accelerations as one fully connected layer on the augmented positions.
 
-    def __init__(self, bodies: int = 3) -> None:
-        """Start from bodies that feel no force.
+    The layer's weights are the sum of a part that treats x, y and z alike and sees only the gaps, and a free
+    part that is scaled down. That sum can be any layer, but the fit tries the symmetric ones first: one orbit
+    says too little to pin down all the weights.
+    """
+
+    def __init__(self, bodies: int = 3, asymmetry: float = 0.01) -> None:
+        """Start from bodies that feel almost no force.
 
         Args:
             bodies: The number of bodies.
+            asymmetry: The scale of the free part.
         """
         super().__init__()
+        self.bodies, self.asymmetry = bodies, asymmetry
         self.augment = AugmentedPositions(bodies)
-        self.layer = nn.Linear(self.augment.features, 3 * bodies)
-        nn.init.zeros_(self.layer.weight)
-        nn.init.zeros_(self.layer.bias)
+        self.symmetric = nn.Linear(self.augment.features // 3 - bodies, bodies, bias=False)
+        self.free = nn.Linear(self.augment.features, 3 * bodies)
+        nn.init.normal_(self.symmetric.weight, std=0.01)
+        nn.init.zeros_(self.free.weight)
+        nn.init.zeros_(self.free.bias)
 
     def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
         positions, velocities = z.chunk(2, -1)
-        return torch.cat([velocities, self.layer(self.augment(positions))], -1)
+        features = self.augment(positions)
+        gaps = features[..., 3 * self.bodies :].unflatten(-1, (-1, 3))
+        symmetric = (self.symmetric.weight @ gaps).flatten(-2)
+        return torch.cat([velocities, symmetric.add(self.free(features), alpha=self.asymmetry)], -1)
 
 
 class OrbitLSTM(nn.Module):

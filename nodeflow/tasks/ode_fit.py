@@ -80,6 +80,7 @@ class ODEFit(TrajectoryTask):
 
     def setup(self, stage: str) -> None:
         training, names, learned = self.data.training, self.data.state_names, self.learn_initial_state
+        self._check_state_size(training[0])
         self._sizes = column_sizes(training)
         if self._solved is None:
             rows = max(len(trajectory.times) for trajectory in training)
@@ -189,6 +190,17 @@ class ODEFit(TrajectoryTask):
         if stored["starts"]:
             scale = checkpoint["state_dict"]["initial_states.scale"]
             self.initial_states = InitialStates(stored["starts"], scale.to(self.device))
+
+    def _check_state_size(self, trajectory: Trajectory) -> None:
+        """Columns that do not match the equations would otherwise fail deep inside the first solve."""
+        start = (trajectory.times[0].to(self.device), trajectory.initial_state.to(self.device, copy=True))
+        try:
+            self.network.dynamics(*start)
+        except (ValueError, RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"{type(self.network).__name__} cannot take the state {self.data.state_names}, as a float64 "
+                f"vector: {error}. Do the data's value_columns or state_names match the equations?"
+            ) from error
 
     def _loss(self, rollouts: Rollouts, discount: float = 1.0) -> Tensor:
         """The mean squared error of the observed values."""

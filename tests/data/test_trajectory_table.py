@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import torch
+
+from nodeflow.data import TrajectoryTable
+from tests.equations import write_columns, write_springs
+
+
+def test_columns_take_their_places_in_the_state(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[0, 1, 2, 3], B=["", "", 5, 6], a=["", 1, 2, 3])
+    (trajectory,) = TrajectoryTable(
+        path, state_names=["a", "hidden", "b"], initial_state={"hidden": 7}
+    ).training
+    assert trajectory.times.tolist() == [1, 2, 3]
+    assert trajectory.initial_state.tolist() == [1, 7, 5]
+    np.testing.assert_equal(trajectory.values[1].numpy(), [2, np.nan, 5])
+
+
+def test_held_out_rows_reach_neither_training_nor_the_scale(tmp_path):
+    data = TrajectoryTable(write_columns(tmp_path / "t.csv", time=range(4), x=[2, 2, 2, 99]), holdout=0.25)
+    assert (len(data.training[0].times), len(data.testing[0].times)) == (3, 4)
+    assert data.network_args == {"state_scale": [2]}
+
+
+def test_dates_count_in_the_time_unit_and_are_written_back(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=["30.01.2024", "31.01.2024"], x=[1, 2])
+    data = TrajectoryTable(path, time_unit="1h", predict_horizon="1d")
+    data.setup("predict")
+    assert data.training[0].times.diff().tolist() == [24]
+    frame = data.to_frame(data.predicting[0], torch.zeros(3, 1))
+    assert frame["time"].tolist() == ["30.01.2024", "31.01.2024", "01.02.2024"]
+
+
+def test_a_trajectory_of_one_row_is_left_out_with_a_warning(tmp_path):
+    path = write_columns(tmp_path / "t.csv", id="aab", time=[0, 1, 0], x=[1, 2, 3])
+    with pytest.warns(UserWarning, match="1 of 2 trajectories"):
+        assert [trajectory.id for trajectory in TrajectoryTable(path, id_column="id").training] == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"path": None}, "--data.path"),
+        ({"state_names": ["x", "v"]}, "'v' is not observed"),
+        ({"state_names": ["v"]}, "value_columns has 'x'"),
+        ({"initial_state": {"y": 1}}, "initial_state has 'y'"),
+        ({"holdout": 1}, "holdout"),
+    ],
+)
+def test_settings_that_do_not_fit_the_table_are_refused(tmp_path, settings, message):
+    with pytest.raises(ValueError, match=message):
+        TrajectoryTable(**{"path": write_springs(tmp_path / "t.csv"), "id_column": "run"} | settings)
