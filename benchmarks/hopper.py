@@ -59,7 +59,7 @@ def measure(args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--recipe", default="hopper_quick.yaml")
-    parser.add_argument("--updates", type=int, default=400)
+    parser.add_argument("--updates", type=int, default=250)
     parser.add_argument("--observed", type=float, nargs="+", default=[0.1, 0.2, 0.5])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     options, further = parser.parse_known_args()

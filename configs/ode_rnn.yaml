@@ -3,4 +3,4 @@ model:
   init_args:
     network:
       class_path: nodeflow.networks.ODERNN
-      prior_init_args: discard
+      init_args: {width: 100, layers: 2}

@@ -3,4 +3,3 @@ model:
   init_args:
     network:
       class_path: nodeflow.networks.GapRNN
-      prior_init_args: discard

@@ -143,11 +143,11 @@ class SeriesData(LightningDataModule, ABC):
             for series, times in zip(wanted, grid.times([series.times for series in wanted]), strict=True)
             for question in self._questions_at(series, times)
         ]
-        return self._loader(self._predicted, collate_fn=self._collate)
+        return self._loader(range(len(self._predicted)), collate_fn=self._collate_numbered)
 
-    def prediction_table(self, estimates: Tensor, keep_observed: bool) -> pd.DataFrame:
-        """The user's table of `estimates` [rows, 3, features]: a value and its band for each row."""
-        asked = [(question.series, question.target[:, 0]) for question in self._predicted]
+    def prediction_table(self, numbers: list[int], estimates: Tensor, keep_observed: bool) -> pd.DataFrame:
+        """The user's table of `estimates` [rows, 3, features], which answer the numbered questions."""
+        asked = [(self._predicted[n].series, self._predicted[n].target[:, 0]) for n in numbers]
         cells = self.scaling.restore(estimates)
         for feature, std in enumerate(self.scaling.std):  # further digits would be float32's noise
             cells[..., feature] = cells[..., feature].round(5 - math.floor(math.log10(std)))
@@ -193,6 +193,9 @@ class SeriesData(LightningDataModule, ABC):
         # Seeded from torch, whose stream differs between ranks and is restored on resuming.
         random = np.random.default_rng(int(torch.randint(2**62, ())))
         return self._collate([self.exercise(series, random) for series in batch])
+
+    def _collate_numbered(self, numbers: list[int]) -> tuple[list[int], SeriesBatch]:
+        return numbers, self._collate([self._predicted[number] for number in numbers])
 
     def _collate(self, questions: list[Question]) -> SeriesBatch:
         shape = (len(questions), max(len(q.series.times) for q in questions), len(self.scaling.mean))

@@ -23,7 +23,7 @@ class LatentDynamics(ODEBlock):
         self.net = tanh_mlp(size, width, layers)
         self.gain = gain
 
-    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:  # type: ignore[override]
+    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
         return self.gain * self.net(z)
 
 

@@ -116,8 +116,11 @@ class SeriesFit(Task):
             scores["mse_decoder"] = _mse(batch, estimate.curves)
         self._score("test", batch, estimate, coverage=inside[batch.target].float().mean(), **scores)
 
-    def predict_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
-        return self.curve_and_band(batch)[batch.target[..., 0]]
+    def predict_step(
+        self, numbered: tuple[list[int], SeriesBatch], batch_idx: int
+    ) -> tuple[list[int], Tensor]:
+        numbers, batch = numbered
+        return numbers, self.curve_and_band(batch)[batch.target[..., 0]]
 
     def curve_and_band(self, batch: SeriesBatch) -> Tensor:
         """The standardised prediction, then its lower and upper limit: [series, rows, 3, features]."""
@@ -128,7 +131,9 @@ class SeriesFit(Task):
         return torch.stack([curve, curve - reach, curve + reach], 2)
 
     def write_predictions(self, outputs: list[Any], path: Path) -> None:
-        write_csv(path, self.data.prediction_table(torch.cat(outputs), self.through_observed))
+        numbers = [number for share, _ in outputs for number in share]
+        estimates = torch.cat([rows for _, rows in outputs])
+        write_csv(path, self.data.prediction_table(numbers, estimates, self.through_observed))
 
     @property
     def _calibrating(self) -> bool:

@@ -80,10 +80,10 @@ def test_the_clock_puts_the_median_time_in_the_middle(load):
 
 def test_long_series_come_in_windows_and_are_predicted_once_at_each_time(load):
     frame = growth_table(3, rows=300)
-    data = load(frame, window=20, predict_step=0.5)
+    data = load(frame, window=20, predict_step=0.5, batch_size=1000)
     assert next(iter(data.train_dataloader())).times.shape[1] <= 20
-    rows = sum(int(batch.target[..., 0].sum()) for batch in data.predict_dataloader())
-    table = data.prediction_table(torch.zeros(rows, 3, 2), keep_observed=False)
+    ((numbers, batch),) = data.predict_dataloader()
+    table = data.prediction_table(numbers, torch.zeros(batch.target[..., 0].sum(), 3, 2), keep_observed=False)
     for name, own in frame.groupby("id"):
         np.testing.assert_array_equal(table.time[table.id == name], np.arange(0, own.time.max() + 0.5, 0.5))
 
@@ -107,7 +107,7 @@ def test_other_series_under_the_same_ids_are_all_for_the_test(load):
 
 def test_a_new_series_may_lack_a_whole_column(load):
     frame = growth_table()
-    (batch,) = load(frame[:8].assign(height=np.nan), load(frame).state_dict()).predict_dataloader()
+    ((_, batch),) = load(frame[:8].assign(height=np.nan), load(frame).state_dict()).predict_dataloader()
     assert batch.observed[0].sum(0).tolist() == [8, 0]
 
 
@@ -120,7 +120,7 @@ def test_dates_are_refused_by_a_model_that_was_trained_on_numbers(load):
 def test_a_constant_column_and_a_single_row_series_do_no_harm(load):
     data = load(growth_table().assign(dose=0.1).iloc[:-7])
     assert "011" not in ids(data.training + data.validation + data.testing)
-    (batch,) = data.predict_dataloader()
+    ((_, batch),) = data.predict_dataloader()
     assert len(batch.values) == 12 and batch.values[..., 2].abs().max() < 1e-6
 
 
