@@ -1,11 +1,10 @@
-"""The solver's TensorBoard panels beyond scalars: layout, settings, histograms and the figure of steps."""
+"""The solver's TensorBoard panels beyond scalars: layout, settings, histograms and figures of the steps."""
 
 import dataclasses
 import re
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from lightning.pytorch import Trainer
@@ -14,11 +13,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from nodeflow import ODEBlock
 from nodeflow.callbacks.tally import Solve
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _TIME_SHARE = 0.003  # of the run, for histograms and for figures each
-_FIGURE_ROWS = 40
+_FIGURE_COLUMNS = 40
+_BIN_DECADES = 0.05
 
 History = list[tuple[int, np.ndarray]]  # one block's (training step, step times)
 
@@ -33,7 +30,7 @@ class SolverBoard:
         self._history: dict[str, History] = defaultdict(list)
         self._sizes: dict[str, list[np.ndarray]] = defaultdict(list)
         self._histograms = _Rationed(self._write_histograms, expected_seconds=0.005)
-        self._figure = _Rationed(self._write_figure, expected_seconds=0.5)
+        self._figures = _Rationed(self._write_figures, expected_seconds=0.5)
 
     def describe(self, blocks: Mapping[str, ODEBlock], step: int) -> None:
         if self._writer is None or not blocks:
@@ -49,37 +46,39 @@ class SolverBoard:
         longest: dict[str, np.ndarray] = {}
         for block, _, step_times in solves:
             times = step_times.numpy()
-            if len(times) > 1:
-                self._sizes[block].append(np.abs(np.diff(times)))
+            sizes = np.abs(np.diff(times))
+            if sizes.any():
+                self._sizes[block].append(sizes[sizes > 0])
                 longest[block] = max(longest.get(block, times), times, key=len)
         for block, times in longest.items():
             history = self._history[block]
             history.append((step, times))
-            if len(history) > 4 * _FIGURE_ROWS:
-                history[:] = _evenly_spaced(history, 2 * _FIGURE_ROWS)
+            if len(history) > 4 * _FIGURE_COLUMNS:
+                history[:] = _evenly_spaced(history, 2 * _FIGURE_COLUMNS)
         self._histograms.run_if_affordable(step)
-        self._figure.run_if_affordable(step)
+        self._figures.run_if_affordable(step)
 
     def finish(self, step: int) -> None:
         self._write_histograms(step)
-        self._write_figure(step)
+        self._write_figures(step)
 
     def _write_histograms(self, step: int) -> None:
         while self._writer is not None and self._sizes:
             block, sizes = self._sizes.popitem()
-            self._writer.add_histogram(
-                f"log10_step_size/{block}", np.log10(np.concatenate(sizes)), step, bins=30
+            logs = np.log10(np.concatenate(sizes))
+            # Bins of a fixed width, since TensorBoard draws nothing for values that are all equal.
+            bins = np.floor(logs / _BIN_DECADES).astype(int)
+            edges = np.arange(bins.min(), bins.max() + 2) * _BIN_DECADES
+            heights = np.bincount(bins - bins.min())
+            moments = (len(logs), logs.sum(), logs @ logs)
+            self._writer.add_histogram_raw(
+                f"step_size_log10/{block}", edges[0], edges[-1], *moments, edges[1:], heights, step
             )
 
-    def _write_figure(self, step: int) -> None:
-        if self._writer is not None and self._history:
-            from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-            canvas = FigureCanvasAgg(_draw_steps(self._history))
-            canvas.draw()
-            self._writer.add_image(
-                "step_times", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
-            )
+    def _write_figures(self, step: int) -> None:
+        for block, history in self._history.items():
+            assert self._writer is not None
+            self._writer.add_image(f"step_times/{block}", _draw_steps(history), step, dataformats="HWC")
 
 
 class _Rationed:
@@ -101,23 +100,21 @@ def _evenly_spaced(history: History, count: int) -> History:
     return [history[i] for i in np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], count)))]
 
 
-def _draw_steps(histories: Mapping[str, History]) -> "Figure":
+def _draw_steps(history: History) -> np.ndarray:
+    """An RGB image as wide as TensorBoard's cards, which blur anything larger."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    columns = int(np.ceil(np.sqrt(len(histories))))
-    rows = int(np.ceil(len(histories) / columns))
-    figure = Figure(figsize=(max(3.6 * columns, 5), 2.6 * rows + 0.6), layout="constrained")
-    for index, (block, history) in enumerate(histories.items()):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        shown = _evenly_spaced(history, _FIGURE_ROWS)
-        steps = np.concatenate([np.full(len(times), step) for step, times in shown])
-        axes.plot(steps, np.concatenate([times for _, times in shown]), ".", markersize=4)
-        axes.set(xlabel="training step", ylabel="t")
-        axes.set_title(block, parse_math=False)
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    figure.suptitle("Where the solver's steps fall")
-    return figure
+    canvas = FigureCanvasAgg(Figure(figsize=(3.5, 2.8), dpi=100))
+    axes = canvas.figure.add_axes((0.19, 0.18, 0.76, 0.72))
+    shown = _evenly_spaced(history, _FIGURE_COLUMNS)
+    steps = np.concatenate([np.full(len(times), step) for step, times in shown])
+    axes.plot(steps, np.concatenate([times for _, times in shown]), ".", markersize=4)
+    axes.set(title="Where the solver's steps end", xlabel="training step", ylabel="time t")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
 def _settings_table(blocks: Mapping[str, ODEBlock]) -> str:
@@ -127,7 +124,7 @@ def _settings_table(blocks: Mapping[str, ODEBlock]) -> str:
         fields = [field.name for field in dataclasses.fields(block.solver) if field.init]
         columns[tuple(str(getattr(block.solver, field)) for field in fields)].append(name)
     header = ["setting", *(", ".join(names) for names in columns.values())]
-    body = [row for row in zip(fields, *columns, strict=True) if set(row[1:]) != {"None"}]
+    body = [row for row in zip(fields, *columns, strict=True) if set(row[1:]) - {"None", "()"}]
     lines = [" | ".join("`" + re.sub(r"[`|\s]+", " ", cell) + "`" for cell in row) for row in (header, *body)]
     return "\n".join([lines[0], " | ".join(["---"] * len(header)), *lines[1:]])
 
@@ -135,18 +132,20 @@ def _settings_table(blocks: Mapping[str, ODEBlock]) -> str:
 def _layout() -> dict[str, dict[str, list]]:
     """The Custom Scalars tab: each chart draws the series that its patterns match."""
     charts = {
-        "Training": {"Loss": "(train|val)/loss", "Accuracy or error": "(train|val)/(acc|mse)"},
         "Solver, per batch": {
-            "Function evaluations": "(val/)?nfe/.*",
-            "Steps": "steps/(accepted|rejected)",
-            "Rejection rate": "(val/)?steps/rejection_rate",
-            "Solve time (ms)": "time/.*",
-            "Memory held for backward (MB)": "memory/saved_mb",
+            "Forward NFE in training": "nfe/forward.*",
+            "Backward NFE": "nfe/backward",
+            "Forward NFE in validation": "val/nfe/forward.*",
+            "Steps, accepted and rejected": "steps/(accepted|rejected)",
+            "Rejection rate": "steps/rejection_rate",
+            "Solve time in ms, forward and backward": "time/.*",
+            "Memory held for backward, in MiB": "memory/saved_mb",
         },
-        "By block, per training batch": {
-            "Forward evaluations": "blocks/[^/]*/nfe/forward",
-            "Rejection rate": "blocks/[^/]*/steps/rejection_rate",
-            "Memory held for backward (MB)": "blocks/[^/]*/memory/saved_mb",
+        "Training and validation": {"Loss": "(train|val)/loss", "Accuracy or MSE": "(train|val)/(acc|mse)"},
+        "Each block, per training batch": {
+            "Forward NFE": "per_block/[^/]*/nfe/forward",
+            "Rejection rate": "per_block/[^/]*/steps/rejection_rate",
+            "Memory held for backward, in MiB": "per_block/[^/]*/memory/saved_mb",
         },
     }
     return {

@@ -24,15 +24,12 @@ class BestAndLast(Checkpoint):
         self.monitor = monitor
         self.mode = mode
         self.best_model_score: float | None = None
-
-    @property
-    def best_model_path(self) -> str:
-        """Lightning resolves ``ckpt_path="best"`` through this; empty while there is none."""
-        path = self.dirpath / BEST
-        return str(path) if path.exists() else ""
+        self.best_model_path = ""  # Lightning's name, through which it resolves ckpt_path="best"
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.dirpath = trainer.strategy.broadcast(self.dirpath)
+        if trainer.strategy.broadcast((self.dirpath / BEST).exists()):
+            self.best_model_path = str(self.dirpath / BEST)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking and self.monitor.startswith("val"):
@@ -54,8 +51,8 @@ class BestAndLast(Checkpoint):
         best, sign = self.best_model_score, 1 if self.mode == "min" else -1
         # Of two equal scores the later wins, since it has trained for longer.
         if math.isfinite(score) and (best is None or sign * score <= sign * best):
-            self.best_model_score = score
-            trainer.save_checkpoint(self.dirpath / BEST, weights_only=False)
+            self.best_model_score, self.best_model_path = score, str(self.dirpath / BEST)
+            trainer.save_checkpoint(self.best_model_path, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"monitor": self.monitor, "best_model_score": self.best_model_score}

@@ -100,12 +100,13 @@ class SolverMonitor(Callback):
         if not self._blocks:
             return
         self._training.add_batch(self._solves)
+        if self._training.batches == 1:
+            self._board.add_steps(self._solves, trainer.global_step)
         nfe = sum(solve.stats.nfe_forward for solve in self._solves)
         trainer.progress_bar_metrics["nfe"] = nfe
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if every and trainer.global_step % every == 0 and trainer.global_step not in (0, self._logged_step):
             self._report_training(trainer)
-            self._board.add_steps(self._solves, trainer.global_step)
         if self.nfe_budget is not None and trainer.strategy.reduce_boolean_decision(
             nfe > self.nfe_budget, all=False
         ):

@@ -69,7 +69,7 @@ class Summary:
 
     def per_block(self, stage: str = "") -> dict[str, float]:
         return {
-            f"blocks/{block}/{stage}{name}": value
+            f"per_block/{block}/{stage}{name}": value
             for block, sums in self._blocks.items()
             for name, value in self._means(sums).items()
         }

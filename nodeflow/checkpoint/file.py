@@ -20,11 +20,17 @@ class CheckpointError(ValueError):
 
 def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -> dict[str, Any]:
     """Load a checkpoint without running any code from it, and check its format version."""
+    checkpoint = _read_plain_data(source, map_location)
+    check_format(checkpoint, str(source))
+    return checkpoint
+
+
+def _read_plain_data(source: str | Path | IO[bytes], map_location: Any) -> Any:
     if isinstance(source, str | Path) and not Path(source).is_file():
         raise CheckpointError(f"There is no checkpoint file at {source}.")
     try:
         _verify_checksums(source)
-        checkpoint = torch.load(source, map_location=map_location, weights_only=True)
+        return torch.load(source, map_location=map_location, weights_only=True)
     except pickle.UnpicklingError as error:
         raise CheckpointError(
             f"{source} is not a checkpoint of plain data. It holds pickled objects, which nodeflow does not "
@@ -38,8 +44,6 @@ def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -
             f"{source} is truncated, damaged, or not a checkpoint. "
             "Copy it again, or use the run's other checkpoint (best.ckpt or last.ckpt)."
         ) from error
-    check_format(checkpoint, str(source))
-    return checkpoint
 
 
 def _verify_checksums(source: str | Path | IO[bytes]) -> None:
@@ -91,7 +95,7 @@ class CheckpointFiles(CheckpointIO):
     def load_checkpoint(
         self, path: str | Path, map_location: Callable | None = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        return read_checkpoint(path, map_location or "cpu")
+        return _read_plain_data(path, map_location or "cpu")
 
     def remove_checkpoint(self, path: str | Path) -> None:
         Path(path).unlink(missing_ok=True)

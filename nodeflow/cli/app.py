@@ -18,16 +18,18 @@ from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar, TQDMPr
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_only
+from lightning.pytorch.utilities import rank_zero_info
 
 from nodeflow.callbacks import ExactResume, ShardEvaluation, SolverMonitor
-from nodeflow.callbacks.checkpoints import LAST, BestAndLast
+from nodeflow.callbacks.checkpoints import BestAndLast
 from nodeflow.callbacks.predictions import PredictionWriter
 from nodeflow.checkpoint import CheckpointFiles
 from nodeflow.cli import runs
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
 from nodeflow.cli.configs import shipped_names
 from nodeflow.tasks import Task
+
+_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
 
 
 class _Parser(LightningArgumentParser):
@@ -132,7 +134,11 @@ class NodeflowCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = dict(vars(self._get(self.config_init, "trainer"))) | kwargs
-        self.run_dir = self._choose_run_dir(keep=not options["fast_dev_run"])
+        first_process = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+        create = first_process and not options["fast_dev_run"]
+        self.run_dir = self.command.continued_run() or runs.new_run(
+            self.command.root, self.command.name, create
+        )
         if options["logger"] in (None, True):
             options["logger"] = _tensorboard(self.run_dir)
         plugins = _as_list(options["plugins"])
@@ -162,15 +168,6 @@ class NodeflowCLI(LightningCLI):
             output = self._get(self.config_init, "output") or self.run_dir / "predictions.csv"
             callbacks[PredictionWriter] = PredictionWriter(output.expanduser())
         return callbacks
-
-    def _choose_run_dir(self, keep: bool) -> Path:
-        """The checkpoint's own run, unless training from it would overwrite later work, or else a new one."""
-        checkpoint = self.command.checkpoint
-        run = runs.run_of(checkpoint) if checkpoint else None
-        if checkpoint and run and (self.subcommand != "fit" or checkpoint.name == LAST):
-            return run
-        first_process = rank_zero_only.rank == 0 and os.environ.get("NODE_RANK", "0") == "0"
-        return runs.new_run(self.command.root, self.command.name, create=keep and first_process)
 
     def execute(self) -> None:
         """Run the command."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from nodeflow.callbacks.checkpoints import LAST
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from nodeflow.checkpoint.file import SECTION
 from nodeflow.checkpoint.trust import check_settings
@@ -32,9 +33,10 @@ class Command:
         self.subcommand = subcommand
         self._items: list[Config | str] = []
         self._ckpt_path: str | None = None
-        self.root = Path(runs.DEFAULT_ROOT)
+        self._root: str | None = None
         for arg in _with_values(args):
             self._add(_as_config(arg) or arg)
+        self.root = Path(self._root or runs.DEFAULT_ROOT).expanduser()
         self.configs = [item for item in self._items if isinstance(item, Config)]
         self.recipes = [config for config in self.configs if config.is_recipe]
         self.name = "+".join(config.path.stem for config in self.configs if config.path) or "run"
@@ -45,7 +47,7 @@ class Command:
         self._items.append(item)
         if isinstance(item, Config):
             self._ckpt_path = item.settings.get("ckpt_path", self._ckpt_path)
-            self.root = Path(item.get("trainer", "default_root_dir") or self.root).expanduser()
+            self._root = item.get("trainer", "default_root_dir") or self._root
 
     def _find_checkpoint(self, only_prints: bool) -> Path | None:
         fitting = self.subcommand == "fit"
@@ -66,8 +68,17 @@ class Command:
             )
         return found
 
+    def continued_run(self) -> Path | None:
+        """The checkpoint's own run, unless writing there would undo later work or ignore a given root."""
+        if self.checkpoint is None or (self.subcommand == "fit" and self.checkpoint.name != LAST):
+            return None
+        run = runs.run_of(self.checkpoint)
+        return (
+            run if run and (self._root is None or run.resolve().is_relative_to(self.root.resolve())) else None
+        )
+
     def arguments(self) -> list[str]:
-        """The parser's arguments, weakest first: recipes, the checkpoint, then overlays and flags as given."""
+        """The parser's arguments, weakest first: recipes, the checkpoint, then overlays and flags."""
         stored = [self._stored()] if self.checkpoint else []
         changes = [item for item in self._items if item not in self.recipes]
         items = [*self.recipes, *stored, *changes]

@@ -43,11 +43,14 @@ def test_batches_backward_and_stages_are_counted_apart(tmp_path):
     (tested,) = trainer.test(model, [1.0], verbose=False)
     scalars = read_scalars(tmp_path)
     assert (
-        scalars["nfe/forward"] == scalars["nfe/backward"] == scalars["blocks/block/nfe/forward"] == [16, 16]
+        scalars["nfe/forward"]
+        == scalars["nfe/backward"]
+        == scalars["per_block/block/nfe/forward"]
+        == [16, 16]
     )
     assert (scalars["steps/accepted"], scalars["steps/rejected"]) == ([4, 4], [0, 0])
     assert (scalars["val/nfe/forward"], scalars["val/steps/accepted"]) == ([16], [4])
-    assert scalars["blocks/block/test/nfe/forward"] == [tested["test/nfe/forward"]] == [16]
+    assert scalars["per_block/block/test/nfe/forward"] == [tested["test/nfe/forward"]] == [16]
     assert "val/nfe/backward" not in scalars
     assert min(scalars["time/forward_ms"] + scalars["time/backward_ms"] + scalars["memory/saved_mb"]) > 0
     assert not model.block._solve_hooks
@@ -75,9 +78,10 @@ def test_a_point_is_the_mean_of_the_batches_since_the_last(tmp_path):
 def test_tensorboard_gets_histograms_a_figure_the_settings_and_a_layout(tmp_path):
     logged_trainer(tmp_path, SolverMonitor()).fit(Classifier(Net(3), solver=FOUR_RK4_STEPS), Blobs())
     events = read_events(tmp_path)
-    sizes = events.Histograms("log10_step_size/second")[-1].histogram_value
-    assert 10**sizes.min == pytest.approx(0.25) == 10**sizes.max
-    assert events.Images("step_times")[-1].width > 400
+    sizes = events.Histograms("step_size_log10/second")[-1].histogram_value
+    assert 0.22 < 10**sizes.min < 0.25 < 10**sizes.max < 0.28
+    assert sum(sizes.bucket) > 0 == sum(sizes.bucket) % 4
+    assert events.Images("step_times/first")[-1].step == 2
     settings = events.Tensors("solver/fit/text_summary")[0].tensor_proto.string_val[0].decode()
     assert "`first, second`" in settings and "`method` | `rk4`" in settings
     assert "custom_scalars__config__" in events.Tags()["tensors"]

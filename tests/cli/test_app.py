@@ -170,3 +170,8 @@ def test_training_again_never_overwrites_a_run(root):
     assert build(root, "fit", "-c", RECIPE).run_dir.name == "version_1"
     assert build(root, "fit", "-c", RECIPE, "--ckpt_path=best").run_dir.name == "version_2"
     assert build(root, "fit", "-c", RECIPE, "--ckpt_path=last").run_dir.name == "version_0"
+    last = root / "tiny/version_0/checkpoints/last.ckpt"
+    assert (
+        build(root / "other", "fit", "-c", RECIPE, "--ckpt_path", last).run_dir
+        == root / "other/tiny/version_0"
+    )

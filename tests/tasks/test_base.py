@@ -46,10 +46,11 @@ def test_a_users_own_classes_are_rebuilt_in_a_new_process(tmp_path):
     assert_same_weights(run_cli(tmp_path, "test", "--ckpt_path", path).model, run.model)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:nodeflow cannot compile")
 def test_a_checkpoint_saved_with_compile_on_loads_with_it_off(tmp_path):
-    with torch.compiler.set_stance("force_eager"):  # the same wrappers, without a C++ compiler's minutes
-        run = run_tiny(tmp_path, "fit", "--model.solver.compile=true", "--model.solver.step_size=0.5")
-        _, expected = outputs_of(run.model)
+    run = run_tiny(tmp_path, "fit", "--model.solver.compile=true", "--model.solver.step_size=0.5")
+    _, expected = outputs_of(run.model)
     eager = {"solver": Solver("heun_euler", step_size=0.5)}
     _, loaded = in_a_new_process(load_and_run, run.run_dir / "checkpoints/last.ckpt", eager)
     torch.testing.assert_close(torch.tensor(loaded), torch.tensor(expected))
