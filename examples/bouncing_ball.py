@@ -19,7 +19,7 @@ class Ball(ODEBlock):
         return torch.stack([z[1], -9.81 - 0.05 * z[1] * z[1].abs()])
 
     def bounce_times(self, height: float, count: int) -> Tensor:
-        t, z, times = torch.tensor(0.0), torch.tensor([height, 0.0]), []
+        t, z, times = torch.zeros(()), torch.tensor([height, 0.0]), []
         for _ in range(count):
             bounce = self.solve(z, [t, math.inf], event=lambda t, z: z[0]).event
             assert bounce is not None  # an endless solve stops only at an event

@@ -11,6 +11,7 @@ from torch.utils.hooks import RemovableHandle
 
 from nodeflow.ode import Solution, Solver, SolverError, Stats
 from nodeflow.ode.events import EventFunction
+from nodeflow.ode.layers import inside_a_field
 from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solve import solver_or_default
 from nodeflow.ode.times import Times
@@ -59,6 +60,8 @@ class ODEBlock(nn.Module):
             raise ValueError(
                 f"`t_span` is a start and an end, not {t_span!r}. For more times use `trajectory`."
             )
+        for name in ("t_start", "t_end"):
+            self._parameters.pop(name, None)
         self.t_start, self.t_end = t_span  # as attributes, so that a parameter among them is registered
 
     @property
@@ -103,7 +106,8 @@ class ODEBlock(nn.Module):
     @uncompiled
     def _solve(self, problem: Problem) -> Solution[Any]:
         plan = self.solver.plan()
-        warm = self.training and self.solver.warm_start and self.solver.adaptive
+        # A block within another's field starts cold, or that field would not repeat itself.
+        warm = self.training and self.solver.warm_start and self.solver.adaptive and not inside_a_field()
         if warm and torch._C._current_graph_task_id() != -1:
             raise ValueError(
                 "A warm start would take other steps when this block is run again in the backward pass, as "

@@ -93,9 +93,10 @@ def test_a_warm_start_saves_evaluations_in_training_only():
     assert block.warm_step == found
 
 
-def test_activation_checkpointing_is_right_or_refused():
-    block, z0 = Spring(graph_budget_mb=0), torch.randn(4, 2, requires_grad=True)
-    assert_same(gradients(checkpoint(block, z0, use_reentrant=False), [z0]), gradients(block(z0), [z0]))
+@pytest.mark.parametrize("budget", [0, 0.2, math.inf])
+def test_activation_checkpointing_is_right_or_refused(budget):
+    block, z0 = Spring(step_size=0.2, graph_budget_mb=budget), torch.randn(1000, 2, requires_grad=True)
+    assert_same(gradients(checkpoint(block, z0, use_reentrant=False), [z0]), gradients(block(z0), [z0]), 1e-5)
     block.solver = Solver(warm_start=True)
     with pytest.raises(ValueError, match="warm_start=False"):
         checkpoint(block, z0, use_reentrant=False).sum().backward()
@@ -107,6 +108,8 @@ def test_an_end_of_the_interval_can_be_learned():
     block(torch.ones(())).backward()
     assert [*block.parameters()] == [end]
     assert end.grad.item() == pytest.approx(math.e, rel=1e-3)
+    block.t_span = (0.0, 2.0)
+    assert [*block.parameters()] == []
 
 
 def test_channels_last_is_kept():
@@ -121,3 +124,12 @@ def test_an_error_knows_its_block():
     with pytest.raises(NonFiniteError) as caught:
         model(torch.ones(1, 2))
     assert caught.value.block is named_blocks(model)["1.0"]
+
+
+@pytest.mark.parametrize("budget", [0, 0.05])
+def test_a_block_within_a_field_starts_cold_and_is_replayed(budget):
+    inner, z0 = Spring(warm_start=True, rtol=1e-3), torch.randn(2, requires_grad=True)
+    outer = ODEBlock(lambda t, z: inner(z), Solver("midpoint", step_size=0.5, graph_budget_mb=budget))
+    expected = plain_solve(lambda t, z: inner.eval()(z), z0, [0, 0.5, 1], "midpoint")
+    inner.train()
+    assert_same(gradients(outer(z0), [z0, inner.net.bias]), gradients(expected, [z0, inner.net.bias]), 1e-4)

@@ -22,6 +22,11 @@ def diffrax(workload: Workload) -> Contender:
 
     def loss(inputs: list[Any]) -> tuple[Any, Any]:
         z0, *parameters = inputs
+        if z0.ndim == 4:  # XLA's CPU convolutions want the channels last
+            z0, *parameters = (
+                z0.transpose(0, 2, 3, 1),
+                *(p.transpose(2, 3, 1, 0) if p.ndim == 4 else p for p in parameters),
+            )
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda _, z, parameters: field(jax, z, parameters)),
             method,
@@ -39,15 +44,16 @@ def diffrax(workload: Workload) -> Contender:
     with jax.enable_x64(double):
         inputs = [jax.numpy.asarray(x.detach().numpy()) for x in (workload.z0, *workload.field.parameters())]
 
-    def call() -> Any:
-        with jax.enable_x64(double):
-            return gradient(inputs)
+    attempts = 0
 
     def run() -> Tensor:
-        return torch.from_numpy(np.concatenate([np.ravel(grad) for grad in call()[0]]))
+        nonlocal attempts
+        with jax.enable_x64(double):
+            grads, attempts = gradient(inputs)
+        return torch.from_numpy(np.concatenate([np.ravel(grad) for grad in grads]))
 
     # A compiled loop cannot count, so this is the forward solve's count, from its attempts.
-    return Contender(run, lambda: 2 + int(call()[1]) * (6 if workload.method == "dopri5" else 2))
+    return Contender(run, lambda: 2 + int(attempts) * (6 if workload.method == "dopri5" else 2))
 
 
 def _mlp(jax: Any, z: Any, parameters: list[Any]) -> Any:
@@ -64,7 +70,8 @@ def _gravity(jax: Any, z: Any, parameters: list[Any]) -> Any:
 
 def _convolutions(jax: Any, z: Any, parameters: list[Any]) -> Any:
     for kernel, scale, shift in (parameters[:3], parameters[3:]):
-        z = jax.lax.conv(z, kernel, (1, 1), "SAME")
-        z = (z - z.mean((0, 2, 3), keepdims=True)) * jax.lax.rsqrt(z.var((0, 2, 3), keepdims=True) + 1e-5)
-        z = jax.nn.relu(z * scale[:, None, None] + shift[:, None, None])
+        z = jax.lax.conv_general_dilated(
+            z, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC")
+        )
+        z = jax.nn.relu((z - z.mean((0, 1, 2))) * jax.lax.rsqrt(z.var((0, 1, 2)) + 1e-5) * scale + shift)
     return z

@@ -67,7 +67,7 @@ def odeint_adjoint(
     norm = adjoint_options.get("norm")
     seminorm = isinstance(norm, str) and norm == "seminorm"
     backward = stepping_for(
-        Call(func, y0, t, backward=True),
+        Call(func, y0, t, adjoint=True, backward=True),
         adjoint_method or method,
         rtol if adjoint_rtol is None else adjoint_rtol,
         atol if adjoint_atol is None else adjoint_atol,
@@ -78,7 +78,7 @@ def odeint_adjoint(
     own = func.parameters() if isinstance(func, nn.Module) else ()
     listed = dict.fromkeys(p for p in (own if adjoint_params is None else adjoint_params) if p.requires_grad)
     adjoint = AdjointPlan(backward, seminorm, tuple(listed), find_more=adjoint_params is None)
-    forward = stepping_for(Call(func, y0, t), method, rtol, atol, options or {})
+    forward = stepping_for(Call(func, y0, t, adjoint=True), method, rtol, atol, options or {})
     return _solve(func, y0, t, event_fn, Plan(forward, "adjoint", adjoint=adjoint))
 
 

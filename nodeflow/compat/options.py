@@ -51,6 +51,7 @@ class Call:
     func: Callable[..., Any]
     y0: State
     t: Tensor
+    adjoint: bool = False
     backward: bool = False
 
 
@@ -115,14 +116,16 @@ def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
     step_size, constructor = _size(options, "step_size"), options.get("grid_constructor")
     if step_size is not None and constructor is not None:
         raise ValueError("Give either step_size or grid_constructor, not both.")
-    if step_size is not None:
+    if getattr(options.get("step_size"), "requires_grad", False) and not call.adjoint:
+        constructor = partial(_differentiable_grid, options["step_size"])
+    elif step_size is not None:
         return FixedSteps(step_size, max_steps=20_000)
 
     def on_grid(course: Course) -> Controller:
         clock = course.stepper.clock
         if math.isinf(clock.end):
             raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
-        t = torch.as_tensor(call.t)
+        t = call.t if isinstance(call.t, Tensor) else torch.tensor(course.times, dtype=torch.float64)
         t = t.new_tensor(course.times) if call.backward else t
         grid = t if constructor is None else constructor(call.func, call.y0, t)
         if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
@@ -130,11 +133,17 @@ def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
                 f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}."
             )
         inner = grid[1:-1].tolist()
-        if isinstance(clock.start, Traced) and grid.requires_grad:
+        if grid.requires_grad and not call.adjoint:
             inner = list(map(Traced, inner, slip_of(grid[1:-1])))
         return GridController(iter([*clock.between_ends(inner), clock.end]))
 
     return on_grid
+
+
+def _differentiable_grid(step_size: Tensor, func: object, y0: State, t: Tensor) -> Tensor:
+    span = (t[-1] - t[0]).detach()
+    steps = torch.arange(math.ceil(span.abs() / step_size.detach() - 1e-4), device=t.device)
+    return torch.cat([t[0] + span.sign() * step_size * steps, t[-1:]])
 
 
 def _interpolant(tableau: Tableau, kind: str) -> Interpolant:

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
@@ -28,6 +29,12 @@ class Clock:
         # Rounding an end to float32 could move it out of the interval.
         self._low = low if self._rounded(low) >= low else self._beside(low, 1.0)
         self._high = high if self._rounded(high) <= high else self._beside(high, -1.0)
+        if self.dtype == torch.float32 and abs(start) > 1e5 and high - low < 1e-5 * abs(start):
+            warnings.warn(
+                f"A float32 state gets its time in float32, which cannot resolve [{start:.12g}, {end:.12g}]. "
+                "If the field uses t, start the times near zero or use a float64 state.",
+                stacklevel=2,
+            )
         if self._low > self._high:
             self._low, self._high = low, high
 

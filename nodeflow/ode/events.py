@@ -2,18 +2,50 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from nodeflow.ode.gradients.graph import refuse_second_order
+from nodeflow.ode.errors import GradientError
 from nodeflow.ode.runge_kutta import Sum
 from nodeflow.ode.solution import Event
 from nodeflow.ode.state import Layout, describe
 from nodeflow.ode.stepper import Step, Stepper
+from nodeflow.ode.traced import exact
 
 EventFunction = Callable[[Tensor, Any], Tensor]
+
+
+class _Path:
+    """The solution within one step, without a graph."""
+
+    def __init__(self, step: Step, stepper: Stepper) -> None:
+        assert stepper.interpolant is not None
+        step = step.detached()
+        stepper.prepare_interpolation(step)
+        assert step.slopes is not None
+        self._interpolant, self._slopes, self._z0 = (
+            stepper.interpolant,
+            step.slopes.detach().unbind(),
+            step.z0,
+        )
+        self._t0, self._h = float(step.t0), float(step.t1) - float(step.t0)
+
+    def state(self, t: float) -> Tensor:
+        weights = self._interpolant.at((t - self._t0) / self._h)
+        return Sum.of(weights).added_to(self._z0, self._h, self._slopes)
+
+    def velocity(self, t: float) -> Tensor:
+        weights = self._interpolant.slope_at((t - self._t0) / self._h)
+        return Sum.of(weights).added_to(torch.zeros_like(self._z0), 1.0, self._slopes)
+
+
+class _Crossing(NamedTuple):
+    t: float
+    z: Tensor
+    velocity: Tensor
+    element: int
 
 
 class EventWatch:
@@ -22,34 +54,36 @@ class EventWatch:
     def __init__(self, function: EventFunction, stepper: Stepper, layout: Layout) -> None:
         self._function, self._stepper, self._layout = function, stepper, layout
         self._signs: Tensor | None = None
-        self._extended: Step | None = None
+        self._crossing: _Crossing | None = None
 
-    @torch.no_grad()
     def locate(self, step: Step) -> float | None:
         """The time of the event, if `step` holds it."""
         t0, t1 = float(step.t0), float(step.t1)
-        signs = self._values(t0, step.z0).sign() if self._signs is None else self._signs
-        before = t0
+        before, signs = t0, self._signs
+        if signs is None:
+            # A solve that restarts from an event begins within rounding of zero, and must not stop there.
+            before = self._beyond_rounding(step)
+            signs = self._sign(before, step.z0.detach() + (before - t0) * step.start_slope.detach())
         if not signs.all():
-            # An element that starts at zero, like a ball that has just bounced, takes its next sign.
-            before = t0 + 1e-4 * (t1 - t0)
-            signs = torch.where(signs == 0, self._values(before, self._state(step, before)).sign(), signs)
+            before += 1e-4 * (t1 - before)
+            signs = torch.where(
+                signs == 0, self._sign(before, _Path(step, self._stepper).state(before)), signs
+            )
         self._signs = signs
 
         def crossed(t: float, z: Tensor) -> Tensor:
-            return (self._values(t, z) * signs <= 0) & (signs != 0)
+            return (self._sign(t, z) != signs) & (signs != 0)
 
-        after, which = t1, crossed(t1, step.z1)
+        after, which = t1, crossed(t1, step.z1.detach())
         if not which.any():
             return None
+        path = _Path(step, self._stepper)
         while abs(after - before) > 2 * math.ulp(max(abs(t0), abs(t1))):
             middle = (before + after) / 2
-            now = crossed(middle, self._state(step, middle))
+            now = crossed(middle, path.state(middle))
             before, after, which = (before, middle, now) if now.any() else (middle, after, which)
-
-        # The near side of the crossing: a solve that restarts from here must not find the same event again.
-        self._time, self._index = before, int(which.nonzero()[0])
-        self._found_state, self._velocity = self._state(step, before), self._state_derivative(step, before)
+        # The near side of the crossing, where a ball is still above the ground.
+        self._crossing = _Crossing(before, path.state(before), path.velocity(before), int(which.nonzero()[0]))
         return before if before != t0 else math.nextafter(t0, t1)
 
     def event(self, z: Tensor) -> Event:
@@ -57,41 +91,52 @@ class EventWatch:
 
         By the implicit function theorem, a change dg of the event function moves the time by -dg / (dg/dt).
         """
-        z = self._found_state + (z - z.detach())
-        time = self._stepper.clock.tensor(self._time)
-        value = self._values(time, z)[self._index]
-        if value.requires_grad:
-            delay = time.new_zeros((), requires_grad=True)
-            later = self._values(time + delay, z.detach() + delay * self._velocity)[self._index]
-            (rate,) = torch.autograd.grad(later, delay, retain_graph=True)
-            shift = (value.detach() - value) / rate
-            refuse_second_order(shift, "An event time has first derivatives only. Drop create_graph=True.")
-            time, z = time + shift, z + shift * self._velocity
-        return Event(time, self._layout.unpack(z), self._index)
+        assert self._crossing is not None
+        t, found, velocity, element = self._crossing
+        z, time = found + (z - z.detach()), self._stepper.clock.tensor(t)
+        value = self._values(time, z)[element]
+        if not (value.requires_grad and torch.is_grad_enabled()):
+            return Event(exact(t), self._layout.unpack(z), element)
+        delay = time.new_zeros((), requires_grad=True)
+        later = self._values(time + delay, found + delay * velocity)[element]
+        (rate,) = torch.autograd.grad(later, delay, retain_graph=True, materialize_grads=True)
+        shift = _Shift.apply(value, rate)
+        return Event(shift.cpu().double() + t, self._layout.unpack(z + shift * velocity), element)
 
-    def _values(self, t: float | Tensor, z: Tensor) -> Tensor:
-        time = t if isinstance(t, Tensor) else self._stepper.clock.tensor(t)
-        values = self._function(time, self._layout.unpack(z.clone()))
+    def _beyond_rounding(self, step: Step) -> float:
+        """The first time in `step` at which both time and state clearly differ from its start."""
+        t0, h = float(step.t0), float(step.t1) - float(step.t0)
+        size, speed = step.z0.detach().abs().max().item(), step.start_slope.detach().abs().max().item()
+        delay = 8 * torch.finfo(step.z0.dtype).eps * max(abs(t0), abs(h), size / speed if speed else 0.0)
+        return t0 + math.copysign(min(delay, 1e-3 * abs(h)), h)
+
+    def _sign(self, t: float, z: Tensor) -> Tensor:
+        return self._values(self._stepper.clock.tensor(t), z).detach().sign()
+
+    def _values(self, t: Tensor, z: Tensor) -> Tensor:
+        values = self._function(t, self._layout.unpack(z.clone()))
         if not isinstance(values, Tensor) or not values.is_floating_point():
             raise TypeError(
                 f"The event function must return a floating-point tensor, not {describe(values)}."
             )
         return values.flatten()
 
-    def _state(self, step: Step, t: float) -> Tensor:
-        assert self._stepper.interpolant is not None
-        h = float(step.t1) - float(step.t0)
-        return self._combine(step, self._stepper.interpolant.at((t - float(step.t0)) / h), step.z0, h)
 
-    def _state_derivative(self, step: Step, t: float) -> Tensor:
-        assert self._stepper.interpolant is not None
-        theta = (t - float(step.t0)) / (float(step.t1) - float(step.t0))
-        return self._combine(step, self._stepper.interpolant.slope_at(theta), torch.zeros_like(step.z0), 1.0)
+class _Shift(torch.autograd.Function):
+    """Zero, with the gradient of the event's time."""
 
-    def _combine(self, step: Step, weights: list[float], start: Tensor, h: float) -> Tensor:
-        # A copy, so that stages which are added here, without a graph, do not end up in the outputs.
-        if self._extended is None or self._extended.t0 != step.t0:
-            self._extended = step.detached()
-            self._stepper.prepare_interpolation(self._extended)
-        assert self._extended.slopes is not None
-        return Sum.of(weights).added_to(start, h, self._extended.slopes.unbind())
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, rate: Tensor) -> Tensor:
+        ctx.rate = rate
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():
+            raise GradientError("An event time has first derivatives only. Drop create_graph=True.")
+        if ctx.rate == 0:
+            raise GradientError(
+                "The event function is flat where it changes sign, so the event's time has no derivative. "
+                "Use a function that crosses zero with a slope."
+            )
+        return -grad / ctx.rate, None

@@ -18,10 +18,12 @@ class Field:
     def __init__(
         self, function: Callable[..., Any], args: tuple[Any, ...], layout: Layout, device: str
     ) -> None:
-        self.function, self.args, self.layout = function, args, layout
+        self.function, self.args, self.layout = function, list(args), layout
         self.shape, self.dtype = layout.shapes[0], layout.dtype
         # Autocast chooses each operation's precision itself, so it gets the state unrounded.
         self.as_packed = not layout.is_tuple and (layout.dtypes[0] == layout.dtype or autocast_dtype(device))
+        self._first_result: torch.UntypedStorage | None = None
+        self._reuses_memory: bool | None = None
 
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
         state = z if self.as_packed else self.layout.unpack(z)
@@ -32,13 +34,26 @@ class Field:
             and slope.shape == self.shape
             and slope.dtype == self.dtype
         ):
-            return slope
+            return (
+                slope
+                if not torch.compiler.is_compiling() and self._reuses_memory is False
+                else self._own(slope)
+            )
         if not self.layout.matches(slope):
             raise ValueError(
                 f"The field must return the derivative of the state, {describe(state)}, "
                 f"but it returned {describe(slope)}."
             )
         return self.layout.pack(slope)
+
+    def _own(self, slope: Tensor) -> Tensor:
+        """A copy, in case the field writes every result to one buffer. Its first two results tell."""
+        if not torch.compiler.is_compiling() and self._reuses_memory is None:
+            storage = slope.untyped_storage()
+            if self._first_result is not None:
+                self._reuses_memory = storage._cdata == self._first_result._cdata
+            self._first_result = storage if self._reuses_memory is None else None
+        return slope.clone()
 
 
 def autocast_dtype(device: str) -> torch.dtype | None:

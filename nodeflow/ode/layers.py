@@ -1,8 +1,9 @@
 """The state that a field's layers keep between calls: buffers, random streams, modes and precision."""
 
 import ctypes
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,14 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from nodeflow.ode.field import Evaluate, autocast_dtype, without_autocast
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
+
+
+_thread = threading.local()
+
+
+def inside_a_field() -> bool:
+    """Whether the caller is itself part of a field that is being solved or replayed."""
+    return getattr(_thread, "depth", 0) > 0
 
 
 class Snapshot:
@@ -87,7 +96,7 @@ class Layers:
         """The forward pass. It uses up one draw, and if it fails it leaves the buffers as they were."""
         before = self.snapshot()
         try:
-            with self.precision():
+            with self.active():
                 yield
         except BaseException:
             before.restore()
@@ -109,12 +118,17 @@ class Layers:
             buffers.restore()
             self._set_streams(streams)
 
-    def precision(self) -> AbstractContextManager[object]:
-        """The autocast of the forward pass."""
-        if self.autocast_dtype is None:
-            return nullcontext()
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Where the field is evaluated: under the autocast of the forward pass."""
         # A cached cast would tie steps' graphs together, and add up their gradients in half precision.
-        return torch.autocast(self._device, self.autocast_dtype, cache_enabled=False)
+        dtype = self.autocast_dtype
+        _thread.depth = getattr(_thread, "depth", 0) + 1
+        try:
+            with nullcontext() if dtype is None else torch.autocast(self._device, dtype, cache_enabled=False):
+                yield
+        finally:
+            _thread.depth -= 1
 
     def _streams(self) -> list[Tensor]:
         return [generator.get_state() for generator in self._generators]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 
 from torch import Tensor, nn
 
@@ -39,11 +39,12 @@ def _neighbours(found: object) -> Iterable[object]:
     if isinstance(found, nn.Module):
         attributes = vars(found)
         own = [attributes[name] for name in sorted(attributes.keys() - _MODULE_INTERNALS)]
-        return own if _is_torchs(type(found)) else [*own, getattr(type(found), "forward", None)]
+        return [*own, *_methods(found, ["forward"])]
     if isinstance(found, Tensor | ModuleType | type):
         return ()
     if isinstance(found, MethodType):
-        return found.__self__, found.__func__
+        names = _names(found.__func__.__code__) if isinstance(found.__func__, FunctionType) else ()
+        return found.__self__, found.__func__, *_methods(found.__self__, names)
     if isinstance(found, FunctionType):
         return _used_by(found)
     if isinstance(found, partial):
@@ -51,7 +52,12 @@ def _neighbours(found: object) -> Iterable[object]:
     if isinstance(found, list | tuple):
         return found[:_MAX_ITEMS]
     contents = found if isinstance(found, dict) else getattr(found, "__dict__", {})
-    return islice(contents.values(), _MAX_ITEMS)
+    return [*islice(contents.values(), _MAX_ITEMS), *_methods(found, ["__call__"])]
+
+
+def _methods(owner: object, names: Iterable[str]) -> list[MethodType]:
+    functions = (getattr(type(owner), name, None) for name in names)
+    return [MethodType(f, owner) for f in functions if isinstance(f, FunctionType) and not _is_library(f)]
 
 
 def _used_by(function: FunctionType) -> Iterator[object]:
@@ -59,9 +65,17 @@ def _used_by(function: FunctionType) -> Iterator[object]:
         with suppress(ValueError):  # a variable that has no value yet
             yield cell.cell_contents
     yield from function.__defaults__ or ()
-    if not _is_torchs(function):
-        yield from map(function.__globals__.get, function.__code__.co_names)
+    if not _is_library(function):
+        yield from map(function.__globals__.get, _names(function.__code__))
 
 
-def _is_torchs(definition: object) -> bool:
-    return (getattr(definition, "__module__", None) or "").startswith("torch.")
+def _names(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that a function names, in its comprehensions and inner functions too."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_library(function: FunctionType) -> bool:
+    return (function.__module__ or "").startswith(("torch.", "nodeflow.block", "nodeflow.ode."))

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nodeflow.ode.clock import Clock
 from nodeflow.ode.compiled import CompiledField
@@ -25,7 +25,7 @@ from nodeflow.ode.loop import integrate
 from nodeflow.ode.outputs import Outputs, joined
 from nodeflow.ode.plan import Plan
 from nodeflow.ode.reach import reachable
-from nodeflow.ode.solution import Solution, Stats
+from nodeflow.ode.solution import Event, Solution, Stats
 from nodeflow.ode.state import Layout, State
 from nodeflow.ode.stepper import Stepper
 from nodeflow.ode.times import Times, read_times
@@ -50,6 +50,8 @@ class Problem:
 @uncompiled
 def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
     """The solution, and a good first step for the next similar problem."""
+    if torch._C._functorch.peek_interpreter_stack() is not None:
+        raise TypeError("A solve cannot run under a torch.func transform. Use torch.autograd.grad instead.")
     if torch.is_grad_enabled():
         return _Run(problem, plan).solve()
     with torch.inference_mode(False), torch.no_grad():
@@ -61,73 +63,79 @@ def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
         return _Run(replace(problem, f=with_autograd(problem.f)), replace(plan, compile=False)).solve()
 
 
+class _Result(NamedTuple):
+    grid: list[float]
+    between: list[Tensor]  # the outputs after the first and before the last, in pieces
+    last: Tensor | None  # None if the last time was not reached, or is the first
+    warm_step: float | None = None
+    event: Event[Any] | None = None
+
+
 class _Run:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         if not callable(problem.f):
             raise TypeError(f"The field must be callable as f(t, z), but it is {problem.f!r}.")
-        self._began, self._first_node = perf_counter(), next_node_number()
+        self._began = perf_counter()
         self._problem, self._plan, self._stats = problem, plan, Stats()
         self._layout = Layout(problem.z0)
+        self._times, self._t = read_times(problem.t, open_ended=problem.event is not None)
+        self._first_node = next_node_number()
         # A node of the solve's own, which tells the state apart from the same tensor in the field's closure.
         self._start = self._layout.pack(problem.z0).clone()
-        self._times, self._t = read_times(problem.t, open_ended=problem.event is not None)
         self._gradient = plan.gradient if torch.is_grad_enabled() else None
         traces_times = self._t is not None and (self._gradient != "adjoint" or self._has_no_length)
         self._slips = slip_of(self._t) if self._t is not None and traces_times else None
         self._surroundings = list(reachable(problem.f, *problem.args, self._t))
+        self._field = Field(problem.f, problem.args, self._layout, self._start.device.type)
         self._stepper = self._make_stepper()
 
     def solve(self) -> tuple[Solution[Any], float | None]:
-        stepper, stats, layout = self._stepper, self._stats, self._layout
-        warm_step = event = None
-        with stepper.layers.solving():
-            if self._has_no_length:
-                grid, (between, last) = self._times[:1], self._stand_still()
-            else:
-                course = Course(stepper, layout, self._times, self._reader(), self._problem.warm_step)
-                controller, recorder = self._plan.stepping.control(course), self._make_recorder(course)
-                watch = (
-                    None if self._problem.event is None else EventWatch(self._problem.event, stepper, layout)
-                )
-                grid, stats.rejected = integrate(stepper, controller, recorder, self._start, watch)
-                between, last = recorder.finish()
-                warm_step, stats.saved_bytes = controller.warm_step, recorder.saved_bytes
-                if watch is not None and recorder.outputs.stopped:
-                    reached = joined(between, self._start)
-                    between, last, event = [reached[:-1]], None, watch.event(reached[-1])
-
-        if self._problem.end_only and last is not None:
-            z = last
+        stats = self._stats
+        with self._stepper.layers.solving():
+            result = self._stand_still() if self._has_no_length else self._integrate()
+        if self._problem.end_only and result.last is not None:
+            z = result.last
         else:
-            z = torch.cat(
-                [self._start.unsqueeze(0), *between, *([] if last is None else [last.unsqueeze(0)])]
-            )
+            last = [] if result.last is None else [result.last.unsqueeze(0)]
+            z = torch.cat([self._start.unsqueeze(0), *result.between, *last])
         time_backward(self._start, z, stats)
-        stats.nfe_forward, stats.accepted = stepper.evaluations, len(grid) - 1
+        stats.nfe_forward, stats.accepted = self._stepper.evaluations, len(result.grid) - 1
         stats.forward_seconds = perf_counter() - self._began
-        step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
-        return Solution(layout.unpack(z), step_times, stats, event), warm_step
+        step_times = torch.tensor(result.grid, dtype=torch.float64, device="cpu")
+        return Solution(self._layout.unpack(z), step_times, stats, result.event), result.warm_step
+
+    def _integrate(self) -> _Result:
+        stepper, problem = self._stepper, self._problem
+        course = Course(stepper, self._layout, self._times, self._reader(), problem.warm_step)
+        controller, recorder = self._plan.stepping.control(course), self._make_recorder(course)
+        watch = None if problem.event is None else EventWatch(problem.event, stepper, self._layout)
+        grid, self._stats.rejected = integrate(stepper, controller, recorder, self._start, watch)
+        between, last = recorder.finish()
+        self._stats.saved_bytes = recorder.saved_bytes
+        if watch is None or not recorder.outputs.stopped:
+            return _Result(grid, between, last, controller.warm_step)
+        reached = joined(between, self._start)  # it ends with the state at the event
+        return _Result(grid, [reached[:-1]], None, controller.warm_step, watch.event(reached[-1]))
 
     @property
     def _has_no_length(self) -> bool:
         return self._times[0] == self._times[-1]
 
-    def _stand_still(self) -> tuple[list[Tensor], Tensor | None]:
+    def _stand_still(self) -> _Result:
         """The outputs when all times are the same. Moving one of them would still move its output."""
         later = [self._start] * (len(self._times) - 1)
         if self._slips is not None and later:
             slope = self._stepper.probe(self._stepper.clock.tensor(self._times[0]), self._start)
             shifts = (self._slips[1:] - self._slips[0]).to(slope.dtype).to(slope.device)
             later = [self._start + shift * slope for shift in shifts]
-        return [z.unsqueeze(0) for z in later[:-1]], later[-1] if later else None
+        return _Result(self._times[:1], [z.unsqueeze(0) for z in later[:-1]], later[-1] if later else None)
 
     def _make_stepper(self) -> Stepper:
         problem, stepping, device = self._problem, self._plan.stepping, self._start.device
         start, end = self._times[0], self._times[-1]
         if self._slips is not None:
             start, end = Traced(start, self._slips[0]), Traced(end, self._slips[-1])
-        field = Field(problem.f, problem.args, self._layout, device.type)
-        layers = Layers(self._surroundings, device)
+        field, layers = self._field, Layers(self._surroundings, device)
         dense = len(self._times) > 2 or problem.event is not None
         return Stepper(
             field,
@@ -150,10 +158,14 @@ class _Run:
         outputs = Outputs(
             self._stepper, self._times[1:-1], None if self._slips is None else self._slips[1:-1]
         )
-        captures = Captures(self._surroundings, self._first_node)
-        if self._gradient == "aca":
-            return AcaRecorder(outputs, captures, self._plan.graph_budget_mb * 2**20, course, self._stats)
-        if self._gradient == "adjoint":
-            assert self._plan.adjoint is not None
+        if self._gradient is None:
+            return Recorder(outputs)
+        buffers = [b for m in self._surroundings if isinstance(m, nn.Module) for b in m._buffers.values()]
+        constants = [*self._surroundings, *buffers]
+        if self._gradient == "naive":
+            return Recorder(outputs, constants)
+        captures = Captures(self._surroundings, self._field.args, self._start, self._first_node)
+        if self._plan.adjoint is not None:
             return AdjointRecorder(outputs, captures, self._plan.adjoint, course, self._stats, self._t)
-        return Recorder(outputs)
+        budget = self._plan.graph_budget_mb * 2**20
+        return AcaRecorder(outputs, constants, captures, budget, course, self._stats)

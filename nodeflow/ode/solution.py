@@ -36,7 +36,7 @@ class Event(Generic[StateT]):
     """Where a solve was stopped by its event function.
 
     Attributes:
-        t: The time of the crossing, a differentiable scalar.
+        t: The time of the crossing, a differentiable float64 scalar on the CPU.
         z: The state then.
         index: Which element of the (flattened) event function crossed zero.
     """

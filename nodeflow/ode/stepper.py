@@ -11,12 +11,15 @@ from nodeflow.ode.clock import Clock
 from nodeflow.ode.compiled import CompiledField
 from nodeflow.ode.field import Evaluate
 from nodeflow.ode.interpolant import Interpolant
-from nodeflow.ode.layers import Layers
+from nodeflow.ode.layers import Layers, Snapshot
 from nodeflow.ode.runge_kutta import Advance, Scheme, Sum, advance, scheme_of
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.tableau import Tableau, stage_time
 from nodeflow.ode.tolerance import Tolerance
 from nodeflow.ode.traced import Traced, vector
+
+# The first slope and the probe check the field. With most methods, nothing else would need it compiled alone.
+_EAGER_EVALUATIONS = 2
 
 
 @dataclass(slots=True)
@@ -42,12 +45,6 @@ class Step:
         end_slope, slopes = (None if x is None else x.detach() for x in (self.end_slope, self.slopes))
         return Step(self.t0, self.t1, z0, start_slope, z1, end_slope, slopes, None)
 
-    def restarted(self) -> "Step":
-        """The same values, with `z1` as the leaf of a new graph, so that the field sees no difference."""
-        step = self.detached()
-        step.z1.requires_grad_()
-        return step
-
 
 @dataclass
 class Stepper:
@@ -66,6 +63,7 @@ class Stepper:
     evaluations: int = 0
 
     def __post_init__(self) -> None:
+        self._before_attempt = Snapshot([])
         dense = self.interpolant is not None
         self._scheme = scheme_of(self.tableau, adaptive=self.adaptive, dense=dense)
         self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
@@ -79,8 +77,7 @@ class Stepper:
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is."""
         self.evaluations += 1
-        # The first slope and the probe run eagerly: they check the field, and are not worth a compilation.
-        slope = self._evaluator(eager=self.evaluations <= 2)(t, z.clone())
+        slope = self._evaluator(eager=self.evaluations <= _EAGER_EVALUATIONS)(t, z.clone())
         self.layers.noise_appeared()
         return slope
 

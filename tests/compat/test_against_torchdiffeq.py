@@ -279,3 +279,16 @@ def test_odeint_with_an_event_function(height):
         library.odeint(Falling(), y0, t, event_fn=lambda t, y: y[0]) for library in (nodeflow, torchdiffeq)
     ]
     assert_same(*results, 1e-6)
+
+
+@pytest.mark.parametrize("option", ["step_size", "grid_constructor"])
+def test_a_learned_step_size_or_grid_gets_its_gradient(field, y0, option):
+    size = tensor(0.3).requires_grad_()
+    value = size if option == "step_size" else lambda f, y, t: torch.stack([t[0], size, t[-1]])
+    grads = [
+        gradients(
+            library.odeint(field, y0, tensor([0, 0.5, 1]), method="euler", options={option: value}), [size]
+        )
+        for library in (nodeflow, torchdiffeq)
+    ]
+    assert_same(*grads)

@@ -54,3 +54,8 @@ def test_the_event_functions_own_tensors_get_their_gradient():
     level = torch.tensor(0.5, requires_grad=True)
     odeint_event(decay, torch.ones(()), T[0], event_fn=lambda t, y: y - level)[0].backward()
     assert_same(level.grad, torch.tensor(-2.0), 1e-4)
+
+
+def test_a_list_of_times_keeps_its_precision():
+    y = odeint(decay, torch.ones((), dtype=torch.float64), [1.7e9 + i / 10 for i in range(11)], method="rk4")
+    assert y[-1] == pytest.approx(math.exp(-1), rel=1e-5)

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from nodeflow import GradientError, MaxStepsError, Solver, solve
+from nodeflow import GradientError, MaxStepsError, NonFiniteError, Solver, solve
 from tests.ode.reference import all_modes, assert_same, budgets, forced, tight
 
 
@@ -80,3 +80,32 @@ def test_a_second_derivative_of_an_event_time_is_refused():
     z0 = torch.tensor([10.0, 0.0], requires_grad=True)
     with pytest.raises(GradientError, match="first derivatives only"):
         torch.autograd.grad(solve(fall, z0, [0, 9], event=ground).event.t, z0, create_graph=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_restart_that_passes_through_zero_finds_the_next_crossing(dtype):
+    t, z, times = 0.0, torch.tensor([1.0, 0.0], dtype=dtype), []
+    for _ in range(3):
+        event = solve(lambda t, z: torch.stack([z[1], -z[0]]), z, [t, math.inf], event=ground).event
+        t, z = event.t, event.z
+        times.append(t.item() / math.pi)
+    assert times == pytest.approx([0.5, 1.5, 2.5], abs=1e-4)
+
+
+def test_a_flat_event_function_gives_the_time_but_no_gradient():
+    z0 = torch.ones(1, requires_grad=True)
+    event = solve(lambda t, z: torch.ones_like(z), z0, [0, 9], event=lambda t, z: z.floor() - 1.5).event
+    assert event.t.item() == pytest.approx(1)
+    with pytest.raises(GradientError, match="flat"):
+        event.t.backward()
+
+
+def test_a_nan_on_the_way_to_an_event_is_reported_as_such():
+    with pytest.raises(NonFiniteError):
+        solve(
+            lambda t, z: z / 0 * 0,
+            torch.ones(1),
+            [0, math.inf],
+            Solver(step_size=1, max_steps=5),
+            event=ground,
+        )

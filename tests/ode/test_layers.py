@@ -141,3 +141,26 @@ def test_members_of_a_tuple_can_be_changed_in_place_one_by_one(mode):
     z = solve(lambda t, z: (-z[0] * z[0], z[1].relu_()), (x, y), [0, 1], tight(mode)).z
     assert z[1][-1] == -1
     assert_same(torch.autograd.grad(z[0][-1].sum(), x)[0], torch.full((2,), 0.25), 1e-6)
+
+
+def test_a_field_may_write_every_result_to_one_buffer():
+    out = torch.empty(1)
+    assert_same(
+        solve(lambda t, z: torch.neg(z, out=out), torch.ones(1), [0, 1]).z[-1].item(), math.exp(-1), 1e-5
+    )
+
+
+GLOBAL_NORM = nn.BatchNorm1d(3)
+
+
+def test_a_global_layer_is_found_through_methods_and_comprehensions():
+    class Indirect:
+        def __call__(self, t, z):
+            return self.helper(z)
+
+        def helper(self, z):
+            return sum(GLOBAL_NORM.double()(part) for part in [z])
+
+    z0 = torch.randn(4, 3, requires_grad=True)
+    solve(Indirect(), z0, [0, 1], Solver("rk4", step_size=0.5, graph_budget_mb=0)).z.sum().backward()
+    assert GLOBAL_NORM.num_batches_tracked == 8

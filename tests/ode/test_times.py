@@ -120,3 +120,10 @@ def test_each_side_of_a_declared_jump_sees_its_own_forcing(mode, step_size, span
     expected = torch.tensor([0.3, 0.7], dtype=dtype) * (span[1] - span[0])
     assert_same(solution.z[-1], expected @ force, 1e-5)
     assert_same(torch.autograd.grad(solution.z[-1], force)[0], expected, 1e-5)
+
+
+def test_times_far_from_zero_work_and_float32_gets_a_warning():
+    t = [1.7e12, 1.7e12 + 1000]
+    assert_same(solve(lambda t, z: 0 * z + 1e-3, torch.zeros(()), t).z[-1].item(), 1.0)
+    with pytest.warns(UserWarning, match="start the times near zero"):
+        solve(decay, torch.zeros((), dtype=torch.float32), t, Solver(step_size=500))

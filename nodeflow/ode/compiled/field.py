@@ -16,8 +16,7 @@ from nodeflow.ode.tolerance import Tolerance
 
 
 def _evaluate(field: Field, t: Tensor, z: Tensor) -> Results:
-    # The copies cost nothing once compiled. They keep the graph's inputs and outputs apart.
-    return (field(t, z.clone()).clone(),)
+    return (field(t, z.clone()),)  # the field may work in place, but a graph's input must not change
 
 
 def _advance(
@@ -30,10 +29,7 @@ def _advance(
     slope: Tensor,
 ) -> Results:
     # The stage times and the step size come as one tensor, so that no value of theirs is compiled in.
-    z1, end_slope, slopes, ratio = advance(
-        field, scheme, tolerance, trace_error, timing, timing[-1], z0, slope
-    )
-    return z1, None if end_slope is None else end_slope.clone(), slopes, ratio
+    return advance(field, scheme, tolerance, trace_error, timing, timing[-1], z0, slope)
 
 
 @dataclass

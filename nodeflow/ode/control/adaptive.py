@@ -52,6 +52,7 @@ class AdaptiveController:
             self._size = estimate_first_step(self._course, t, z, slope, room)
             if self._size == 0:
                 raise self._non_finite(t, z)
+            self._size = max(self._size, 100 * math.ulp(t))
         self._size = size = min(max(self._size, settings.min_step), settings.max_step)
         if self._accepted + self._rejected >= settings.max_steps:
             raise self._out_of_steps(t, z)
@@ -115,7 +116,7 @@ class AdaptiveController:
     def _failure(self, kind: type[SolverError], what: str, t: float, z: Tensor, advice: str) -> SolverError:
         largest = z.detach().abs().max().item() if z.numel() else 0.0
         return kind(
-            f"{what} at t={t:.6g} of [{self._clock.start:.6g}, {self._clock.end:.6g}] (step size "
+            f"{what} at t={t:.9g} of [{self._clock.start:.12g}, {self._clock.end:.12g}] (step size "
             f"{self._size:.3g}, {self._accepted} steps accepted and {self._rejected} rejected, largest |z| "
             f"{largest:.3g}). {advice}",
             float(t),

@@ -65,7 +65,11 @@ class GridController:
         self._sums: list[Tensor] = []
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
-        return next(self._grid)
+        try:
+            return next(self._grid)
+        except MaxStepsError:
+            self.finish()  # a NaN crosses nothing, and is then the real cause
+            raise
 
     def accepts(self, step: Step) -> bool:
         self._spans.append((float(step.t0), float(step.t1)))

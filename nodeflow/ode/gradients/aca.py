@@ -1,16 +1,18 @@
 """The Adaptive Checkpoint Adjoint (Zhuang et al., ICML 2020, Algorithm 2)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import Course
-from nodeflow.ode.gradients.captures import Captures, Unchanged, field_changed
-from nodeflow.ode.gradients.graph import pull_back, sealed
+from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.gradients.graph import graph_is_retained, saved_tensors_are_hooked, sealed
 from nodeflow.ode.gradients.recorder import Recorder
+from nodeflow.ode.gradients.uses import Uses, added, field_changed
 from nodeflow.ode.outputs import Outputs, joined
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.state import is_true
@@ -27,36 +29,47 @@ class AcaRecorder(Recorder):
     """Keeps the graphs of the first steps while they fit the budget, then only a checkpoint of each."""
 
     def __init__(
-        self, outputs: Outputs, captures: Captures, budget: float, course: Course, stats: Stats
+        self,
+        outputs: Outputs,
+        constants: Iterable[object],
+        captures: Captures,
+        budget: float,
+        course: Course,
+        stats: Stats,
     ) -> None:
-        super().__init__(outputs)
-        self._stepper, self._captures, self._stats = course.stepper, captures, stats
-        self._budget, self._read = budget, course.read
+        super().__init__(outputs, constants)
+        self._stepper, self._read, self._captures, self._stats = course.stepper, course.read, captures, stats
+        # Hooks hide a graph's size, and torch.utils.checkpoint needs its second pass to keep the same steps.
+        self._budget = 0 if budget < math.inf and saved_tensors_are_hooked() else budget
+        self._kept_outputs: list[Tensor] = []
         self._spans: list[Span] = []
-        self._checkpoints: list[Tensor] = []
+        self._checkpoints: list[Tensor] = []  # the start of the first span, then the end of each
+        self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
         held = self.outputs.claim(step)
         if not self._spans:
             if self._fits(step):
                 return self._keep(step, held)
-            self._kept_outputs, self._start = self.outputs.collect(), step.z0
-        self._captures.note(step.results, [step.z0])
-        step = step.detached()
+            self._kept_outputs = self.outputs.collect()
+            self._checkpoints.append(step.z0)
+        used = self._captures.note([step.z1], step.z0)
+        if len(step.results) > 1:
+            self._captures.note(step.results, step.z0)
+        self._required.update(used)
         self._spans.append(Span(step.t0, step.t1, held))
-        self._checkpoints.append(step.z1)
+        self._checkpoints.append(step.z1.detach())
         self.saved_bytes += step.z1.nbytes
-        self.outputs.add(step, held)
-        return step.restarted()
+        self.outputs.add(step.detached(), held)
+        return self._captures.restart(step, used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         if not self._spans:
             return super().finish()
-        self._captures.note(self.outputs.time_gradients, [])
-        captured = self._captures.tensors()
-        replay = Replay(self._stepper, self.outputs, self._spans, captured, Unchanged(captured), self._stats)
-        values = (self.outputs.collect(), self._checkpoints)
-        between, last = _Replayed.apply(replay, values, self._start, *captured)
+        self._captures.note(self.outputs.time_gradients)
+        uses, (start, *ends) = self._captures.uses(self._required), self._checkpoints
+        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats)
+        between, last = _Replayed.apply(replay, (self.outputs.collect(), ends), start, *uses.tensors)
         return [*self._kept_outputs, between], last
 
     def _fits(self, step: Step) -> bool:
@@ -76,62 +89,49 @@ class Replay:
     stepper: Stepper
     outputs: Outputs
     spans: list[Span]
-    captured: list[Tensor]
-    unchanged: Unchanged
+    uses: Uses
     stats: Stats
+    _drifts: list[Tensor] = field(default_factory=list)
 
     def backward(self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor) -> list[Tensor | None]:
         """The gradients for the first state and the captured tensors. `states` includes the last."""
-        self.unchanged.check_versions()
-        self._drifts: list[Tensor] = []
-        with self.stepper.replaying(self.stats):
-            run = self._as_one_graph if torch.is_grad_enabled() else self._step_by_step
-            grads = run(states, grad_between, grad)
+        self._drifts.clear()
+        create_graph = torch.is_grad_enabled()
+        with self.uses.restored(create_graph), self.stepper.replaying(self.stats):
+            grads = (self._as_one_graph if create_graph else self._step_by_step)(states, grad_between, grad)
         if is_true(torch.stack(self._drifts).any()):
             raise field_changed("a replayed step gave another result")
         return grads
 
-    def _step_by_step(
-        self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor
-    ) -> list[Tensor | None]:
-        totals: list[Tensor | None] = [None] * len(self.captured)
-        with sealed(self.captured):
-            for i in reversed(range(len(self.spans))):
-                z0 = states[i].detach().requires_grad_()
-                results, grads = self._replay(self.spans[i], z0, states[i + 1], grad_between)
-                newcomers = self.unchanged.unknown_leaves(results, [z0])
-                grad_z0, *parts = pull_back(results, [grad, *grads], [z0, *self.captured])
-                del results
-                if newcomers:
-                    raise field_changed("it now uses another tensor that requires a gradient")
-                assert grad_z0 is not None
-                grad = grad_z0
-                totals = [
-                    a if b is None else b if a is None else a + b for a, b in zip(totals, parts, strict=True)
-                ]
+    def _step_by_step(self, states: Sequence[Tensor], grad_between: Tensor, grad: Any) -> list[Tensor | None]:
+        totals: list[Tensor | None] = [None] * len(self.uses.tensors)
+        for i in reversed(range(len(self.spans))):
+            z0 = states[i].detach().requires_grad_()
+            results, grads = self._replay(self.spans[i], z0, states[i + 1], grad_between)
+            grad, parts = self.uses.pull_back(results, [grad, *grads], z0)
+            totals = list(map(added, totals, parts))
+            del results  # before the next step builds its graph
         return [grad, *totals]
 
     def _as_one_graph(
         self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor
     ) -> list[Tensor | None]:
         """For `create_graph=True`: a differentiable gradient needs all the steps in its graph."""
-        z = start = (
-            states[0].view_as(states[0]) if states[0].requires_grad else states[0].detach().requires_grad_()
-        )
+        z = start = states[0].clone().requires_grad_()
         betweens, between_grads = [], []
         for span, expected in zip(self.spans, states[1:], strict=True):
             (z, *between), grads = self._replay(span, z, expected, grad_between)
             betweens += between
             between_grads += grads
-        inputs = [start, *self.captured]
-        with sealed(inputs):
-            return list(pull_back([z, *betweens], [grad, *between_grads], inputs, create_graph=True))
+        with sealed([start]):
+            grad_start, parts = self.uses.pull_back([z, *betweens], [grad, *between_grads], start, True)
+        return [grad_start, *parts]
 
     def _replay(
         self, span: Span, z0: Tensor, expected: Tensor, grad_between: Tensor
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The step's end and any outputs inside it, and the gradient for those outputs."""
-        with torch.enable_grad(), self.stepper.layers.precision():
+        with torch.enable_grad(), self.stepper.layers.active():
             step = self.stepper.replay(span.t0, span.t1, z0)
             results, grads = [step.z1], []
             if span.held:
@@ -147,7 +147,7 @@ class Replay:
         if expected.numel() == 0:
             return expected.new_zeros((), dtype=torch.bool)
         size, change = expected.abs().max(), (expected - step.z0).abs().max()
-        allowed = 100 * torch.finfo(expected.dtype).eps * size + self.stepper.rounding * change
+        allowed = 16 * torch.finfo(expected.dtype).eps * size + self.stepper.rounding * change
         return ~((step.z1 - expected).abs().max() <= allowed)
 
 
@@ -170,10 +170,12 @@ class _Replayed(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         if grad_between is None and grad_last is None:
             return (None,) * len(ctx.needs_input_grad)
-        states, spans = ctx.saved_tensors, ctx.replay.spans
+        states, replay = ctx.saved_tensors, ctx.replay
+        if not graph_is_retained():
+            del ctx.replay  # it holds the field, which may hold this node
         if grad_between is None:
-            count = spans[-1].held.stop - spans[0].held.start
+            count = replay.spans[-1].held.stop - replay.spans[0].held.start
             grad_between = states[0].new_zeros(()).expand(count, *states[0].shape)
         if grad_last is None:
             grad_last = torch.zeros_like(states[0])
-        return None, None, *ctx.replay.backward(states, grad_between, grad_last)
+        return None, None, *replay.backward(states, grad_between, grad_last)

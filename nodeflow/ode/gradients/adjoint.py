@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +10,10 @@ from torch import Tensor
 from nodeflow.ode.clock import Clock
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import GradientError, SolverError
-from nodeflow.ode.gradients.captures import Captures, Unchanged, field_changed
-from nodeflow.ode.gradients.graph import pull_back, sealed
+from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.gradients.graph import graph_is_retained
 from nodeflow.ode.gradients.recorder import Recorder
+from nodeflow.ode.gradients.uses import Uses, field_changed
 from nodeflow.ode.layers import Layers
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.outputs import Outputs, joined
@@ -21,6 +22,14 @@ from nodeflow.ode.solution import Stats
 from nodeflow.ode.state import Layout, is_true
 from nodeflow.ode.stepper import Step, Stepper
 from nodeflow.ode.tolerance import Levels, Tolerance, largest, per_element, rms
+
+
+class Witness(NamedTuple):
+    """One evaluation of the solve, which shows in the backward pass whether the field is still the same."""
+
+    t: float
+    z: Tensor
+    slope: Tensor
 
 
 class AdjointRecorder(Recorder):
@@ -37,25 +46,29 @@ class AdjointRecorder(Recorder):
     ) -> None:
         super().__init__(outputs)
         self._captures, self._plan, self._course, self._stats, self._t = captures, plan, course, stats, t
-        self._first: tuple[Tensor, Tensor] | None = None
+        self._start: Tensor | None = None
+        self._required: list[Tensor] = []
+        self._witnesses: list[Witness] = []  # of the first step and the latest
 
     def record(self, step: Step) -> Step:
         held = self.outputs.claim(step)
-        self._first = self._first or (step.z0, step.start_slope.detach())
-        if self._plan.find_more:
-            self._captures.note(step.results, [step.z0])
-        return self._keep(step.detached(), held).restarted()
+        if self._start is None:
+            self._start = step.z0
+            self._required = self._captures.note([step.start_slope], step.z0) if self._plan.find_more else []
+        used = self._captures.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
+        self._witnesses[1:] = [Witness(step.t0, step.z0.detach(), step.start_slope.detach())]
+        return self._captures.restart(self._keep(step.detached(), held), used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
-        assert self._first is not None
-        (start, first_slope), (between, last) = self._first, super().finish()
-        clock = self._course.stepper.clock
-        times = [clock.start, *self.outputs.times, *([] if self.outputs.stopped else [clock.end])]
-        captured = list(dict.fromkeys([*self._plan.parameters, *self._captures.tensors()]))
-        backward = BackwardSolve(self._plan, self._course, self._stats, times, captured, Unchanged(captured))
-        values = (joined(between, start), last, first_slope)
-        self.saved_bytes = sum(tensor.nbytes for tensor in (start, *values))
-        outputs, last = _Adjoint.apply(backward, self.outputs.stopped, values, start, self._t, *captured)
+        assert self._start is not None
+        between, last = super().finish()
+        clock, stopped = self._course.stepper.clock, self.outputs.stopped
+        times = [clock.start, *self.outputs.times, *([] if stopped else [clock.end])]
+        uses = self._captures.uses(self._required, self._plan.parameters, searched=self._plan.find_more)
+        backward = BackwardSolve(self._plan, self._course, self._stats, times, uses, self._witnesses)
+        values = (joined(between, last), last)
+        self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._witnesses)) * last.nbytes
+        outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *uses.tensors)
         return [outputs], last
 
 
@@ -67,26 +80,32 @@ class BackwardSolve:
     forward: Course
     stats: Stats
     times: list[float]
-    captured: list[Tensor]
-    unchanged: Unchanged
+    uses: Uses
+    witnesses: list[Witness]
+
+    def __post_init__(self) -> None:
+        z = self.witnesses[0].z
+        self._layout = Layout((z, z, *self.uses.tensors))
+        self._used = [False] * len(self.uses.tensors)
 
     def gradients(
-        self, states: Sequence[Tensor], grads: Sequence[Tensor], first_slope: Tensor, for_times: bool
+        self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
         """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
-        self.unchanged.check_versions()
-        self._used = [False] * len(self.captured)
-        with self.forward.stepper.replaying(self.stats), sealed(self.captured):
-            self._check_field(states[0], first_slope)
+        with self.uses.restored(), self.forward.stepper.replaying(self.stats):
+            for witness in self.witnesses:
+                self._check(witness)
             adjoint, totals = self._solve(states, grads)
             moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
-            time_grads = [(self._slope(t, z).conj() * grad).real.sum() for t, z, grad in moves]
+            time_grads = [(self._slope(t, z).detach().conj() * grad).real.sum() for t, z, grad in moves]
         return adjoint, time_grads, [g if used else None for g, used in zip(totals, self._used, strict=True)]
 
     def _solve(self, states: Sequence[Tensor], grads: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        adjoint, totals = torch.zeros_like(states[0]), [torch.zeros_like(tensor) for tensor in self.captured]
-        self._layout = layout = Layout((adjoint, adjoint, *totals))
-        stepping, device = self.plan.stepping, adjoint.device
+        adjoint, totals = (
+            torch.zeros_like(states[0]),
+            [torch.zeros_like(tensor) for tensor in self.uses.tensors],
+        )
+        layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
         layers = Layers([], device)  # the forward stepper looks after the field's own
@@ -114,12 +133,12 @@ class BackwardSolve:
         stepper = self.forward.stepper
         z, adjoint = (member.to(self.forward.layout.dtype) for member in self._layout.members(augmented)[:2])
         z = z.detach().requires_grad_()
-        with torch.enable_grad(), stepper.layers.precision():
+        with torch.enable_grad(), stepper.layers.active():
             slope = stepper.evaluate(t, z)
-        inputs = [z, *self.captured]
-        parts = pull_back([slope], [-adjoint], inputs)
-        self._used = [used or part is not None for used, part in zip(self._used, parts[1:], strict=True)]
-        rates = [torch.zeros_like(x) if part is None else part for x, part in zip(inputs, parts, strict=True)]
+        grad_z, parts = self.uses.pull_back([slope], [-adjoint], z)
+        self._used = [used or part is not None for used, part in zip(self._used, parts, strict=True)]
+        pairs = zip([z, *self.uses.tensors], [grad_z, *parts], strict=True)
+        rates = [torch.zeros_like(x) if part is None else part.to_dense() for x, part in pairs]
         return self._layout.pack((slope.detach(), *rates))
 
     def _norm(self, members: tuple[Tensor, ...]) -> Tensor:
@@ -130,25 +149,20 @@ class BackwardSolve:
     def _levels(self, levels: Levels, device: torch.device) -> Levels:
         """Tolerances for the augmented state: the state's own for z and a, and the tightest for the rest."""
         own = per_element("the adjoint's tolerance", levels, self.forward.layout, device)
-        return [own, own, *[own.min()] * len(self.captured)] if isinstance(own, Tensor) else own
+        return [own, own, *[own.min()] * len(self.uses.tensors)] if isinstance(own, Tensor) else own
 
     def _slope(self, t: float, z: Tensor) -> Tensor:
-        with self.forward.stepper.layers.precision():
-            return self.forward.stepper.first_slope(t, z).detach()
+        with torch.enable_grad(), self.forward.stepper.layers.active():
+            return self.forward.stepper.first_slope(t, z)
 
-    def _check_field(self, start: Tensor, expected: Tensor) -> None:
-        stepper = self.forward.stepper
-        z = start.detach().requires_grad_()
-        with torch.enable_grad(), stepper.layers.precision():
-            slope = stepper.first_slope(self.times[0], z)
-        newcomers = self.unchanged.unknown_leaves([slope], [z])
-        slope = slope.detach()
-        if newcomers and self.plan.find_more:
-            raise field_changed("it now uses another tensor that requires a gradient")
-        if slope.numel() and is_true(
-            (slope - expected).abs().max() > stepper.rounding * expected.abs().max()
-        ):
-            raise field_changed("it now gives another derivative at the start")
+    def _check(self, witness: Witness) -> None:
+        z = witness.z.detach().requires_grad_()
+        slope = self._slope(witness.t, z)
+        self.uses.note_met([slope], z)
+        if z.numel():
+            allowed = self.forward.stepper.rounding * (witness.slope.abs().max() + 0.1 * z.abs().max())
+            if is_true((slope - witness.slope).abs().max() > allowed):
+                raise field_changed(f"it now gives another derivative at t={witness.t:.6g}")
 
 
 class _Adjoint(torch.autograd.Function):
@@ -157,28 +171,37 @@ class _Adjoint(torch.autograd.Function):
         ctx: Any,
         backward: BackwardSolve,
         stopped: bool,
-        values: tuple[Tensor, Tensor, Tensor],
+        values: tuple[Tensor, Tensor],
         start: Tensor,
         t: Tensor | None,
         *captured: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        ctx.backward_solve, ctx.stopped, ctx.t = backward, stopped, t
+        ctx.solve, ctx.stopped, ctx.t = backward, stopped, t
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(start, *values)
         return values[0].clone(), values[1].clone()
 
     @staticmethod
-    def backward(ctx: Any, grad_between: Tensor, grad_last: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, grad_between: Tensor | None, grad_last: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        if grad_between is None and grad_last is None:
+            return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             raise GradientError(
                 "gradient='adjoint' has first derivatives only. For create_graph=True use 'aca'."
             )
-        start, between, last, first_slope = ctx.saved_tensors
-        states, grads = [start, *between], list(grad_between)
-        if not ctx.stopped:
-            states, grads = [*states, last], [*grads, grad_last]
-        grad_start, time_grads, others = ctx.backward_solve.gradients(
-            states, grads, first_slope, ctx.t is not None
+        (start, between, last), solve = ctx.saved_tensors, ctx.solve
+        if not graph_is_retained():
+            del ctx.solve  # it holds the field, which may hold this node
+        states, grads = (
+            [start, *between],
+            [*(torch.zeros_like(between) if grad_between is None else grad_between)],
         )
+        if not ctx.stopped:
+            states.append(last)
+            grads.append(torch.zeros_like(last) if grad_last is None else grad_last)
+        grad_start, time_grads, others = solve.gradients(states, grads, ctx.t is not None)
         grad_t = None
         if ctx.t is not None:
             reached = torch.stack(time_grads[:-1] if ctx.stopped else time_grads).to(ctx.t)

@@ -6,10 +6,13 @@ from itertools import chain
 from typing import Any
 from weakref import WeakValueDictionary
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
-from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, walk
+from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, next_node_number, walk
+from nodeflow.ode.gradients.uses import Uses
+from nodeflow.ode.stepper import Step
 
 
 class Captures:
@@ -17,33 +20,60 @@ class Captures:
 
     Args:
         surroundings: What the field can reach.
+        args: The list that the field takes its further arguments from.
+        start: The solve's first state.
         since: The number of the first autograd node that belongs to the solve.
     """
 
-    def __init__(self, surroundings: list[Any], since: int) -> None:
-        self._surroundings, self._since = surroundings, since
+    def __init__(self, surroundings: list[Any], args: list[Any], start: Tensor, since: int) -> None:
+        self._surroundings, self._args, self._start = surroundings, args, start
+        self._since = self._last_step_ended = since
+        self._nearby = {id(found): found for found in surroundings if isinstance(found, Tensor)}
+        # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
+        self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
         # Leaves that the field makes for its own use die with the step's graph, and so drop out.
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self._computed: dict[Edge, Tensor] = {}
+        self._steps_share_nodes = False
 
-    def note(self, results: Iterable[Tensor], inputs: Sequence[Tensor]) -> None:
-        """Add whatever `results` depend on, other than through `inputs`."""
-        known = {edge_of(tensor) for tensor in inputs if tensor.requires_grad}
-        _, boundary = walk(results, lambda edge: edge in known or edge[0]._sequence_nr() < self._since)
+    def note(self, results: Iterable[Tensor], z0: Tensor | None = None) -> list[Tensor]:
+        """Add whatever `results` depend on, other than through `z0`. Return those that outlast the solve."""
+        own = edge_of(z0) if z0 is not None and z0.requires_grad else None
+
+        def ends_at(edge: Edge) -> bool:
+            return edge == own or edge in self._older or edge[0]._sequence_nr() < self._since
+
+        nodes, boundary = walk(results, ends_at)
+        self._steps_share_nodes |= any(node._sequence_nr() < self._last_step_ended for node in nodes)
+        lasting = []
         for edge in boundary:
-            if edge in known or edge in self._computed:
+            if edge == own:
                 continue
             if (leaf := leaf_of(edge[0])) is not None:
                 self._leaves[id(leaf)] = leaf
+                lasting += [leaf] if isinstance(leaf, nn.Parameter) or id(leaf) in self._nearby else []
             else:
-                self._computed[edge] = self._tensor_at(edge)
+                if edge not in self._computed:
+                    self._computed[edge] = self._tensor_at(edge)
+                lasting.append(self._computed[edge])
+        return lasting
 
-    def tensors(self) -> list[Tensor]:
-        return [*self._leaves.values(), *self._computed.values()]
+    def restart(self, step: Step, sources: Sequence[Tensor]) -> Step:
+        """`step` without its graph, but with a state that still requires a gradient, as the field expects."""
+        self._last_step_ended = next_node_number()
+        step = step.detached()
+        step.z1 = _Restart.apply(step.z1, self._start, *sources)
+        return step
+
+    def uses(self, required: Iterable[Tensor], listed: Sequence[Tensor] = (), searched: bool = True) -> Uses:
+        """What the backward pass needs to know. It fails unless it meets the `required` tensors again."""
+        tensors = list(dict.fromkeys([*listed, *self._leaves.values(), *self._computed.values()]))
+        shared = self._steps_share_nodes or not searched
+        return Uses(tensors, set(required), self._surroundings, self._args, shared)
 
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.
-        for found in chain(self._surroundings, _every_object()):
+        for found in chain(self._nearby.values(), _every_object()):
             if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
                 return found
         raise GradientError(
@@ -52,34 +82,20 @@ class Captures:
         )
 
 
-class Unchanged:
-    """Checks in the backward pass that the field still uses the tensors that it used in the solve."""
+class _Restart(torch.autograd.Function):
+    """Stands where a dropped graph was, so that a gradient which needs that graph cannot go missing."""
 
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._tensors = tensors
-        self._versions = [tensor._version for tensor in tensors]
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, *sources: Tensor) -> Tensor:
+        return z.detach()
 
-    def check_versions(self) -> None:
-        for tensor, version in zip(self._tensors, self._versions, strict=True):
-            if tensor._version != version:
-                raise field_changed(f"a tensor of shape {tuple(tensor.shape)} was modified in place")
-
-    def unknown_leaves(
-        self, results: Iterable[Tensor], inputs: Sequence[Tensor]
-    ) -> WeakValueDictionary[int, Tensor]:
-        """The leaves behind `results` that the solve did not use. Any that outlive the graph are new."""
-        known = {edge_of(tensor) for tensor in (*inputs, *self._tensors) if tensor.requires_grad}
-        _, boundary = walk(results, known.__contains__)
-        leaves = [leaf_of(edge[0]) for edge in boundary if edge not in known]
-        return WeakValueDictionary({id(leaf): leaf for leaf in leaves if leaf is not None})
-
-
-def field_changed(evidence: str) -> GradientError:
-    return GradientError(
-        f"The field changed between the solve and its backward pass: {evidence}. Call backward before "
-        "changing weights, attributes or inputs of the field, and pass what differs between solves in "
-        "`args`. A field that cannot repeat itself needs gradient='aca' with graph_budget_mb=inf."
-    )
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise GradientError(
+            "The loss uses a tensor that the field computed and stored, in a step whose graph was not kept. "
+            "Integrate that term as a member of a tuple state, or use gradient='aca' with "
+            "graph_budget_mb=inf."
+        )
 
 
 def _every_object() -> Iterator[Any]:

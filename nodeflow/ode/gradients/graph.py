@@ -7,8 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node, get_gradient_edge
-
-from nodeflow.ode.errors import GradientError
+from torch.nn.parameter import Parameter, is_lazy
 
 Edge = tuple[Node, int]
 
@@ -47,22 +46,35 @@ def walk(roots: Iterable[Tensor], ends_at: Callable[[Edge], bool]) -> tuple[list
     return list(inside), list(boundary)
 
 
-def graph_bytes(roots: Iterable[Tensor], since: int) -> int:
-    """The memory held by the nodes behind `roots`, from node number `since` on. Parameters are free."""
+def graph_bytes(roots: Iterable[Tensor], since: int, counted: set[int]) -> int:
+    """The memory held by the nodes behind `roots`, from node number `since` on.
+
+    Parameters are free, and so are the storages in `counted`, to which those that are met here are added.
+    """
     nodes, boundary = walk(roots, lambda edge: edge[0]._sequence_nr() < since)
-    sizes = {}
-    for node in nodes:
-        for name in _saved_attributes(type(node)):
-            saved = getattr(node, name)
-            for item in saved if isinstance(saved, tuple) else (saved,):
-                tensor = None if item is None else item.data
-                if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
-                    storage = tensor.untyped_storage()
-                    sizes[storage._cdata] = storage.nbytes()
-    for node, _ in boundary:
-        if isinstance(leaf := leaf_of(node), torch.nn.Parameter) and leaf.layout == torch.strided:
-            sizes.pop(leaf.untyped_storage()._cdata, None)
-    return sum(sizes.values()) + _NODE_BYTES * len(nodes)
+    counted |= storages(leaf for node, _ in boundary if isinstance(leaf := leaf_of(node), Parameter)).keys()
+    saved = (getattr(node, name) for node in nodes for name in _saved_attributes(type(node)))
+    items = (item for group in saved for item in (group if isinstance(group, tuple) else (group,)))
+    sizes = storages(item.data for item in items if item is not None)
+    total = sum(size for key, size in sizes.items() if key not in counted)
+    counted |= sizes.keys()
+    return total + _NODE_BYTES * len(nodes)
+
+
+def storages(values: Iterable[object]) -> dict[int, int]:
+    """The size in bytes of the memory behind each tensor among `values`, by its identity."""
+    tensors = (x for x in values if isinstance(x, Tensor) and x.layout == torch.strided and not is_lazy(x))
+    return {storage._cdata: storage.nbytes() for storage in map(Tensor.untyped_storage, tensors)}
+
+
+def saved_tensors_are_hooked() -> bool:
+    """Whether something like `torch.utils.checkpoint` is taking the tensors that autograd saves."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def graph_is_retained() -> bool:
+    """Whether the backward pass that is under way may be repeated."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
 @cache
@@ -72,7 +84,7 @@ def _saved_attributes(node_type: type) -> list[str]:
 
 @contextmanager
 def sealed(tensors: Sequence[Tensor]) -> Iterator[None]:
-    """Make `autograd.grad` for `tensors` give partial derivatives and have no side effects.
+    """Make `autograd.grad` for `tensors` give partial derivatives, and leave their hooks alone.
 
     One of them may have been computed from another, or carry a hook. The outer backward pass follows that
     path and calls that hook once it has our result, so doing it here would count it twice.
@@ -91,25 +103,15 @@ def sealed(tensors: Sequence[Tensor]) -> Iterator[None]:
 
 
 def pull_back(
-    outputs: Sequence[Tensor], grads: Sequence[Tensor], inputs: Sequence[Tensor], create_graph: bool = False
+    outputs: Sequence[Tensor],
+    grads: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    retain: bool,
+    create_graph: bool,
 ) -> Sequence[Tensor | None]:
     """The vector-Jacobian product, with None for an input that the outputs do not depend on."""
     pairs = [(output, grad) for output, grad in zip(outputs, grads, strict=True) if output.requires_grad]
     if not pairs:
         return [None] * len(inputs)
     outputs, grads = zip(*pairs, strict=True)
-    # The graph may pass through nodes that other steps share, so it is freed by scope rather than here.
-    return torch.autograd.grad(
-        outputs, inputs, grads, retain_graph=True, create_graph=create_graph, allow_unused=True
-    )
-
-
-def refuse_second_order(tensor: Tensor, message: str) -> None:
-    """Raise if a backward pass with `create_graph=True` reaches `tensor`, rather than let it drop a term."""
-
-    def check(_: object) -> None:
-        if torch.is_grad_enabled():
-            raise GradientError(message)
-
-    if tensor.grad_fn is not None:
-        tensor.grad_fn.register_prehook(check)
+    return torch.autograd.grad(outputs, inputs, grads, retain, create_graph, allow_unused=True)

@@ -1,8 +1,11 @@
 """Plain back-propagation through the steps, and the base of the other gradient methods."""
 
+from collections.abc import Iterable
+
+import torch
 from torch import Tensor
 
-from nodeflow.ode.gradients.graph import graph_bytes, next_node_number
+from nodeflow.ode.gradients.graph import graph_bytes, next_node_number, storages
 from nodeflow.ode.outputs import Outputs
 from nodeflow.ode.stepper import Step
 
@@ -15,12 +18,18 @@ class Recorder:
     """Leaves each step in the autograd graph, if there is one.
 
     With a stepper that traces its error, so that step sizes are in the graph too, this is the naive method.
+
+    Args:
+        outputs: Where the steps go to be interpolated.
+        constants: Tensors that exist anyway, and so do not count as memory held by a graph.
     """
 
-    def __init__(self, outputs: Outputs) -> None:
+    def __init__(self, outputs: Outputs, constants: Iterable[object] = ()) -> None:
         self.outputs = outputs
         self.saved_bytes = 0
         self._since = next_node_number()
+        self._counted = set(storages(constants))
+        self._last = torch.empty(0)
         self._weight = self._unweighed = 0
 
     def record(self, step: Step) -> Step:
@@ -46,5 +55,5 @@ class Recorder:
         self._unweighed += 1
         if not 0 < self._weight < _LIGHT_BYTES or self._unweighed >= _WEIGH_LIGHT_EVERY:
             roots = step.results if step.error_ratio is None else [*step.results, step.error_ratio]
-            self._weight, self._unweighed = graph_bytes(roots, since) + step.z1.nbytes, 0
+            self._weight, self._unweighed = graph_bytes(roots, since, self._counted) + step.z1.nbytes, 0
         return self._weight

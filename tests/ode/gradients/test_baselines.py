@@ -45,9 +45,9 @@ def test_the_backward_solve_has_its_own_settings():
     default = adjoint_stats().nfe_backward
     assert adjoint_stats(adjoint_rtol=1e-8, adjoint_atol=1e-8).nfe_backward > default
     assert adjoint_stats(adjoint_seminorm=False).nfe_backward > default
-    # One more evaluation checks that the field has not changed.
-    assert adjoint_stats(adjoint_method="midpoint", adjoint_step_size=0.5).nfe_backward == 2 * 8 + 1
-    assert adjoint_stats(method="rk4", step_size=1).nfe_backward == 4 * 4 + 1
+    # Two more evaluations check that the field has not changed.
+    assert adjoint_stats(adjoint_method="midpoint", adjoint_step_size=0.5).nfe_backward == 2 * 8 + 2
+    assert adjoint_stats(method="rk4", step_size=1).nfe_backward == 4 * 4 + 2
 
 
 def test_the_adjoint_takes_a_tolerance_for_each_member():

@@ -1,10 +1,13 @@
+import gc
 import types
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from torch import nn
 
-from nodeflow import Solver, solve
+from nodeflow import GradientError, Solver, solve
 from tests.ode.reference import (
     Mlp,
     all_modes,
@@ -174,3 +177,109 @@ def test_a_change_before_backward_gives_the_old_gradient_or_an_error(mode, chang
         assert "changed between" in str(error) or "inplace operation" in str(error)
     else:
         assert_same(actual, expected)
+
+
+@all_modes
+@pytest.mark.parametrize("how", ["attribute", "closure", "functional_call"])
+def test_each_solve_is_replayed_with_the_tensors_that_it_had(mode, how):
+    field, weight = Mlp(), torch.tensor(0.5, requires_grad=True)
+
+    def chained(solved):
+        z = torch.ones(3)
+        for context in (2 * weight, (2 * weight).detach(), 3 * weight, torch.tensor(4.0)):
+            if how == "functional_call":
+                bias = {"f.net.0.bias": context * torch.ones(8)}
+                z = torch.func.functional_call(Solving(field, solved), bias, z)
+            else:
+                field.context = context
+                by_closure = how == "closure"
+                z = solved(lambda t, z: field(t, z + t * (context if by_closure else field.context)), z)  # noqa: B023
+        return gradients(z, [weight, field.net[0].weight])
+
+    actual = chained(lambda f, z: solve(f, z, [0, 1], Solver("rk4", step_size=0.1, **mode)).z[-1])
+    assert_same(
+        actual, chained(lambda f, z: plain_solve(f, z, torch.linspace(0, 1, 11), "rk4")), tolerance_of(mode)
+    )
+
+
+class Solving(nn.Module):
+    def __init__(self, f, solved):
+        super().__init__()
+        self.f, self.solved = f, solved
+
+    def forward(self, z):
+        return self.solved(self.f, z)
+
+
+@pytest.mark.parametrize("mode", [{"graph_budget_mb": 0}, {"gradient": "adjoint"}], ids=str)
+class TestWithoutGraphs:
+    def test_a_tensor_that_has_gone_is_an_error(self, mode):
+        context = {"c": torch.ones(3, requires_grad=True) * 2}
+        z = solve(lambda t, z: context["c"] * z, torch.ones(3), [0, 1], Solver(**mode)).z
+        context["c"] = context["c"].detach()
+        with pytest.raises(GradientError, match="no longer uses"):
+            z.sum().backward()
+
+    def test_a_change_that_shows_only_later_in_time_is_an_error(self, mode):
+        rate, settings = torch.ones(1, requires_grad=True), {"frequency": 1.0}
+        z = solve(
+            lambda t, z: rate * torch.sin(settings["frequency"] * t), torch.ones(1), [0, 1], Solver(**mode)
+        ).z
+        settings["frequency"] = 2.0
+        with pytest.raises(GradientError, match="changed between"):
+            z.sum().backward()
+
+    def test_an_argument_that_is_modified_in_place_is_an_error(self, mode):
+        weight, force = torch.zeros(1, requires_grad=True), torch.ones(1)
+        z = solve(lambda t, z, u: weight * u, torch.ones(1), [0, 1], Solver(**mode), args=(force,)).z
+        force.fill_(3)
+        with pytest.raises(GradientError, match="modified in place"):
+            z.sum().backward()
+
+    def test_a_loss_on_something_that_the_field_stored_is_an_error(self, mode):
+        field, stored = Mlp(), []
+        solve(lambda t, z: stored.append(field(t, z)) or stored[-1], torch.ones(3), [0, 9], Solver(**mode))
+        with pytest.raises(GradientError, match="member of a tuple state"):
+            torch.autograd.grad(sum(stored).sum(), list(field.parameters()))
+
+    def test_earlier_solves_behind_an_argument_are_not_visited_again(self, mode):
+        field, h, stats, hook_calls = Mlp(), torch.ones(3), [], []
+        for _ in range(4):
+            solution = solve(lambda t, z, c: field(t, z + c), h, [0, 1], Solver(step_size=0.5, **mode), (h,))
+            solution.z.register_hook(hook_calls.append)
+            h = solution.z[-1]
+            stats.append(solution.stats)
+        h.sum().backward()
+        assert len(hook_calls) == 4
+        assert len({each.nfe_backward for each in stats}) == 1
+
+    def test_freezing_and_unfreezing_before_backward_acts_as_with_a_graph(self, mode):
+        field = Mlp()
+        field.net[0].requires_grad_(False)
+        z0 = torch.ones(3, requires_grad=True)
+        z = solve(field, z0, [0, 1], Solver(**mode)).z
+        field.net[0].requires_grad_(True)
+        field.net[2].requires_grad_(False)
+        z.sum().backward()
+        assert z0.grad is not None
+        assert [(p.grad, p.requires_grad) for p in field.parameters()] == [(None, True)] * 2 + [
+            (None, False)
+        ] * 2
+
+    def test_an_argument_from_another_thread_gets_its_gradient(self, mode):
+        x = torch.ones(3, requires_grad=True)
+        context = x.exp()
+        with ThreadPoolExecutor() as pool:
+            solution = pool.submit(
+                solve, lambda t, z, c: c, torch.ones(3), [0, 1], Solver(**mode), (context,)
+            )
+        assert_same(torch.autograd.grad(solution.result().z[-1].sum() + context.sum(), x)[0], 2 * context)
+
+    def test_a_field_that_stores_the_result_is_freed_after_backward(self, mode):
+        field = Mlp()
+        field.loss = solve(field, torch.ones(3), [0, 1], Solver(**mode)).z.sum()
+        field.loss.backward()
+        alive = weakref.ref(field)
+        del field
+        gc.collect()
+        assert alive() is None
