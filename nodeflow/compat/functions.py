@@ -114,7 +114,7 @@ def _solve(func: Callable[..., Any], y0: State, t: Tensor, event_fn: EventFuncti
         starts_at_event = bool((event_fn(t[0], y0) == 0).any())
     time, state = t[0], y0
     if not starts_at_event:
-        endless = [t[0], math.inf if t[1] >= t[0] else -math.inf]
+        endless: list[float | Tensor] = [t[0], math.inf if t[1] >= t[0] else -math.inf]
         event = run(Problem(func, y0, endless, event=event_fn), plan)[0].event
         assert event is not None
         time, state = event.t.to(t), event.z
