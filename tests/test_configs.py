@@ -83,6 +83,7 @@ def test_a_shipped_config_trains(name, data, tmp_path):
 
 
 def fit_test_and_predict(rank, root, args):
+    args.append("--trainer.enable_progress_bar=true")  # which reads the metrics on rank 0 alone
     weights = [weight.tolist() for weight in run_cli(root, "fit", *args).model.parameters()]
     run_cli(root, "test", *args)
     run_cli(root, "predict", *args)
