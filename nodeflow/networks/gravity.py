@@ -4,6 +4,7 @@ The ODEs' state is a vector of x, y and z of each body in turn, followed by the 
 """
 
 import torch
+from scipy.interpolate import make_interp_spline
 from torch import Tensor, nn
 
 from nodeflow.block import ODEBlock
@@ -69,15 +70,17 @@ class GravityNODE(ODEBlock):
     says too little to pin down all the weights.
     """
 
-    def __init__(self, bodies: int = 3, asymmetry: float = 0.01) -> None:
-        """Start from bodies that feel almost no force.
+    def __init__(self, bodies: int = 3, asymmetry: float = 0.01, regression: bool = True) -> None:
+        """Size the layer, and choose where its fit starts.
 
         Args:
             bodies: The number of bodies.
             asymmetry: The scale of the free part.
+            regression: Start from a regression on the data's accelerations, which needs dense, exact
+                positions. Otherwise start from almost no force.
         """
         super().__init__()
-        self.bodies, self.asymmetry = bodies, asymmetry
+        self.bodies, self.asymmetry, self.regression = bodies, asymmetry, regression
         self.augment = AugmentedPositions(bodies)
         self.symmetric = nn.Linear(self.augment.features // 3 - bodies, bodies, bias=False)
         self.free = nn.Linear(self.augment.features, 3 * bodies)
@@ -85,12 +88,33 @@ class GravityNODE(ODEBlock):
         nn.init.zeros_(self.free.weight)
         nn.init.zeros_(self.free.bias)
 
+    @torch.no_grad()
+    def guess_parameters(self, times: Tensor, values: Tensor) -> None:
+        """Set the symmetric part by least squares on the second derivative of a spline through the positions."""
+        if not self.regression:
+            return
+        positions = values[:, : 3 * self.bodies]
+        if len(times) < 8 or not positions.isfinite().all():
+            raise ValueError(
+                "The regression needs all positions at 8 or more times. Set regression to false."
+            )
+        t, x = times.numpy(), positions.numpy()
+        fine, rough = (torch.tensor(make_interp_spline(t, x, degree)(t, 2)) for degree in (7, 5))
+        # Splines cannot follow a close encounter, which shows in two degrees disagreeing.
+        doubt = (fine - rough).norm(dim=1)
+        trust = 1 / (doubt + doubt.median() + 1e-12).view(-1, 1, 1)
+        gaps = self._gaps(self.augment(positions.to(self.free.weight.device))).cpu()
+        inputs, targets = ((trust * part).mT.flatten(0, 1) for part in (gaps, fine.unflatten(1, (-1, 3))))
+        self.symmetric.weight.copy_(torch.linalg.lstsq(inputs, targets, driver="gelsd").solution.T)
+
     def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
         positions, velocities = z.chunk(2, -1)
         features = self.augment(positions)
-        gaps = features[..., 3 * self.bodies :].unflatten(-1, (-1, 3))
-        symmetric = (self.symmetric.weight @ gaps).flatten(-2)
+        symmetric = (self.symmetric.weight @ self._gaps(features)).flatten(-2)
         return torch.cat([velocities, symmetric.add(self.free(features), alpha=self.asymmetry)], -1)
+
+    def _gaps(self, features: Tensor) -> Tensor:
+        return features[..., 3 * self.bodies :].unflatten(-1, (-1, 3))
 
 
 class OrbitLSTM(nn.Module):

@@ -47,7 +47,8 @@ class ODEFit(TrajectoryTask):
         """Choose what is fitted, and how.
 
         Args:
-            network: The equations. Their state is a vector in the order of the data's state names.
+            network: The equations. Their state is a vector in the order of the data's state names. If it
+                has ``guess_parameters(times, values)``, a new fit calls that with the first trajectory.
             positive: Parameters that must stay positive, besides those in the network's
                 ``positive_parameters``. They are fitted as logarithms, so that their units do not matter.
             learn_initial_state: Fit each trajectory's start too: all of it, none, or the named entries.
@@ -83,6 +84,8 @@ class ODEFit(TrajectoryTask):
         self._check_state_size(training[0])
         self._sizes = column_sizes(training)
         if self._solved is None:
+            if stage == "fit" and (guess := getattr(self.network, "guess_parameters", None)):
+                guess(training[0].times, training[0].values)
             rows = max(len(trajectory.times) for trajectory in training)
             self.horizon = min(1.0, max(self.horizon, _FEWEST_FIRST_ROWS / rows))
         if learned and self.initial_states is None:

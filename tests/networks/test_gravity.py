@@ -37,3 +37,13 @@ def test_the_node_can_express_newtons_law():
     node, z = GravityNODE(bodies=2).double(), torch.randn(5, 12, dtype=torch.float64)
     node.symmetric.weight.data = z.new_tensor([[0, 0, 0, -math.e], [0, 0, 0, 2]])
     torch.testing.assert_close(node.dynamics(TIME, z), Gravity([2, math.e], bodies=2).dynamics(TIME, z))
+
+
+def test_the_nodes_regression_finds_newtons_law_in_exact_positions():
+    data, node = ThreeBody(), GravityNODE().double()
+    data.setup("fit")
+    (seen,) = data.training
+    node.guess_parameters(seen.times, seen.values)
+    elsewhere = torch.randn(18, dtype=torch.float64)
+    expected = Gravity(data.masses.tolist(), **data.network_args).dynamics(TIME, elsewhere)
+    torch.testing.assert_close(node.dynamics(TIME, elsewhere), expected, rtol=0, atol=1e-2)
