@@ -8,20 +8,24 @@ import logging
 import statistics
 import tempfile
 import time
-from itertools import pairwise
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise, product
+from multiprocessing import get_context
 
+import torch
 from lightning.pytorch import Callback
 
 from nodeflow import cli
 
 PAPER_SOLVER = "{method: dopri5, rtol: 1.0e-3, atol: 1.0e-4, step_size: null, warm_start: true}"
 MODELS = {
-    "rnn": ["--config=rnn.yaml", "--model.network.hidden_size=128"],
-    "gru_d": ["--config=gru_d.yaml", "--model.network.hidden_size=128"],
-    "ode_rnn": ["--config=ode_rnn.yaml", "--model.network.hidden_size=128"],
     **{
         gradient: [f"--model.solver={PAPER_SOLVER}", f"--model.solver.gradient={gradient}"]
         for gradient in ("adjoint", "naive", "aca")
+    },
+    **{
+        name: [f"--config={name}.yaml", "--model.network.hidden_size=128"]
+        for name in ("ode_rnn", "gru_d", "rnn")
     },
 }
 QUIET = [
@@ -43,6 +47,12 @@ class Stopwatch(Callback):
         return 1000 * statistics.median(end - start for start, end in pairwise(self.ends))
 
 
+def start_worker():
+    torch.set_num_threads(1)  # tensors this small gain more from runs side by side than from threads
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
 def measure(args):
     """Train, then test the last weights. Returns the test's metrics and the milliseconds per update."""
     with tempfile.TemporaryDirectory() as root:
@@ -59,20 +69,23 @@ def measure(args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--recipe", default="hopper_quick.yaml")
-    parser.add_argument("--updates", type=int, default=250)
+    parser.add_argument("--updates", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=2, help="runs side by side, on one thread each")
     parser.add_argument("--observed", type=float, nargs="+", default=[0.1, 0.2, 0.5])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     options, further = parser.parse_known_args()
     if options.updates < 2:
         parser.error("timing needs at least 2 updates")
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
 
+    cells = list(product(options.observed, options.models))
+    shared = [f"--trainer.max_steps={options.updates}", *further]
+    commands = [
+        [f"--config={options.recipe}", *MODELS[model], f"--data.observed={observed}", *shared]
+        for observed, model in cells
+    ]
     print("| Observed | Model | MSE x 100 | Linear | Mean | ms per update |\n|---|---|---|---|---|---|")
-    for observed in options.observed:
-        for model in options.models:
-            budget = [f"--data.observed={observed}", f"--trainer.max_steps={options.updates}"]
-            metrics, ms = measure([f"--config={options.recipe}", *MODELS[model], *budget, *further])
+    with ProcessPoolExecutor(options.jobs, get_context("spawn"), start_worker) as pool:
+        for (observed, model), (metrics, ms) in zip(cells, pool.map(measure, commands), strict=True):
             errors = " | ".join(
                 f"{100 * metrics[f'test/mse{part}']:.3g}" for part in ("", "_linear", "_mean")
             )

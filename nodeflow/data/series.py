@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -125,6 +125,12 @@ class SeriesData(LightningDataModule, ABC):
     def windows(self, series: Series) -> list[Series]:
         """The pieces in which the network takes a series. Each starts at the last row of the one before."""
         return [series]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"columns": self.table.value_columns, "scaling": asdict(self.scaling)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.scaling = Scaling(**state_dict["scaling"])
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self.training, shuffle=True, collate_fn=self._collate_exercises)

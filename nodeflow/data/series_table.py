@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -60,10 +60,9 @@ class SeriesTable(SeriesData):
         if path is None and (value_columns or (id_column, time_column) != ("id", "time")):
             raise ValueError("Columns are named, but no table: add --data.path FILE.csv.")
         self.source = path or "The simulated table"
-        self._read = partial(
-            read_table, path or "", time_column, id_column=id_column, format=format, allow_empty=True
-        )
-        self.table = simulate_springs() if path is None else self._read(value_columns)
+        options: dict[str, Any] = {"id_column": id_column, "format": format, "allow_empty": True}
+        self._read = None if path is None else partial(read_table, path, time_column, **options)
+        self.table = simulate_springs() if self._read is None else self._read(value_columns)
         self.val_fraction = val_fraction
         self.test_fraction = test_fraction
         self.window = window
@@ -81,22 +80,21 @@ class SeriesTable(SeriesData):
 
     def state_dict(self) -> dict[str, Any]:
         self._prepare()
-        return {
-            "columns": self.table.value_columns,
-            "numeric_times": self.table.time_format.is_numeric,
-            "scaling": asdict(self.scaling),
-            "used": self._used,
-        }
+        return super().state_dict() | {"numeric_times": self.table.time_format.is_numeric, "used": self._used}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.table.value_columns != state_dict["columns"]:
+            if self._read is None:
+                raise ValueError(
+                    f"The model needs the columns {state_dict['columns']}: add --data.path FILE.csv."
+                )
             self.table = self._read(state_dict["columns"])
         if self.table.time_format.is_numeric != state_dict["numeric_times"]:
             kind = "plain numbers" if state_dict["numeric_times"] else "dates or clock times"
             raise ValueError(
                 f"{self.source}: the model was trained on times that are {kind}, and these are not."
             )
-        self.scaling = Scaling(**state_dict["scaling"])
+        super().load_state_dict(state_dict)
         self._assign(state_dict["used"])
 
     def windows(self, series: Series) -> list[Series]:

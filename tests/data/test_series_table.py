@@ -145,6 +145,8 @@ def test_a_column_that_training_never_sees_is_named(load):
         load(frame)
 
 
-def test_columns_without_a_path_do_not_fall_back_on_the_simulation():
+def test_the_simulation_never_stands_in_for_a_forgotten_path(load):
+    with pytest.raises(ValueError, match=r"data\.path"):
+        SeriesTable().load_state_dict(load(growth_table()).state_dict())
     with pytest.raises(ValueError, match=r"data\.path"):
         SeriesTable(time_column="day")
