@@ -62,7 +62,7 @@ class SeriesTable(SeriesData):
         self.source = path or "The simulated table"
         options: dict[str, Any] = {"id_column": id_column, "format": format, "allow_empty": True}
         self._read = None if path is None else partial(read_table, path, time_column, **options)
-        self.table = simulate_springs() if self._read is None else self._read(value_columns)
+        self.table = simulate_springs() if self._read is None else self._read(value_columns=value_columns)
         self.val_fraction = val_fraction
         self.test_fraction = test_fraction
         self.window = window
@@ -88,7 +88,7 @@ class SeriesTable(SeriesData):
                 raise ValueError(
                     f"The model needs the columns {state_dict['columns']}: add --data.path FILE.csv."
                 )
-            self.table = self._read(state_dict["columns"])
+            self.table = self._read(value_columns=state_dict["columns"])
         if self.table.time_format.is_numeric != state_dict["numeric_times"]:
             kind = "plain numbers" if state_dict["numeric_times"] else "dates or clock times"
             raise ValueError(
