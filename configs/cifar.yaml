@@ -11,7 +11,7 @@ model:
       atol: 1.0e-2
       gradient: aca
       warm_start: true
-      graph_budget_mb: 2048  # for each block, enough to replay no step; lower it on a small GPU
+      graph_budget_mb: 2048  # for each block, so that few steps are replayed; lower it on a small GPU
     optimizer:
       class_path: torch.optim.SGD
       init_args: {lr: 0.1, momentum: 0.9, weight_decay: 5.0e-4}
