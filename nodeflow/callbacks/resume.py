@@ -34,7 +34,7 @@ class ExactResume(Callback):
         fit_loop = trainer.fit_loop
         if fit_loop.restarted_on_epoch_end:
             fit_loop.epoch_progress.total.completed += 1
-            fit_loop.epoch_progress.current.completed = trainer.current_epoch
+            fit_loop.epoch_progress.current.completed += 1
             for loop in (fit_loop, fit_loop.epoch_loop, fit_loop.epoch_loop.val_loop):
                 loop._restarting = False
                 loop.reset_restart_stage()

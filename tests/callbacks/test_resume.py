@@ -79,6 +79,14 @@ def test_a_real_recipe_killed_in_the_middle_of_a_save_resumes_exactly(tmp_path):
     assert {path.name for path in checkpoints.iterdir()} == {"best.ckpt", "last.ckpt"}
 
 
+def test_a_run_with_max_steps_can_be_resumed_twice(tmp_path):
+    for epochs in (1, 2, 3):
+        run = run_tiny(
+            tmp_path, "fit", "--ckpt_path=last", "--trainer.max_steps=99", f"--trainer.max_epochs={epochs}"
+        )
+        assert (run.trainer.current_epoch, run.trainer.global_step) == (epochs, 2 * epochs)
+
+
 def test_a_finished_one_cycle_run_can_be_made_longer(tmp_path):
     run_tiny(tmp_path, "fit", "--model.scheduler=nodeflow.tasks.OneCycle", "--trainer.max_epochs=3")
     assert run_tiny(tmp_path, "fit", "--ckpt_path=last", "--trainer.max_epochs=5").trainer.global_step == 10
