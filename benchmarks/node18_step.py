@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 from torch import Tensor, nn
 
 from benchmarks.measure import median_seconds, peak_mb, print_machine, print_table
@@ -19,7 +20,7 @@ from nodeflow.block import named_blocks
 from nodeflow.networks import NODE18
 
 RECIPE = Solver("heun_euler", rtol=1e-2, atol=1e-2, warm_start=True)
-BUDGETS_MB = (0, 32, 128, math.inf)
+BUDGETS_MB = (0, 16, 48, math.inf)
 
 
 class OnTorchdiffeq(nn.Module):
@@ -132,8 +133,12 @@ def plot(results: dict[str, dict[str, Result]], path: Path) -> None:
         axes.set(
             title=title, xlabel="peak memory (MiB)", ylabel="seconds per step", xscale="log", yscale="log"
         )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set(
+                major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_locator=NullLocator()
+            )
         axes.margins(0.12)
-        axes.grid(alpha=0.3, which="both")
+        axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
 

@@ -19,6 +19,9 @@ _KEPT = partial(contenders.nodeflow, graph_budget_mb=math.inf)
 OURS: dict[str, Callable[[Workload], Contender]] = {
     "nodeflow": _KEPT,
     "nodeflow, cold": partial(_KEPT, warm_start=False),
+    "nodeflow, tolerances / 10": lambda workload: _KEPT(
+        workload, rtol=workload.rtol / 10, atol=workload.atol / 10
+    ),
     "nodeflow, budget 0": partial(contenders.nodeflow, graph_budget_mb=0),
     "nodeflow, compiled": partial(_KEPT, compile=True),
 }

@@ -48,10 +48,14 @@ def memory_per_step() -> None:
         return peak_mb(contenders.nodeflow(conv, step_size=1 / steps, graph_budget_mb=budget).run)
 
     peak(2, 0)  # the first convolutions allocate for good
-    state_mb, few, many = conv.z0.nbytes / 2**20, peak(4, 0), peak(40, 0)
-    rows = [["peak growth per step at budget 0", f"{(many - few) / 36 / state_mb:.2f} states"]]
+    state_mb, few, many = conv.z0.nbytes / 2**20, peak(4, 0), peak(104, 0)
+    rows = [["peak growth per step at budget 0", f"{(many - few) / 100 / state_mb:.2f} states"]]
+    replayed = peak(20, 0)
     for budget in (64, 256):
         rows.append(
-            [f"extra peak at budget {budget}, 40 steps", f"{(peak(40, budget) - many) / budget:.2f} budgets"]
+            [
+                f"extra peak at budget {budget}, 20 steps",
+                f"{(peak(20, budget) - replayed) / budget:.2f} budgets",
+            ]
         )
     print_table("### Memory (conv)", ["", "measured"], rows)

@@ -62,7 +62,7 @@ class GridController:
     def __init__(self, grid: Iterator[float]) -> None:
         self._grid = grid
         self._spans: list[tuple[float, float]] = []
-        self._sums: list[Tensor] = []
+        self._finite_steps: Tensor | int = 0  # NaN and infinity last, so this also locates a fault
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         try:
@@ -73,13 +73,12 @@ class GridController:
 
     def accepts(self, step: Step) -> bool:
         self._spans.append((float(step.t0), float(step.t1)))
-        self._sums.append(step.z1.detach().sum())
+        self._finite_steps = self._finite_steps + step.z1.detach().sum().isfinite()
         return True
 
     def finish(self) -> None:
-        finite = torch.stack(self._sums).isfinite()
-        if is_true(~finite.all()):
-            index = finite.tolist().index(False)
+        if is_true(torch.as_tensor(self._finite_steps < len(self._spans))):
+            index = int(self._finite_steps)
             t0, t1 = self._spans[index]
             raise NonFiniteError(
                 f"The state became non-finite in step {index + 1}, from t={t0:.6g} to t={t1:.6g} (step size "

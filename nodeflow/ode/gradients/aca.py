@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.gradients.checkpoints import Checkpoints
 from nodeflow.ode.gradients.graph import graph_is_retained, saved_tensors_are_hooked, sealed
 from nodeflow.ode.gradients.recorder import Recorder
 from nodeflow.ode.gradients.uses import Uses, added, field_changed
@@ -43,7 +44,8 @@ class AcaRecorder(Recorder):
         self._budget = 0 if budget < math.inf and saved_tensors_are_hooked() else budget
         self._kept_outputs: list[Tensor] = []
         self._spans: list[Span] = []
-        self._checkpoints: list[Tensor] = []  # the start of the first span, then the end of each
+        self._start: Tensor | None = None  # of the first span
+        self._ends = Checkpoints()
         self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
@@ -52,13 +54,13 @@ class AcaRecorder(Recorder):
             if self._fits(step):
                 return self._keep(step, held)
             self._kept_outputs = self.outputs.collect()
-            self._checkpoints.append(step.z0)
+            self._start = step.z0
         used = self._captures.note([step.z1], step.z0)
         if len(step.results) > 1:
             self._captures.note(step.results, step.z0)
         self._required.update(used)
         self._spans.append(Span(step.t0, step.t1, held))
-        self._checkpoints.append(step.z1.detach())
+        self._ends.append(step.z1.detach())
         self.saved_bytes += step.z1.nbytes
         self.outputs.add(step.detached(), held)
         return self._captures.restart(step, used)
@@ -67,9 +69,9 @@ class AcaRecorder(Recorder):
         if not self._spans:
             return super().finish()
         self._captures.note(self.outputs.time_gradients)
-        uses, (start, *ends) = self._captures.uses(self._required), self._checkpoints
+        uses, values = self._captures.uses(self._required), (self.outputs.collect(), self._ends.slabs())
         replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats)
-        between, last = _Replayed.apply(replay, (self.outputs.collect(), ends), start, *uses.tensors)
+        between, last = _Replayed.apply(replay, values, self._start, *uses.tensors)
         return [*self._kept_outputs, between], last
 
     def _fits(self, step: Step) -> bool:
@@ -158,11 +160,11 @@ class _Replayed(torch.autograd.Function):
     def forward(
         ctx: Any, replay: Replay, values: tuple[list[Tensor], list[Tensor]], start: Tensor, *captured: Tensor
     ) -> tuple[Tensor, Tensor]:
-        between, checkpoints = values
+        between, slabs = values
         ctx.replay = replay
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(start, *checkpoints)
-        return joined(between, start), checkpoints[-1].clone()
+        ctx.save_for_backward(start, *slabs)
+        return joined(between, start), slabs[-1][-1].clone()
 
     @staticmethod
     def backward(
@@ -170,7 +172,8 @@ class _Replayed(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         if grad_between is None and grad_last is None:
             return (None,) * len(ctx.needs_input_grad)
-        states, replay = ctx.saved_tensors, ctx.replay
+        (start, *slabs), replay = ctx.saved_tensors, ctx.replay
+        states = [start, *(z for slab in slabs for z in slab)]
         if not graph_is_retained():
             del ctx.replay  # it holds the field, which may hold this node
         if grad_between is None:
