@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
-from nodeflow import Solver, SolverError
+from nodeflow import Solver
 from nodeflow.callbacks import SolverMonitor
 from nodeflow.tasks import Classifier
 from tests.tiny import Blobs, Net, own_trainer, run_tiny
@@ -49,12 +49,7 @@ def test_each_precision_gives_the_float32_update_to_its_own_accuracy(tmp_path, g
     assert 0 < relative_error(one_update(tmp_path, solver, **options), one_update(tmp_path, solver)) < bound
 
 
-ADJOINT_RAISES = pytest.mark.xfail(
-    raises=SolverError, strict=True, reason="the backward solve refuses infinity"
-)
-
-
-@pytest.mark.parametrize("gradient", ["aca", "naive", pytest.param("adjoint", marks=ADJOINT_RAISES)])
+@pytest.mark.parametrize("gradient", ["aca", "naive", "adjoint"])
 def test_an_overflow_under_the_gradient_scaler_skips_the_step_and_is_no_failure(tmp_path, gradient):
     plugin = scaled_float16(2.0**30)
     assert not one_update(
