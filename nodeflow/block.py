@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from nodeflow.ode import Solution, Solver, SolverError, Stats
+from nodeflow.ode import Solution, Solver, Stats
 from nodeflow.ode.events import EventFunction
 from nodeflow.ode.layers import inside_a_field
 from nodeflow.ode.run import Problem, run
@@ -116,11 +116,9 @@ class ODEBlock(nn.Module):
         if not self.training:
             # Processes may have different numbers of batches to evaluate, so they cannot wait for each other.
             plan = replace(plan, sync_steps=None)
-        try:
-            solution, warm_step = run(replace(problem, warm_step=self.warm_step if warm else None), plan)
-        except SolverError as error:
-            error.block = error.block or self
-            raise
+        solution, warm_step = run(
+            replace(problem, warm_step=self.warm_step if warm else None, block=self), plan
+        )
         if warm:
             self.warm_step = warm_step or self.warm_step
         self.stats = solution.stats

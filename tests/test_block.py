@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from nodeflow import NonFiniteError, ODEBlock, Solver, solve
+from nodeflow import GradientError, NonFiniteError, ODEBlock, Solver, solve
 from nodeflow.block import named_blocks
 from tests.ode.reference import Mlp, all_modes, assert_same, gradients, plain_solve
 
@@ -133,3 +133,20 @@ def test_a_block_within_a_field_starts_cold_and_is_replayed(budget):
     expected = plain_solve(lambda t, z: inner.eval()(z), z0, [0, 0.5, 1], "midpoint")
     inner.train()
     assert_same(gradients(outer(z0), [z0, inner.net.bias]), gradients(expected, [z0, inner.net.bias]), 1e-4)
+
+
+@pytest.mark.parametrize("settings", [{"graph_budget_mb": 0}, {"gradient": "adjoint"}], ids=str)
+def test_an_error_in_the_backward_pass_knows_its_block(settings):
+    block = Spring(**settings)
+    z = block(torch.ones(1, 2))
+    block.net.bias.data.add_(1)
+    with pytest.raises(GradientError) as caught:
+        z.sum().backward()
+    assert caught.value.block is block
+
+
+@all_modes
+def test_a_non_finite_gradient_is_passed_on_for_a_scaler_to_see(mode):
+    block = Spring(**mode)
+    (math.inf * block(torch.ones(1, 2))).sum().backward()
+    assert not block.net.weight.grad.isfinite().any()

@@ -15,7 +15,7 @@ def main() -> None:
     parser.add_argument(
         "--skip", nargs="+", default=[], help="leave out contenders whose name holds one of these"
     )
-    parser.add_argument("--seconds", type=float, default=3, help="how long to time each contender")
+    parser.add_argument("--seconds", type=float, default=2, help="how long to time each contender")
     options = parser.parse_args()
 
     print_machine()

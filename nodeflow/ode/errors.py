@@ -1,5 +1,7 @@
 """What a solve raises when it cannot give a right answer."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
@@ -41,3 +43,13 @@ class MaxStepsError(SolverError):
 
 class GradientError(SolverError):
     """The gradient that was asked for cannot be computed correctly with these settings."""
+
+
+@contextmanager
+def blaming(block: nn.Module | None) -> Iterator[None]:
+    """Tell a `SolverError` which block it comes from, unless an inner one has done so."""
+    try:
+        yield
+    except SolverError as error:
+        error.block = block if error.block is None else error.block
+        raise

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from nodeflow.ode.clock import Clock
 from nodeflow.ode.compiled import CompiledField
 from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.errors import blaming
 from nodeflow.ode.events import EventFunction, EventWatch
 from nodeflow.ode.field import Field
 from nodeflow.ode.gradients.aca import AcaRecorder
@@ -45,6 +46,7 @@ class Problem:
     event: EventFunction | None = None
     end_only: bool = False  # return the last state alone, which spares a copy and keeps its memory format
     warm_step: float | None = None
+    block: nn.Module | None = None
 
 
 @uncompiled
@@ -91,7 +93,7 @@ class _Run:
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         stats = self._stats
-        with self._stepper.layers.solving():
+        with blaming(self._problem.block), self._stepper.layers.solving():
             result = self._stand_still() if self._has_no_length else self._integrate()
         if self._problem.end_only and result.last is not None:
             z = result.last
@@ -106,7 +108,7 @@ class _Run:
 
     def _integrate(self) -> _Result:
         stepper, problem = self._stepper, self._problem
-        course = Course(stepper, self._layout, self._times, self._reader(), problem.warm_step)
+        course = Course(stepper, self._layout, self._times, self._reader(), problem.warm_step, problem.block)
         controller, recorder = self._plan.stepping.control(course), self._make_recorder(course)
         watch = None if problem.event is None else EventWatch(problem.event, stepper, self._layout)
         grid, self._stats.rejected = integrate(stepper, controller, recorder, self._start, watch)

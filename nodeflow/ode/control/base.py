@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nodeflow.ode.state import Layout
 from nodeflow.ode.stepper import Step, Stepper
@@ -64,6 +64,7 @@ class Course:
     times: list[float]
     read: Reader
     first_step: float | None = None  # from a warm start; it overrides the controller's own
+    block: nn.Module | None = None  # whose solve this is
 
 
 Control = Callable[[Course], Controller]

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Course
+from nodeflow.ode.errors import blaming
 from nodeflow.ode.gradients.captures import Captures
 from nodeflow.ode.gradients.checkpoints import Checkpoints
 from nodeflow.ode.gradients.graph import graph_is_retained, saved_tensors_are_hooked, sealed
@@ -42,6 +43,7 @@ class AcaRecorder(Recorder):
         self._stepper, self._read, self._captures, self._stats = course.stepper, course.read, captures, stats
         # Hooks hide a graph's size, and torch.utils.checkpoint needs its second pass to keep the same steps.
         self._budget = 0 if budget < math.inf and saved_tensors_are_hooked() else budget
+        self._block = course.block
         self._kept_outputs: list[Tensor] = []
         self._spans: list[Span] = []
         self._start: Tensor | None = None  # of the first span
@@ -70,7 +72,7 @@ class AcaRecorder(Recorder):
             return super().finish()
         self._captures.note(self.outputs.time_gradients)
         uses, values = self._captures.uses(self._required), (self.outputs.collect(), self._ends.slabs())
-        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats)
+        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats, self._block)
         between, last = _Replayed.apply(replay, values, self._start, *uses.tensors)
         return [*self._kept_outputs, between], last
 
@@ -93,6 +95,7 @@ class Replay:
     spans: list[Span]
     uses: Uses
     stats: Stats
+    block: nn.Module | None
     _drifts: list[Tensor] = field(default_factory=list)
 
     def backward(self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor) -> list[Tensor | None]:
@@ -111,8 +114,9 @@ class Replay:
             z0 = states[i].detach().requires_grad_()
             results, grads = self._replay(self.spans[i], z0, states[i + 1], grad_between)
             grad, parts = self.uses.pull_back(results, [grad, *grads], z0)
-            totals = list(map(added, totals, parts))
-            del results  # before the next step builds its graph
+            for j, part in enumerate(parts):
+                totals[j] = added(totals[j], part)
+            del results, parts  # before the next step builds its graph
         return [grad, *totals]
 
     def _as_one_graph(
@@ -181,4 +185,5 @@ class _Replayed(torch.autograd.Function):
             grad_between = states[0].new_zeros(()).expand(count, *states[0].shape)
         if grad_last is None:
             grad_last = torch.zeros_like(states[0])
-        return None, None, *replay.backward(states, grad_between, grad_last)
+        with blaming(replay.block):
+            return None, None, *replay.backward(states, grad_between, grad_last)

@@ -1,5 +1,6 @@
 """The continuous adjoint (Chen et al., 2018): forget the steps, and solve a second ODE backwards."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from nodeflow.ode.clock import Clock
 from nodeflow.ode.control.base import Course
-from nodeflow.ode.errors import GradientError, SolverError
+from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, blaming
 from nodeflow.ode.gradients.captures import Captures
 from nodeflow.ode.gradients.graph import graph_is_retained
 from nodeflow.ode.gradients.recorder import Recorder
@@ -92,7 +93,7 @@ class BackwardSolve:
         self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
         """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
-        with self.uses.restored(), self.forward.stepper.replaying(self.stats):
+        with blaming(self.forward.block), self.uses.restored(), self.forward.stepper.replaying(self.stats):
             for witness in self.witnesses:
                 self._check(witness)
             adjoint, totals = self._solve(states, grads)
@@ -123,11 +124,19 @@ class BackwardSolve:
                 # z restarts from each stored output, which is all that limits its drift.
                 integrate(stepper, controller, recorder, layout.pack((states[i], adjoint, *totals)))
             except SolverError as error:
+                if isinstance(error, NonFiniteError) and self._may_overflow(adjoint):
+                    self._used = [True] * len(totals)
+                    return adjoint * math.nan, [total * math.nan for total in totals]
                 error.add_context("In the adjoint's backward solve, which gradient='aca' does not need")
                 raise
             _, adjoint, *totals = layout.unpack(recorder.finish()[1])
             warm_step = controller.warm_step
         return adjoint, totals
+
+    def _may_overflow(self, adjoint: Tensor) -> bool:
+        """Whether a non-finite gradient is the caller's to handle, as a gradient scaler expects."""
+        half = self.forward.stepper.layers.autocast_dtype == torch.float16
+        return half or is_true(~adjoint.isfinite().all())
 
     def _dynamics(self, t: Tensor, augmented: Tensor) -> Tensor:
         stepper = self.forward.stepper
