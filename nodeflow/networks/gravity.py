@@ -66,8 +66,7 @@ class GravityNODE(ODEBlock):
     """The accelerations as one fully connected layer on the augmented positions.
 
     The layer's weights are the sum of a part that treats x, y and z alike and sees only the gaps, and a free
-    part that is scaled down. That sum can be any layer, but the fit tries the symmetric ones first: one orbit
-    says too little to pin down all the weights.
+    part that is scaled down. That sum can be any layer, but the fit tries the symmetric ones first.
     """
 
     def __init__(self, bodies: int = 3, asymmetry: float = 0.01, regression: bool = True) -> None:
@@ -90,7 +89,7 @@ class GravityNODE(ODEBlock):
 
     @torch.no_grad()
     def guess_parameters(self, times: Tensor, values: Tensor) -> None:
-        """Set the symmetric part by least squares on the second derivative of a spline through the positions."""
+        """Set the symmetric part by least squares on the curvature of a spline through the positions."""
         if not self.regression:
             return
         positions = values[:, : 3 * self.bodies]

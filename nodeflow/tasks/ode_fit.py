@@ -160,7 +160,7 @@ class ODEFit(TrajectoryTask):
             self._best = (float(loss), values)
         return loss
 
-    def test_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
+    def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         self._report_parameters()
         return super().test_step(batch, batch_idx)
 

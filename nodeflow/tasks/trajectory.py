@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
@@ -36,7 +37,7 @@ class TrajectoryTask(Task):
         """What picks the best checkpoint."""
         return column_errors(rollouts).nansum()
 
-    def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
+    def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         try:
             rollouts = self.predict_step(batch, batch_idx)
         except SolverError:
@@ -45,7 +46,7 @@ class TrajectoryTask(Task):
         self.report("val/loss", self.validation_loss(rollouts) if rollouts else math.inf, prog_bar=True)
         return rollouts
 
-    def test_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
+    def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         rollouts = self.predict_step(batch, batch_idx)
         errors = column_errors(rollouts)
         self.report("test/mse", errors.nansum())

@@ -16,4 +16,4 @@ def cell_error(column: pd.Series, row: int, problem: str) -> TableError:
 
 def first_row(mask: pd.Series) -> int:
     """The number of the first row in which `mask` holds."""
-    return int(mask.index[mask.argmax()])
+    return int(mask[mask].index[0])
