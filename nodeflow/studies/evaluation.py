@@ -1,5 +1,6 @@
 """Building and testing a recipe's model inside the study's own process."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,9 +45,12 @@ def build(subcommand: str, recipe: Sequence[str]) -> NodeflowCLI:
 def evaluate(built: NodeflowCLI) -> dict[str, float]:
     """Test the checkpoint. The first entry is the task's own score, and lower is better."""
     checkpoint = built.command.checkpoint
-    metrics = built.trainer.test(
-        built.model, datamodule=built.datamodule, ckpt_path=checkpoint, verbose=False
-    )[0]
+    with warnings.catch_warnings():
+        # A checkpoint from another study holds that study's History, which testing does not need.
+        warnings.filterwarnings("ignore", r"Be aware that .*\['History'\]")
+        metrics, *_ = built.trainer.test(
+            built.model, datamodule=built.datamodule, ckpt_path=checkpoint, verbose=False
+        )
     if "test/acc" in metrics:
         score = {"error_percent": 100 * (1 - metrics["test/acc"])}
     elif name := next((name for name in ("mse", "loss") if f"test/{name}" in metrics), None):
