@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from nodeflow.callbacks.checkpoints import LAST
+from lightning.pytorch.utilities import rank_zero_info
+
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from nodeflow.checkpoint.file import SECTION
 from nodeflow.checkpoint.trust import check_settings
@@ -93,6 +95,11 @@ class Command:
             settings |= {k: config[k] for k in ("seed_everything", "data") if config.get(k) is not None}
             trainer = config.get("trainer", {})
             settings["trainer"] = {key: trainer[key] for key in STORED_TRAINER_KEYS if key in trainer}
+        else:
+            rank_zero_info(
+                "This recipe is not the one that the checkpoint was trained with, so its data and trainer "
+                "settings replace the stored ones. Repeat any --data flags that you gave to fit."
+            )
         vouched = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
         check_settings(settings, vouched)
         return Config(settings)
