@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from nodeflow.callbacks.checkpoints import LAST
 from lightning.pytorch.utilities import rank_zero_info
 
+from nodeflow.callbacks.checkpoints import LAST
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from nodeflow.checkpoint.file import SECTION
 from nodeflow.checkpoint.trust import check_settings
