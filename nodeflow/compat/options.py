@@ -163,9 +163,12 @@ def _interpolant(tableau: Tableau, kind: str) -> Interpolant:
 
 
 def _size(options: dict[str, Any], name: str) -> float | None:
-    if name in options and not float(options[name]) > 0:
-        raise ValueError(f"{name} must be positive, also when time runs backwards, not {options[name]}.")
-    return float(options[name]) if name in options else None
+    if name not in options:
+        return None
+    size = torch.as_tensor(options[name], dtype=torch.float64).item()
+    if not size > 0:
+        raise ValueError(f"{name} must be positive, also when time runs backwards, not {size}.")
+    return size
 
 
 def _times(options: dict[str, Any], name: str) -> tuple[float, ...]:
