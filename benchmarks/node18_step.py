@@ -20,7 +20,7 @@ from nodeflow.block import named_blocks
 from nodeflow.networks import NODE18
 
 RECIPE = Solver("heun_euler", rtol=1e-2, atol=1e-2, warm_start=True)
-BUDGETS_MB = (0, 32, 64, math.inf)
+BUDGETS_MB = (0, 16, 48, math.inf)
 
 
 class OnTorchdiffeq(nn.Module):
@@ -146,9 +146,9 @@ def plot(results: dict[str, dict[str, Result]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.node18_step", description=__doc__)
     parser.add_argument("--widths", nargs="+", type=int, default=[16, 64])
-    parser.add_argument("--batch-sizes", nargs="+", type=int, default=[32, 16], help="one for each width")
+    parser.add_argument("--batch-sizes", nargs="+", type=int, default=[32, 8], help="one for each width")
     parser.add_argument("--skip", nargs="+", default=[], help="leave out rows whose name holds one of these")
-    parser.add_argument("--seconds", type=float, default=2, help="how long to time each row")
+    parser.add_argument("--seconds", type=float, default=1.5, help="how long to time each row")
     parser.add_argument("--figure", type=Path, default=Path("time_against_memory.png"))
     options = parser.parse_args()
     if len(options.widths) != len(options.batch_sizes):
