@@ -95,3 +95,12 @@ def test_a_model_that_holds_a_block_can_be_compiled_whole():
     for _ in range(2):
         assert_same(gradients(compiled(x), parameters), expected)
         assert model[1].stats.nfe_backward > 0
+
+
+def test_a_network_that_the_user_compiled_can_be_replayed():
+    net, z0 = Mlp().net, torch.randn(4, 3, requires_grad=True)
+    compiled = torch.compile(net, backend="aot_eager")
+    compiled(z0).sum().backward()  # after this, its backward pass refuses retain_graph=True
+    solver = Solver("rk4", step_size=0.5, graph_budget_mb=0)
+    actual, expected = (solve(lambda t, z, f=f: f(z), z0, [0, 1], solver).z for f in (compiled, net))
+    assert_same(gradients(actual, [z0]), gradients(expected, [z0]))
