@@ -99,9 +99,8 @@ class CompiledField:
             reason = str(error).strip().partition("\n")[0]
         else:
             return results
-        results = function(
-            *constants, *tensors
-        )  # a fault of the field itself is raised here, in its own words
+        # A fault of the field itself is raised here, in its own words.
+        results = function(*constants, *tensors)
         kind.failed = True
         message = (
             f"nodeflow cannot compile this field and runs it eagerly (compile=False silences this): {reason}"
