@@ -87,7 +87,7 @@ def main():
     with ProcessPoolExecutor(options.jobs, get_context("spawn"), start_worker) as pool:
         for (observed, model), (metrics, ms) in zip(cells, pool.map(measure, commands), strict=True):
             errors = " | ".join(
-                f"{100 * metrics[f'test/mse{part}']:.3g}" for part in ("", "_linear", "_mean")
+                f"{100 * metrics[f'test/mse{part}']:.3g}" for part in ("", "_linear", "_constant")
             )
             print(f"| {observed:.0%} | {model} | {errors} | {ms:.0f} |", flush=True)
 

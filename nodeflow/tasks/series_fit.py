@@ -111,7 +111,7 @@ class SeriesFit(Task):
     def test_step(self, batch: SeriesBatch, batch_idx: int) -> None:
         estimate = self.estimate(batch)
         inside = (batch.values - estimate.mean[0]).abs() <= self.band(estimate.std)
-        scores = {"mse_mean": _mse(batch, torch.zeros_like(batch.values))}
+        scores = {"mse_constant": _mse(batch, torch.zeros_like(batch.values))}
         if self.residuals is not None:
             scores["mse_decoder"] = _mse(batch, estimate.curves)
         self._score("test", batch, estimate, coverage=inside[batch.target].float().mean(), **scores)

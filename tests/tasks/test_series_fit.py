@@ -52,9 +52,9 @@ def test_a_dozen_series_beat_linear_interpolation_as_numpy_scores_it(trained):
                 linear.append(np.interp(series.times[row], series.times[seen], values[seen]) - values[row])
                 mean.append(values[row])
     assert scores["test/mse_linear"] == pytest.approx(np.mean(np.square(linear)), rel=1e-4)
-    assert scores["test/mse_mean"] == pytest.approx(np.mean(np.square(mean)), rel=1e-4)
+    assert scores["test/mse_constant"] == pytest.approx(np.mean(np.square(mean)), rel=1e-4)
     assert scores["test/mse"] < 0.5 * scores["test/mse_linear"]
-    assert scores["test/mse_decoder"] < 0.5 * scores["test/mse_mean"]
+    assert scores["test/mse_decoder"] < 0.5 * scores["test/mse_constant"]
 
 
 def test_predictions_are_in_the_users_ids_dates_and_units(trained, table):
