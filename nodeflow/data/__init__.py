@@ -7,7 +7,7 @@ from nodeflow.data.image_folder import ImageFolder
 from nodeflow.data.mnist import MNIST, FashionMNIST
 from nodeflow.data.series_table import SeriesTable
 from nodeflow.data.three_body import ThreeBody
-from nodeflow.data.trajectories import Trajectories, Trajectory
+from nodeflow.data.trajectories import Trajectory, TrajectoryData
 from nodeflow.data.trajectory_table import TrajectoryTable
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
     "ImageFolder",
     "SeriesTable",
     "ThreeBody",
-    "Trajectories",
     "Trajectory",
+    "TrajectoryData",
     "TrajectoryTable",
 ]

@@ -11,10 +11,10 @@ from torchvision.datasets.utils import check_integrity, extract_archive
 
 from nodeflow.data.download import download
 from nodeflow.data.image_files import ImageFiles, find_classes, find_labelled_images
-from nodeflow.data.images import ImageDataModule, Samples, Split
+from nodeflow.data.images import ImageData, Samples, Split
 
 
-class CIFAR10(ImageDataModule):
+class CIFAR10(ImageData):
     """CIFAR-10: 50,000 training and 10,000 test photographs of 32x32 pixels."""
 
     image_size = 32

@@ -2,12 +2,12 @@
 
 import torch
 
-from nodeflow.data.images import ImageDataModule, Samples, Split
+from nodeflow.data.images import ImageData, Samples, Split
 
 TEST_FRACTION = 0.2
 
 
-class Digits(ImageDataModule):
+class Digits(ImageData):
     """1,797 digits of 8x8 pixels, which need no download. A fifth of them is the test split."""
 
     image_size = 8

@@ -18,6 +18,7 @@ class Hopper(SeriesData):
     def __init__(
         self,
         root: str | Path = "data",
+        *,
         observed: float = 0.1,
         sequences: int = 10_000,
         val_fraction: float = 0.1,
@@ -50,7 +51,7 @@ class Hopper(SeriesData):
         return {"features": len(COLUMNS)}
 
     @property
-    def unit(self) -> np.ndarray:
+    def _unit(self) -> np.ndarray:
         """Published errors are those of (x - min) / max, with the extremes of the whole simulation."""
         return np.array(self.scaling.std) / self._maxima
 
@@ -72,18 +73,18 @@ class Hopper(SeriesData):
         self.testing = series[self._test_start :]
         self.scaling = Scaling.of(self.training)
 
-    def exercise(self, series: Series, random: np.random.Generator) -> Question:
+    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         visible = WINDOW // 2 if self.extrapolate else WINDOW
         observed = np.zeros(series.values.shape, bool)
         observed[random.permutation(visible)[: max(1, round(self.observed * visible))]] = True
         return Question(series, observed, np.ones_like(observed))
 
     def exam(self, series: Series, random: np.random.Generator) -> list[Question]:
-        question = self.exercise(series, random)
+        question = self._exercise(series, random)
         if self.extrapolate:
             question.target[: WINDOW // 2] = False
         return [question]
 
-    def to_predict(self) -> list[Series]:
+    def _to_predict(self) -> list[Series]:
         random = np.random.default_rng(self.split_seed)
-        return [self.exercise(series, random).shown() for series in self.testing]
+        return [self._exercise(series, random).shown() for series in self.testing]

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from nodeflow.data.image_files import ImageFiles, find_classes, find_labelled_images
-from nodeflow.data.images import ImageDataModule, Samples, Split
+from nodeflow.data.images import ImageData, Samples, Split
 
 SPLIT_NAMES = {
     "train": ("train", "training"),
@@ -13,7 +13,7 @@ SPLIT_NAMES = {
 }
 
 
-class ImageFolder(ImageDataModule):
+class ImageFolder(ImageData):
     """Images of your own. The folders' names are the classes."""
 
     mean = (0.5,)
@@ -22,6 +22,7 @@ class ImageFolder(ImageDataModule):
     def __init__(
         self,
         root: str | Path,
+        *,
         image_size: int = 32,
         grayscale: bool = False,
         test_fraction: float = 0.1,

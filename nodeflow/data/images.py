@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
-from lightning import LightningDataModule
+from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -54,7 +54,7 @@ class Samples:
         return [str(paths[index]) for index in self.indices.tolist()]
 
 
-class ImageDataModule(LightningDataModule, ABC):
+class ImageData(LightningDataModule, ABC):
     """Labelled square images, held in memory. Every loader yields normalised images and their labels."""
 
     image_size: int
@@ -66,6 +66,7 @@ class ImageDataModule(LightningDataModule, ABC):
 
     def __init__(
         self,
+        *,
         batch_size: int = 128,
         val_fraction: float = 0.1,
         train_size: int | None = None,

@@ -12,10 +12,10 @@ from torchvision import datasets
 from torchvision.datasets.utils import check_integrity
 
 from nodeflow.data.download import download
-from nodeflow.data.images import ImageDataModule, Samples, Split
+from nodeflow.data.images import ImageData, Samples, Split
 
 
-class MNIST(ImageDataModule):
+class MNIST(ImageData):
     """MNIST: 60,000 training and 10,000 test digits of 28x28 pixels."""
 
     image_size = 28

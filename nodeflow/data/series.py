@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import torch
-from lightning import LightningDataModule
+from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -78,6 +78,7 @@ class SeriesData(LightningDataModule, ABC):
 
     def __init__(
         self,
+        *,
         batch_size: int = 32,
         extrapolate: bool = False,
         split_seed: int = 0,
@@ -106,7 +107,7 @@ class SeriesData(LightningDataModule, ABC):
         self._predicted: list[Question] = []
 
     @abstractmethod
-    def exercise(self, series: Series, random: np.random.Generator) -> Question:
+    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         """A question to train on."""
 
     @abstractmethod
@@ -114,15 +115,15 @@ class SeriesData(LightningDataModule, ABC):
         """The questions that validation or test score."""
 
     @abstractmethod
-    def to_predict(self) -> list[Series]:
+    def _to_predict(self) -> list[Series]:
         """The series to predict, with only the values that the network may see."""
 
     @property
-    def unit(self) -> np.ndarray:
+    def _unit(self) -> np.ndarray:
         """One standard deviation of each column, in the units in which errors are reported."""
         return np.ones(len(self.scaling.std))
 
-    def windows(self, series: Series) -> list[Series]:
+    def _windows(self, series: Series) -> list[Series]:
         """The pieces in which the network takes a series. Each starts at the last row of the one before."""
         return [series]
 
@@ -143,7 +144,7 @@ class SeriesData(LightningDataModule, ABC):
 
     def predict_dataloader(self) -> DataLoader:
         grid = PredictionGrid(self.table.time_format, self.predict_step, self.predict_horizon)
-        wanted = self.to_predict()
+        wanted = self._to_predict()
         self._predicted = [
             question
             for series, times in zip(wanted, grid.times([series.times for series in wanted]), strict=True)
@@ -176,7 +177,7 @@ class SeriesData(LightningDataModule, ABC):
         return fine.series.times, self._collate([fine])
 
     def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[Question]:
-        windows = self.windows(series)
+        windows = self._windows(series)
         shares = np.split(times, times.searchsorted([window.times[0] for window in windows[1:]]))
         for window, share in zip(windows, shares, strict=True):
             for start in range(0, len(share), _PREDICTED_ROWS_AT_ONCE):
@@ -198,7 +199,7 @@ class SeriesData(LightningDataModule, ABC):
     def _collate_exercises(self, batch: list[Series]) -> SeriesBatch:
         # Seeded from torch, whose stream differs between ranks and is restored on resuming.
         random = np.random.default_rng(int(torch.randint(2**62, ())))
-        return self._collate([self.exercise(series, random) for series in batch])
+        return self._collate([self._exercise(series, random) for series in batch])
 
     def _collate_numbered(self, numbers: list[int]) -> tuple[list[int], SeriesBatch]:
         return numbers, self._collate([self._predicted[number] for number in numbers])
@@ -216,7 +217,7 @@ class SeriesData(LightningDataModule, ABC):
             for array in (
                 times / self.scaling.duration,
                 (values - self.scaling.mean) / self.scaling.std,
-                self.unit,
+                self._unit,
             )
         )
         masks = torch.from_numpy(observed), torch.from_numpy(target)

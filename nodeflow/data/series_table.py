@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ class SeriesTable(SeriesData):
 
     def __init__(
         self,
-        path: str | None = None,
+        path: str | Path | None = None,
+        *,
         id_column: str = "id",
         time_column: str = "time",
         value_columns: list[str] | None = None,
@@ -97,14 +99,14 @@ class SeriesTable(SeriesData):
         super().load_state_dict(state_dict)
         self._assign(state_dict["used"])
 
-    def windows(self, series: Series) -> list[Series]:
+    def _windows(self, series: Series) -> list[Series]:
         gaps = len(series.times) - 1
         edges = np.linspace(0, gaps, max(1, math.ceil(gaps / (self.window - 1))) + 1).round().astype(int)
         return [
             Series(series.id, series.times[a : b + 1], series.values[a : b + 1]) for a, b in pairwise(edges)
         ]
 
-    def exercise(self, series: Series, random: np.random.Generator) -> Question:
+    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         """Hide the series' end, or else some rows and a few single cells."""
         rows = _rows_with_values(series)
         if random.random() < (0.8 if self.extrapolate else _FORECAST_SHARE):
@@ -121,7 +123,7 @@ class SeriesTable(SeriesData):
             return [_hide(series, rows[(len(rows) + 1) // 2 :])]
         return [_hide(series, rows[fold::_FOLDS]) for fold in range(min(_FOLDS, len(rows)))]
 
-    def to_predict(self) -> list[Series]:
+    def _to_predict(self) -> list[Series]:
         self._prepare()
         return self.table.series
 
@@ -184,7 +186,7 @@ class SeriesTable(SeriesData):
             splits.get(_fingerprint(series), self.testing).extend(self._usable_windows(series))
 
     def _usable_windows(self, series: Series) -> list[Series]:
-        return [window for window in self.windows(series) if len(_rows_with_values(window)) >= 2]
+        return [window for window in self._windows(series) if len(_rows_with_values(window)) >= 2]
 
 
 def _rows_with_values(series: Series) -> np.ndarray:

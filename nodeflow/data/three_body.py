@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 
-from nodeflow.data.trajectories import Trajectories, Trajectory
+from nodeflow.data.trajectories import Trajectory, TrajectoryData
 
 _POSITIONS = [[0.0, 0.2, 0.0], [0.5, 0.0, 0.5], [0.0, 0.0, 0.5]]
 _VELOCITIES = (0.72393239 * np.eye(3)[[1, 2, 0]]).tolist()
 
 
-class ThreeBody(Trajectories):
+class ThreeBody(TrajectoryData):
     """The three-body problem of the ACA paper, or any other bodies. Only their positions are observed.
 
     The state is x, y and z of each body in turn, followed by the velocities in the same order.
@@ -23,6 +23,7 @@ class ThreeBody(Trajectories):
         masses: tuple[float, ...] = (1.1, 1.1, 0.9),
         positions: list[list[float]] | None = None,
         velocities: list[list[float]] | None = None,
+        *,
         gravity: float = 1.4513713,
         horizon: float = 1.0,
         test_horizon: float | None = None,

@@ -40,7 +40,7 @@ class Trajectory:
         )
 
 
-class Trajectories(LightningDataModule):
+class TrajectoryData(LightningDataModule):
     """The base of DataModules whose one batch is a list of all trajectories.
 
     A subclass sets the attributes below, by the end of ``setup`` at the latest.
@@ -50,18 +50,18 @@ class Trajectories(LightningDataModule):
         training: What the fit sees. Validation scores it too, so that selection never sees the test range.
         testing: The same trajectories, continued beyond the training range.
         predicting: The same starts, with the times to predict.
-        time_name: The header of the predictions' time column.
-        id_name: The header of their id column, if there is to be one.
+        time_column: The header of the predictions' time column.
+        id_column: The header of their id column, if there is to be one.
     """
 
     state_names: list[str]
     training: list[Trajectory]
     testing: list[Trajectory]
     predicting: list[Trajectory]
-    time_name: str = "time"
-    id_name: str | None = None
+    time_column: str = "time"
+    id_column: str | None = None
 
-    def __init__(self, steps_per_epoch: int = 1) -> None:
+    def __init__(self, *, steps_per_epoch: int = 1) -> None:
         """Set the length of an epoch.
 
         Args:
@@ -79,9 +79,9 @@ class Trajectories(LightningDataModule):
     def to_frame(self, trajectory: Trajectory, states: Tensor) -> pd.DataFrame:
         """The rows that `predict` writes for one trajectory."""
         frame = pd.DataFrame(states.numpy(), columns=self.state_names)
-        frame.insert(0, self.time_name, self.format_times(trajectory.times))
-        if self.id_name is not None:
-            frame.insert(0, self.id_name, trajectory.id)
+        frame.insert(0, self.time_column, self.format_times(trajectory.times))
+        if self.id_column is not None:
+            frame.insert(0, self.id_column, trajectory.id)
         return frame
 
     def train_dataloader(self) -> DataLoader:

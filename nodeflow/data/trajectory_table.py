@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,23 @@ from torch import Tensor
 
 from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.table import Series, TableFormat, read_table
-from nodeflow.data.trajectories import Trajectories, Trajectory, column_sizes
+from nodeflow.data.trajectories import Trajectory, TrajectoryData, column_sizes
 
 
-class TrajectoryTable(Trajectories):
+class TrajectoryTable(TrajectoryData):
     """A CSV file with a column of times and one for each observed entry of the state."""
 
     def __init__(
         self,
-        path: str | None = None,
+        path: str | Path | None = None,
+        *,
         time_column: str = "time",
         value_columns: list[str] | None = None,
         id_column: str | None = None,
         state_names: list[str] | None = None,
         initial_state: dict[str, float] | None = None,
         time_unit: str | float = 1.0,
-        holdout: float = 0.0,
+        test_fraction: float = 0.0,
         predict_step: str | float | None = None,
         predict_horizon: str | float = 0.0,
         format: TableFormat | None = None,
@@ -43,7 +45,7 @@ class TrajectoryTable(Trajectories):
                 these are the value columns; list them to add entries that were not observed.
             initial_state: Starting values by name. An observed entry's is its first value by default.
             time_unit: The length that counts as 1 in the equations. For dates it is a day, or text like 1h.
-            holdout: The share of each trajectory's rows, at its end, that only the test sees.
+            test_fraction: The share of each trajectory's rows, at its end, that only the test sees.
             predict_step: The spacing of predictions; by default they are at the table's own times.
             predict_horizon: How far predictions go on after each trajectory's last time.
             format: Settings for what cannot be detected in the file.
@@ -52,11 +54,11 @@ class TrajectoryTable(Trajectories):
         if path is None:
             columns = ", ".join([time_column, *(value_columns or ["and what you measured"])])
             raise ValueError(f"Name your data with --data.path FILE.csv. Its columns should be {columns}.")
-        if not 0 <= holdout < 1:
-            raise ValueError(f"holdout is a share of the rows, from 0 to below 1; got {holdout}.")
-        self.table = read_table(path, time_column, value_columns, id_column, format)
+        if not 0 <= test_fraction < 1:
+            raise ValueError(f"test_fraction is a share of the rows, from 0 to below 1; got {test_fraction}.")
+        self.table = read_table(path, time_column, value_columns, id_column, format=format)
         self.state_names = state_names or self.table.value_columns
-        self.time_name, self.id_name = time_column, id_column
+        self.time_column, self.id_column = time_column, id_column
         self.time_unit = self.table.time_format.duration(time_unit)
         if self.time_unit <= 0:
             raise ValueError(f"time_unit must be positive; got {time_unit}.")
@@ -64,7 +66,7 @@ class TrajectoryTable(Trajectories):
 
         self.testing = [self._trajectory(series) for series in _long_enough(self.table.series, path)]
         self.training = [
-            whole.head(max(2, round(len(whole.times) * (1 - holdout)))) for whole in self.testing
+            whole.head(max(2, round(len(whole.times) * (1 - test_fraction)))) for whole in self.testing
         ]
         for seen, whole, start in zip(
             self.training, self.testing, self._starts(initial_state or {}), strict=True
@@ -121,7 +123,7 @@ class TrajectoryTable(Trajectories):
         return starts
 
 
-def _long_enough(series: list[Series], path: str) -> list[Series]:
+def _long_enough(series: list[Series], path: str | Path) -> list[Series]:
     kept = [one for one in series if np.isfinite(one.values).any(1).sum() >= 2]
     if not kept:
         raise ValueError(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nodeflow import SolverError
 from nodeflow.data.table import write_csv
-from nodeflow.data.trajectories import Trajectories, Trajectory
+from nodeflow.data.trajectories import Trajectory, TrajectoryData
 from nodeflow.tasks.base import Task
 
 Rollouts = list[tuple[Trajectory, Tensor]]
@@ -20,12 +20,12 @@ class TrajectoryTask(Task):
     """A subclass supplies ``rollout`` and ``training_step``."""
 
     @property
-    def data(self) -> Trajectories:
+    def data(self) -> TrajectoryData:
         """The DataModule of the current run."""
         data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, Trajectories):
+        if not isinstance(data, TrajectoryData):
             raise ValueError(
-                f"{type(self).__name__} needs a DataModule that derives from nodeflow.data.Trajectories."
+                f"{type(self).__name__} needs a DataModule that derives from nodeflow.data.TrajectoryData."
             )
         return data
 

@@ -19,7 +19,7 @@ def read(tmp_path):
     def read(content, values=("x", "y"), id_column="id", **format):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, "t", values, id_column, TableFormat(**format))
+        return read_table(path, "t", values, id_column, format=TableFormat(**format))
 
     return read
 

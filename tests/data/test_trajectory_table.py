@@ -17,7 +17,8 @@ def test_columns_take_their_places_in_the_state(tmp_path):
 
 
 def test_held_out_rows_reach_neither_training_nor_the_scale(tmp_path):
-    data = TrajectoryTable(write_columns(tmp_path / "t.csv", time=range(4), x=[2, 2, 2, 99]), holdout=0.25)
+    path = write_columns(tmp_path / "t.csv", time=range(4), x=[2, 2, 2, 99])
+    data = TrajectoryTable(path, test_fraction=0.25)
     assert (len(data.training[0].times), len(data.testing[0].times)) == (3, 4)
     assert data.network_args == {"state_scale": [2]}
 
@@ -44,7 +45,7 @@ def test_a_trajectory_of_one_row_is_left_out_with_a_warning(tmp_path):
         ({"state_names": ["x", "v"]}, "'v' is not observed"),
         ({"state_names": ["v"]}, "value_columns has 'x'"),
         ({"initial_state": {"y": 1}}, "initial_state has 'y'"),
-        ({"holdout": 1}, "holdout"),
+        ({"test_fraction": 1}, "test_fraction"),
     ],
 )
 def test_settings_that_do_not_fit_the_table_are_refused(tmp_path, settings, message):

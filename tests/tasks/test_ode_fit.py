@@ -41,7 +41,7 @@ def spring_args(folder):
         "--data.id_column=run",
         "--data.state_names=[x, v]",
         "--data.initial_state={v: 0.5}",
-        "--data.holdout=0.2",
+        "--data.test_fraction=0.2",
     ]
 
 

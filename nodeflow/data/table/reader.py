@@ -44,6 +44,7 @@ def read_table(
     time_column: str,
     value_columns: Sequence[str] | None = None,
     id_column: str | None = None,
+    *,
     format: TableFormat | None = None,
     allow_empty: bool = False,
 ) -> Table:
