@@ -1,4 +1,4 @@
-# Overlay for the Hopper and series recipes: a GRU that is told the time gaps in place of the latent ODE.
+# Overlay for the Hopper and series recipes: in place of the latent ODE, a GRU that is told the time gaps.
 model:
   init_args:
     network:

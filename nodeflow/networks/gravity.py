@@ -7,7 +7,8 @@ import torch
 from scipy.interpolate import make_interp_spline
 from torch import Tensor, nn
 
-from nodeflow.block import ODEBlock
+from nodeflow import ODEBlock
+from nodeflow.networks.checks import check_positive
 
 
 class Gravity(ODEBlock):
@@ -25,6 +26,7 @@ class Gravity(ODEBlock):
             gravity: The gravitational constant.
         """
         super().__init__()
+        check_positive(bodies=bodies)
         masses = masses or [1.0] * bodies
         if len(masses) != bodies:
             raise ValueError(f"There are {bodies} bodies, but the network's masses are {masses}.")
@@ -79,6 +81,7 @@ class GravityNODE(ODEBlock):
                 positions. Otherwise start from almost no force.
         """
         super().__init__()
+        check_positive(bodies=bodies)
         self.bodies, self.asymmetry, self.regression = bodies, asymmetry, regression
         self.augment = AugmentedPositions(bodies)
         self.symmetric = nn.Linear(self.augment.features // 3 - bodies, bodies, bias=False)
@@ -119,22 +122,30 @@ class GravityNODE(ODEBlock):
 class OrbitLSTM(nn.Module):
     """An LSTM that reads positions and gives the velocity that leads to the next ones."""
 
-    def __init__(self, bodies: int = 3, width: int = 64, augmented: bool = False) -> None:
+    def __init__(self, bodies: int = 3, hidden_size: int = 64, augmented: bool = False) -> None:
         """Size the LSTM.
 
         Args:
             bodies: The number of bodies.
-            width: The size of the hidden state.
+            hidden_size: The size of the hidden state.
             augmented: Also feed it the gaps between the bodies, over powers of their lengths.
         """
         super().__init__()
+        check_positive(bodies=bodies, hidden_size=hidden_size)
+        self.bodies = bodies
         self.augment = AugmentedPositions(bodies) if augmented else None
-        self.lstm = nn.LSTM(self.augment.features if self.augment else 3 * bodies, width, batch_first=True)
-        self.head = nn.Linear(width, 3 * bodies)
+        inputs = self.augment.features if self.augment else 3 * bodies
+        self.lstm = nn.LSTM(inputs, hidden_size, batch_first=True)
+        self.head = nn.Linear(hidden_size, 3 * bodies)
 
     def forward(
         self, positions: Tensor, memory: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """Velocities for positions [batch, time, 3 * bodies], and the memory to go on from."""
+        if positions.shape[-1] != 3 * self.bodies:
+            raise ValueError(
+                f"OrbitLSTM takes x, y and z of {self.bodies} bodies, but the data has {positions.shape[-1]} "
+                "observed columns. Change bodies, or the data's columns."
+            )
         hidden, after = self.lstm(self.augment(positions) if self.augment else positions, memory)
         return self.head(hidden), after

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from nodeflow.block import ODEBlock
-from nodeflow.networks.series import Reconstruction, SeriesNetwork, check_positive, tanh_mlp
+from nodeflow import ODEBlock, Solver
+from nodeflow.networks.checks import check_positive
+from nodeflow.networks.series import Reconstruction, SeriesNetwork, tanh_mlp
 from nodeflow.networks.series_encoders import GRUEncoder, ODERNNEncoder
-from nodeflow.ode import Solver
 
-NODES_PER_UNIT_TIME = 256
+_NODES_PER_UNIT_TIME = 256
 
 
 class LatentDynamics(ODEBlock):
@@ -99,7 +99,7 @@ def _shared_times(times: Tensor) -> Tensor:
     """
     distinct = torch.cat([times.new_zeros(1), times.flatten()]).unique()
     end = float(distinct[-1])
-    count = math.ceil(NODES_PER_UNIT_TIME * max(end, 1)) + 1
+    count = math.ceil(_NODES_PER_UNIT_TIME * max(end, 1)) + 1
     if len(distinct) <= count:
         return distinct
     return torch.linspace(0, end, count, dtype=times.dtype, device=times.device)

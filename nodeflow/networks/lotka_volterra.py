@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from nodeflow.block import ODEBlock
+from nodeflow import ODEBlock
 
 
 class LotkaVolterra(ODEBlock):

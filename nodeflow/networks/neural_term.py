@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from nodeflow.block import ODEBlock
+from nodeflow import ODEBlock
+from nodeflow.networks.checks import check_positive
 
 
 class WithNeuralTerm(ODEBlock):
@@ -17,19 +18,25 @@ class WithNeuralTerm(ODEBlock):
         """Add a term to a law.
 
         Args:
-            law: The known equations.
+            law: The known equations, whose solver the sum starts with.
             width: The size of the term's one hidden layer.
             rate: The term's rough size, as a share of the state per unit of time.
             state_scale: The typical size of each entry of the state. A table supplies it.
         """
-        super().__init__()
+        super().__init__(solver=law.solver)
         if not state_scale:
             raise ValueError("WithNeuralTerm needs state_scale: the typical size of each entry of the state.")
+        check_positive(width=width, rate=rate, state_scale=min(state_scale))
         self.law, self.rate = law, rate
-        self.register_buffer("scale", torch.tensor(state_scale), persistent=False)
+        self.register_buffer("scale", torch.tensor(state_scale))
         output = nn.Linear(width, len(state_scale), bias=False)
         nn.init.zeros_(output.weight)
         self.net = nn.Sequential(nn.Linear(len(state_scale), width), nn.Tanh(), output)
+
+    def guess_parameters(self, times: Tensor, values: Tensor) -> None:
+        """Let the law derive its starting guess from the data, if it can."""
+        if guess := getattr(self.law, "guess_parameters", None):
+            guess(times, values)
 
     def term(self, z: Tensor) -> Tensor:
         """What the network adds to the derivative, in the data's units."""

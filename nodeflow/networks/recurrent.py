@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from nodeflow import Solver, solve
+from nodeflow.networks.checks import check_positive
 from nodeflow.networks.gaps import latest
-from nodeflow.networks.series import Reconstruction, SeriesNetwork, check_positive, tanh_mlp
-from nodeflow.ode import Solver, solve
+from nodeflow.networks.series import Reconstruction, SeriesNetwork, tanh_mlp
 
 
 class MaskedGRU(nn.Module):
@@ -16,7 +17,6 @@ class MaskedGRU(nn.Module):
 
     def __init__(self, inputs: int, size: int) -> None:
         super().__init__()
-        check_positive(size=size)
         self.cell = nn.GRUCell(inputs, size)
 
     def drift(self, state: Tensor, gap: Tensor) -> Tensor:
@@ -66,11 +66,13 @@ def _history(times: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, T
 
 
 class _Baseline(SeriesNetwork):
-    def __init__(self, features: int, size: int) -> None:
+    def __init__(self, features: int, hidden_size: int, further_inputs: int = 0) -> None:
         super().__init__(features)
-        self.readout = nn.Sequential(nn.Linear(size, 100), nn.Tanh(), nn.Linear(100, features))
+        check_positive(hidden_size=hidden_size)
+        inputs = hidden_size + further_inputs
+        self.readout = nn.Sequential(nn.Linear(inputs, 100), nn.Tanh(), nn.Linear(100, features))
 
-    def read(self, states: Tensor) -> Reconstruction:
+    def _read(self, states: Tensor) -> Reconstruction:
         return Reconstruction(self.readout(states)[None], states.new_zeros(len(states)))
 
 
@@ -84,13 +86,13 @@ class GapRNN(_Baseline):
             features: The number of measured columns. The command line takes it from the data.
             hidden_size: The size of the state.
         """
-        super().__init__(features, hidden_size + features)
+        super().__init__(features, hidden_size, further_inputs=features)
         self.gru = MaskedGRU(3 * features, hidden_size)
 
     def forward(self, times: Tensor, values: Tensor, observed: Tensor) -> Reconstruction:
         age, _ = _history(times, values, observed)
         states, _ = self.gru(times, torch.cat([masked_inputs(values, observed), age], -1), observed.any(-1))
-        return self.read(torch.cat([states, age], -1))
+        return self._read(torch.cat([states, age], -1))
 
 
 class GRUD(_Baseline):
@@ -113,7 +115,7 @@ class GRUD(_Baseline):
         filled = values.where(observed, last * torch.exp(-(self.input_fading * age).relu()))
         inputs = torch.cat([filled, observed.to(values.dtype)], -1)
         states, _ = self.gru(times, inputs, observed.any(-1), torch.exp(-self.state_fading(age).relu()))
-        return self.read(states)
+        return self._read(states)
 
 
 class ODERNN(_Baseline):
@@ -133,4 +135,4 @@ class ODERNN(_Baseline):
 
     def forward(self, times: Tensor, values: Tensor, observed: Tensor) -> Reconstruction:
         states, _ = self.gru(times, masked_inputs(values, observed), observed.any(-1))
-        return self.read(states)
+        return self._read(states)

@@ -37,14 +37,11 @@ class ResidualProcess(nn.Module):
 
     def _condition(self, times: Tensor, residuals: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         rows, real = observed_first(observed)
-        known = residuals.take_along_dim(rows[None], 2).permute(
-            1, 3, 2, 0
-        )  # [series, features, known, samples]
+        # From here on, tensors are [series, features, observations, samples or rows].
+        known = residuals.take_along_dim(rows[None], 2).permute(1, 3, 2, 0)
         real, known_times = real.mT[..., None], times[:, None].take_along_dim(rows.mT, 2)[..., None]
         changes = (_PACE * self.log_changes.to(times.dtype)).exp()
-        noise, *kernel = (
-            initial * change for initial, change in zip(_INITIAL.values(), changes, strict=True)
-        )
+        noise, *kernel = (start * change for start, change in zip(_INITIAL.values(), changes, strict=True))
 
         times = times[:, None, None]
         cross = _covariance(known_times, times, *kernel) * real

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 from torchvision.models.resnet import BasicBlock, Bottleneck, conv1x1, conv3x3
 
+from nodeflow.networks.checks import check_positive
+
 
 class StagedNetwork(nn.Module):
     """A stem, four stages that each double the width, global average pooling and a linear head."""
 
-    block: type[BasicBlock | Bottleneck] = BasicBlock
-    depths = (2, 2, 2, 2)
+    _block: type[BasicBlock | Bottleneck] = BasicBlock
+    _depths = (2, 2, 2, 2)
 
     def __init__(self, num_classes: int = 10, in_channels: int = 3, width: int = 64) -> None:
         """Build the network.
@@ -22,17 +24,15 @@ class StagedNetwork(nn.Module):
             width: Channels of the first stage; the number of parameters grows with its square.
         """
         super().__init__()
-        for name, value in {"num_classes": num_classes, "in_channels": in_channels, "width": width}.items():
-            if value < 1:
-                raise ValueError(f"{name} must be at least 1, got {value}.")
+        check_positive(num_classes=num_classes, in_channels=in_channels, width=width)
         self.num_classes = num_classes
         self.stem = nn.Sequential(conv3x3(in_channels, width), nn.BatchNorm2d(width), nn.ReLU(inplace=True))
         channels = width
         stages: OrderedDict[str, nn.Module] = OrderedDict()
-        for index, depth in enumerate(self.depths):
+        for index, depth in enumerate(self._depths):
             planes = width * 2**index
             entry = self._entry_block(channels, planes, stride=2 if index else 1)
-            channels = planes * self.block.expansion
+            channels = planes * self._block.expansion
             stages[f"stage{index + 1}"] = nn.Sequential(
                 OrderedDict(entry=entry, body=self._stage_body(channels, depth - 1))
             )
@@ -46,18 +46,19 @@ class StagedNetwork(nn.Module):
 
     def _entry_block(self, channels: int, planes: int, stride: int) -> nn.Module:
         """The block that changes a stage's width and resolution."""
-        outputs = planes * self.block.expansion
+        outputs = planes * self._block.expansion
         shortcut = None
         if stride != 1 or channels != outputs:
             # The same as a strided 1x1 convolution, whose channels-last backward pass on a CPU corrupts
             # memory when there are few channels (torch 2.14).
             subsample = nn.AvgPool2d(1, stride)
             shortcut = nn.Sequential(subsample, conv1x1(channels, outputs), nn.BatchNorm2d(outputs))
-        return self.block(channels, planes, stride, shortcut)
+        return self._block(channels, planes, stride, shortcut)
 
     def _stage_body(self, channels: int, depth: int) -> nn.Module:
         """The rest of a stage, which keeps the shape."""
-        return nn.Sequential(*(self.block(channels, channels // self.block.expansion) for _ in range(depth)))
+        planes = channels // self._block.expansion
+        return nn.Sequential(*(self._block(channels, planes) for _ in range(depth)))
 
 
 class ResNet18(StagedNetwork):
@@ -67,12 +68,12 @@ class ResNet18(StagedNetwork):
 class ResNet50(StagedNetwork):
     """ResNet50, of bottleneck blocks."""
 
-    block = Bottleneck
-    depths = (3, 4, 6, 3)
+    _block = Bottleneck
+    _depths = (3, 4, 6, 3)
 
 
 class ResNet101(StagedNetwork):
     """ResNet101, of bottleneck blocks."""
 
-    block = Bottleneck
-    depths = (3, 4, 23, 3)
+    _block = Bottleneck
+    _depths = (3, 4, 23, 3)

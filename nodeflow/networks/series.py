@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from nodeflow.networks.checks import check_positive
+
 
 class Reconstruction(NamedTuple):
     """A network's `curves` [samples, series, rows, features], and each series' KL term."""
@@ -22,6 +24,7 @@ class SeriesNetwork(nn.Module):
 
     def __init__(self, features: int) -> None:
         super().__init__()
+        check_positive(features=features)
         self.features = features
 
 
@@ -31,9 +34,3 @@ def tanh_mlp(size: int, width: int, layers: int) -> nn.Sequential:
     sizes = [size, *[width] * layers]
     hidden = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.Tanh())]
     return nn.Sequential(*hidden, nn.Linear(width, size))
-
-
-def check_positive(**settings: float) -> None:
-    for name, value in settings.items():
-        if not value > 0:
-            raise ValueError(f"{name} must be positive; got {value}.")

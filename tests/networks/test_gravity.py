@@ -5,7 +5,7 @@ import torch
 
 from nodeflow import Solver
 from nodeflow.data import ThreeBody
-from nodeflow.networks import Gravity, GravityNODE
+from nodeflow.networks import Gravity, GravityNODE, OrbitLSTM
 from nodeflow.networks.gravity import AugmentedPositions
 
 TIME = torch.tensor(0.0)
@@ -47,3 +47,8 @@ def test_the_nodes_regression_finds_newtons_law_in_exact_positions():
     elsewhere = torch.randn(18, dtype=torch.float64)
     expected = Gravity(data.masses.tolist(), **data.network_args).dynamics(TIME, elsewhere)
     torch.testing.assert_close(node.dynamics(TIME, elsewhere), expected, rtol=0, atol=1e-2)
+
+
+def test_the_lstm_names_data_that_is_not_its_bodies_positions():
+    with pytest.raises(ValueError, match="3 bodies, but the data has 2"):
+        OrbitLSTM()(torch.zeros(1, 5, 2))

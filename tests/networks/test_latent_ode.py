@@ -8,7 +8,6 @@ from torch.testing import assert_close
 
 from nodeflow import Solver
 from nodeflow.networks import LatentODE
-from nodeflow.networks.latent_ode import NODES_PER_UNIT_TIME
 from tests.series_fixtures import ragged
 
 both_encoders = pytest.mark.parametrize("encoder", ["ode_rnn", "gru"])
@@ -39,7 +38,7 @@ def test_the_solve_does_not_grow_with_the_number_of_distinct_times():
     network, solved = small(), []
     network.readout.register_forward_hook(lambda module, states, output: solved.append(len(output)))
     network(*ragged(series=40, rows=50))
-    assert solved == [NODES_PER_UNIT_TIME + 1]
+    assert solved == [257]
 
 
 @both_encoders
