@@ -14,7 +14,7 @@ from torch import nn
 from nodeflow import ODEBlock, Solver
 from nodeflow.callbacks import SolverMonitor
 from nodeflow.checkpoint import read_checkpoint
-from nodeflow.tasks import Task
+from nodeflow.tasks import BacktrackingLBFGS, Task
 from tests.command_line import read_scalars
 from tests.processes import TIMEOUT, TWO_RANKS, on_two_ranks
 from tests.tiny import RECIPE, Blobs, Crash, own_trainer, run_tiny
@@ -87,6 +87,8 @@ def spin_in_every_way(rank, root):
         )
     search = lambda weights: torch.optim.LBFGS(weights, max_iter=3, line_search_fn="strong_wolfe")  # noqa: E731
     results["lbfgs"] = spin(rank, root, Solver("rk4", step_size=0.25), optimizer=search)
+    backtracking = lambda weights: BacktrackingLBFGS(weights, max_iter=3)  # noqa: E731
+    results["backtracking"] = spin(rank, root, Solver("rk4", step_size=0.25), optimizer=backtracking)
     return results
 
 
@@ -119,8 +121,9 @@ def test_ranks_agree_on_their_steps(ranks, gradient, reason):
     assert len(slow["grids"][0]) > 2 * len(ranks[0][gradient, "apart"]["grids"][0])
 
 
-def test_ranks_make_the_same_line_search(ranks):
-    slow, fast = (rank["lbfgs"] for rank in ranks)
+@pytest.mark.parametrize("search", ["lbfgs", "backtracking"])
+def test_ranks_make_the_same_line_search(ranks, search):
+    slow, fast = (rank[search] for rank in ranks)
     assert slow["weight"] == fast["weight"] != Swirl().weight.tolist()
     assert len(slow["grids"]) == len(fast["grids"]) > 2
 

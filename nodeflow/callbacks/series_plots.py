@@ -1,13 +1,13 @@
 """Figures of reconstructed against true series."""
 
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nodeflow.callbacks.figures import publish, require_task
 from nodeflow.data.series import Question
 from nodeflow.data.table import Series
 from nodeflow.tasks import SeriesFit
@@ -31,21 +31,18 @@ class SeriesPlot(Callback):
             raise ValueError(f"every_n_epochs must be 1 or more; got {every_n_epochs}.")
         self.every_n_epochs = every_n_epochs
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        require_task(self, pl_module, SeriesFit, "SeriesFit")
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         epochs = trainer.current_epoch + 1
-        due = trainer.state.fn != "fit" or epochs % self.every_n_epochs == 0 or epochs == trainer.max_epochs
+        last = epochs == trainer.max_epochs or trainer.global_step == trainer.max_steps or trainer.should_stop
+        due = trainer.state.fn != "fit" or epochs % self.every_n_epochs == 0 or last
         if due and not trainer.sanity_checking:
-            self._publish(trainer, pl_module, "val")
+            publish(trainer, "val", "reconstruction", lambda: _draw(pl_module, pl_module.data.validation))
 
-    def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._publish(trainer, pl_module, "test")
-
-    def _publish(self, trainer: Trainer, task: LightningModule, stage: str) -> None:
-        if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
-            assert isinstance(task, SeriesFit)
-            figure = _draw(task, task.data.validation if stage == "val" else task.data.testing)
-            trainer.logger.experiment.add_figure(f"{stage}/reconstruction", figure, trainer.global_step)
-            figure.savefig(Path(trainer.logger.log_dir) / f"{stage}.png", dpi=100)
+    def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
+        publish(trainer, "test", "reconstruction", lambda: _draw(pl_module, pl_module.data.testing))
 
 
 def _draw(task: SeriesFit, split: list[Series]) -> Figure:
@@ -77,9 +74,8 @@ def _draw(task: SeriesFit, split: list[Series]) -> Figure:
 
 def _draw_panel(panel: Axes, question: Question, feature: int, times: np.ndarray, curves: np.ndarray) -> None:
     series, seen = question.series, question.observed[:, feature]
-    panel.plot(
-        series.times[seen], series.values[seen, feature], "ko", markersize=4, label="observed", zorder=3
-    )
-    panel.plot(series.times[~seen], series.values[~seen, feature], ".", color="C1", label="hidden truth")
+    values = series.values[:, feature]
+    panel.plot(series.times[seen], values[seen], "ko", markersize=4, label="observed", zorder=3)
+    panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
     panel.plot(times, curves[:, 0], color="C0", label="reconstruction")
     panel.fill_between(times, curves[:, 1], curves[:, 2], color="C0", alpha=0.2, linewidth=0, label="band")

@@ -28,9 +28,11 @@ def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -
 def _read_plain_data(source: str | Path | IO[bytes], map_location: Any) -> Any:
     if isinstance(source, str | Path) and not Path(source).is_file():
         raise CheckpointError(f"There is no checkpoint file at {source}.")
+    if isinstance(map_location, str | torch.device):
+        torch.empty(0, device=map_location)  # a missing device must not pass for a damaged file
     try:
         _verify_checksums(source)
-        return torch.load(source, map_location=map_location, weights_only=True)
+        return torch.load(source, map_location=map_location or "cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise CheckpointError(
             f"{source} is not a checkpoint of plain data. It holds pickled objects, which nodeflow does not "
@@ -80,6 +82,8 @@ class CheckpointFiles(CheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
+        if "://" in str(path):
+            raise CheckpointError(f"{path} is a URL. Save checkpoints to a local or mounted file system.")
         path = Path(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{path.name}.partial")
@@ -95,7 +99,7 @@ class CheckpointFiles(CheckpointIO):
     def load_checkpoint(
         self, path: str | Path, map_location: Callable | None = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        return _read_plain_data(path, map_location or "cpu")
+        return _read_plain_data(path, map_location)
 
     def remove_checkpoint(self, path: str | Path) -> None:
         Path(path).unlink(missing_ok=True)

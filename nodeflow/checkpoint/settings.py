@@ -1,30 +1,80 @@
-"""Between an object's constructor arguments and the plain settings that a checkpoint stores."""
+"""Between a task's constructor arguments and the plain settings that a checkpoint stores."""
 
 import dataclasses
+import inspect
+import sys
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any, TypeVar
 
+import numpy as np
 from jsonargparse import ArgumentError, ArgumentParser
+from lightning.pytorch.utilities import rank_zero_warn
 
 from nodeflow.checkpoint.file import CheckpointError
 from nodeflow.checkpoint.trust import check_arguments, find_trusted
 
 T = TypeVar("T")
 
+_FOR_TRAINING_ONLY = ("optimizer", "scheduler")
+
 
 def describe(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings for ``cls(**arguments)``, without the arguments that are not plain data."""
-    plain = {}
+    """A config for ``cls(**arguments)``. Its ``objects`` names the arguments that are not plain data."""
+    plain, objects = {}, []
     for name, value in arguments.items():
         try:
             plain[name] = _to_plain(value)
         except TypeError:
+            if name not in _FOR_TRAINING_ONLY and not _is_default(cls, name, value):
+                objects.append(name)
+    return {"model": {"class_path": _shortest_path(cls), "init_args": plain}, "objects": objects}
+
+
+def rebuild(base: type[T], config: Mapping[str, Any], overrides: Mapping[str, Any]) -> T:
+    """Build the model of a stored ``config``, with the live objects in ``overrides`` in place of its own.
+
+    The class is the stored one if that derives from ``base``, and otherwise ``base`` itself.
+    """
+    path, settings = config["model"]["class_path"], config["model"]["init_args"]
+    cls = base if path.rpartition(".")[2] == base.__name__ else find_trusted(path)  # base may have moved
+    cls = cls if issubclass(cls, base) else base
+    if missing := [name for name in config.get("objects", ()) if name not in {*settings, *overrides}]:
+        raise CheckpointError(
+            f"The checkpoint lacks {' and '.join(missing)}. Objects that were made in Python and not in a "
+            "config are not stored: pass them again, as in load_from_checkpoint(path, network=MyNetwork())."
+        )
+    stored = {name: value for name, value in settings.items() if name not in overrides}
+    check_arguments(cls, stored)
+
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(cls, skip=set(overrides), fail_untyped=False)
+    try:
+        arguments = parser.instantiate(parser.parse_object(stored))
+    except ArgumentError as error:
+        raise CheckpointError(f"The checkpoint's settings do not build a {cls.__name__}: {error}") from error
+    return cls(**vars(arguments), **overrides)
+
+
+def check_resumed_optimizer(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """The stored states of optimiser and scheduler hold their settings too, and so overrule new ones."""
+    for name in _FOR_TRAINING_ONLY:
+        old, new = (config["model"]["init_args"].get(name) for config in (stored, current))
+        if not (isinstance(old, dict) and isinstance(new, dict)):
             continue
-    return {"class_path": f"{cls.__module__}.{cls.__qualname__}", "init_args": plain}
+        if old["class_path"] != new["class_path"]:
+            raise CheckpointError(
+                f"The checkpoint's {name} is {old['class_path']}, so it cannot resume with "
+                f"{new['class_path']}. Keep the {name}, or start a new run."
+            )
+        # Only the stored keys count, since a newer torch may have more.
+        if any(new["init_args"].get(key) != value for key, value in old.get("init_args", {}).items()):
+            rank_zero_warn(f"A resumed run keeps its stored {name}: changes to model.{name} are ignored.")
 
 
 def _to_plain(value: Any) -> Any:
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, PurePath):
@@ -38,25 +88,15 @@ def _to_plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is not plain data")
 
 
-def rebuild(base: type[T], settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> T:
-    """Build what stored ``settings`` describe, with the live objects in ``overrides`` in place of theirs.
+def _is_default(cls: type, name: str, value: Any) -> bool:
+    constructors = (vars(base)["__init__"] for base in cls.__mro__ if "__init__" in vars(base))
+    parameters = (inspect.signature(constructor).parameters.get(name) for constructor in constructors)
+    return any(parameter is not None and parameter.default is value for parameter in parameters)
 
-    The class is the stored one if that derives from ``base``, and otherwise ``base`` itself.
-    """
-    path = settings["class_path"]
-    cls = base if path.rpartition(".")[2] == base.__name__ else find_trusted(path)  # base may have moved
-    cls = cls if issubclass(cls, base) else base
-    stored = {name: value for name, value in settings["init_args"].items() if name not in overrides}
-    check_arguments(cls, stored)
 
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(cls, skip=set(overrides), fail_untyped=False)
-    try:
-        arguments = parser.instantiate(parser.parse_object(stored))
-    except ArgumentError as error:
-        raise CheckpointError(
-            f"The checkpoint's settings do not build a {cls.__name__}: {error}\nObjects that were made in "
-            "Python and not in a config are not stored: pass them again, as in "
-            "load_from_checkpoint(path, network=MyNetwork())."
-        ) from error
-    return cls(**vars(arguments), **overrides)
+def _shortest_path(cls: type) -> str:
+    """The path through the outermost package that offers ``cls``, which lasts when its file moves."""
+    module = cls.__module__
+    while getattr(sys.modules.get(package := module.rpartition(".")[0]), cls.__name__, None) is cls:
+        module = package
+    return f"{module}.{cls.__qualname__}"

@@ -6,7 +6,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import IO, Any, Literal, Self
+from typing import IO, Any, Literal, Self, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
@@ -19,10 +19,14 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from nodeflow import Solver
 from nodeflow.block import named_blocks
 from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, check_format, read_checkpoint
-from nodeflow.checkpoint.settings import describe, rebuild
+from nodeflow.checkpoint.settings import check_resumed_optimizer, describe, rebuild
+from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
+Data = TypeVar("Data")
+
+_LINE_SEARCHES = (torch.optim.LBFGS, BacktrackingLBFGS)
 
 
 class Task(LightningModule, ABC):
@@ -52,7 +56,7 @@ class Task(LightningModule, ABC):
         super().__init__()
         *_, arguments = collect_init_args(sys._getframe(), [], classes=(Task,))
         # What checkpoints store about how the task was made. The command line puts its whole config here.
-        self.run_config: dict[str, Any] = {"model": describe(type(self), arguments)}
+        self.run_config: dict[str, Any] = describe(type(self), arguments)
         self.network = network
         self.make_optimizer = optimizer
         self.make_scheduler = scheduler
@@ -80,6 +84,10 @@ class Task(LightningModule, ABC):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = self.make_optimizer([p for p in self.parameters() if p.requires_grad])
+        if isinstance(optimizer, _LINE_SEARCHES) and self.trainer.accumulate_grad_batches > 1:
+            raise ValueError(
+                "L-BFGS repeats one batch in each step: set trainer.accumulate_grad_batches to 1."
+            )
         if self.make_scheduler is None:
             return optimizer
         scheduler = self.make_scheduler(optimizer)
@@ -91,6 +99,10 @@ class Task(LightningModule, ABC):
             scheduler.set_total_steps(int(steps))
             config["interval"] = "step"
         elif isinstance(scheduler, ReduceLROnPlateau):
+            if scheduler.mode not in ("min", self.monitor_mode):
+                raise ValueError(
+                    f"This schedule would follow {self.monitor}, which should fall: use mode min."
+                )
             # Lightning would move it after the epoch's checkpoint, and a resumed run would miss that move.
             self.trainer.fit_loop.setup_data()
             batches = int(self.trainer.num_training_batches)
@@ -102,9 +114,8 @@ class Task(LightningModule, ABC):
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
     ) -> None:
         closure = optimizer_closure
-        if closure is not None and isinstance(optimizer, torch.optim.LBFGS) and self.trainer.world_size > 1:
-            # The line search branches on the loss. Ranks that saw their own would part ways, and hang.
-            optimizer.step(closure=lambda: self.trainer.strategy.reduce(closure().detach().clone()))
+        if closure is not None and isinstance(optimizer, _LINE_SEARCHES) and self.trainer.world_size > 1:
+            optimizer.step(closure=lambda: self._loss_of_all_ranks(closure))
         else:
             super().optimizer_step(epoch, batch_idx, optimizer, closure)
 
@@ -118,6 +129,8 @@ class Task(LightningModule, ABC):
         # Lightning converts the module only after loading, which would round float64 weights to float32.
         if self._trainer is not None and self.trainer.precision == "64-true":
             self.double()
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_resumed_optimizer(checkpoint[SECTION]["config"], self.run_config)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -151,7 +164,7 @@ class Task(LightningModule, ABC):
         """
         checkpoint = read_checkpoint(checkpoint_path, map_location)
         config = checkpoint[SECTION]["config"]
-        task = rebuild(cls, config["model"], overrides)
+        task = rebuild(cls, config, overrides)
         kept = {name: value for name, value in config["model"]["init_args"].items() if name not in overrides}
         task.run_config["model"]["init_args"] |= kept
         weights = [value for value in checkpoint["state_dict"].values() if isinstance(value, torch.Tensor)]
@@ -160,3 +173,15 @@ class Task(LightningModule, ABC):
         task.on_load_checkpoint(checkpoint)
         task.load_state_dict(checkpoint["state_dict"], strict=strict)
         return task.to(weights[0].device) if weights else task
+
+    def _loss_of_all_ranks(self, closure: Callable[[], Any]) -> torch.Tensor:
+        """A line search branches on the loss. Ranks that saw their own would part ways, and hang."""
+        return self.trainer.strategy.reduce(closure().detach().clone())
+
+    def _data_as(self, kind: type[Data], example: str) -> Data:
+        """The run's DataModule, which this task needs to be of a certain kind."""
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, kind):
+            given = "none" if data is None else type(data).__name__
+            raise ValueError(f"{type(self).__name__} needs a DataModule like {example}; got {given}.")
+        return data

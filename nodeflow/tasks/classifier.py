@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from nodeflow.data.table.writer import write_csv
+from nodeflow.data.table import write_csv
 from nodeflow.tasks.base import Task
 
 
@@ -18,7 +18,7 @@ class Classifier(Task):
     monitor = "val/acc"
     monitor_mode = "max"
 
-    def __init__(self, network: nn.Module, label_smoothing: float = 0.0, **kwargs: Any) -> None:
+    def __init__(self, network: nn.Module, *, label_smoothing: float = 0.0, **kwargs: Any) -> None:
         """Make a classifier of a network.
 
         Args:
@@ -26,12 +26,13 @@ class Classifier(Task):
             label_smoothing: The share of each training label that is spread over all classes.
         """
         super().__init__(network, **kwargs)
+        if not 0 <= label_smoothing <= 1:
+            raise ValueError(f"label_smoothing is a share from 0 to 1; got {label_smoothing}.")
         self.label_smoothing = label_smoothing
         self.classes: list[str] | None = None
         # A mean of hits, unlike MulticlassAccuracy, needs no class count, and so takes any network.
-        self.accuracy = nn.ModuleDict(
-            {f"{stage}_acc": MeanMetric("disable") for stage in ("train", "val", "test")}
-        )
+        stages = ("train", "val", "test")
+        self._accuracy = nn.ModuleDict({f"{stage}_acc": MeanMetric("disable") for stage in stages})
 
     def _step(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
         inputs, labels = batch
@@ -43,7 +44,7 @@ class Classifier(Task):
             )
         training = stage == "train"
         loss = nn.functional.cross_entropy(logits, labels, label_smoothing=self.label_smoothing * training)
-        accuracy: Any = self.accuracy[f"{stage}_acc"]
+        accuracy: Any = self._accuracy[f"{stage}_acc"]
         accuracy.update((logits.argmax(1) == labels).float())
         self.log(f"{stage}/loss", loss, prog_bar=training, batch_size=len(labels), sync_dist=not training)
         self.log(f"{stage}/acc", accuracy, prog_bar=not training, on_step=False, on_epoch=True)
@@ -65,10 +66,10 @@ class Classifier(Task):
     def write_predictions(self, outputs: list[Tensor], path: Path) -> None:
         probabilities, winners = torch.cat(outputs).max(1)
         names = self._from_data("predict_names") or range(len(winners))
-        classes = self.classes or range(outputs[0].shape[1])
+        classes = dict(enumerate(self.classes or ()))  # the network may have outputs to spare
         columns = {
             "sample": names[: len(winners)],  # limit_predict_batches leaves out the last ones
-            "class": [classes[index] for index in winners.tolist()],
+            "class": [classes.get(index, index) for index in winners.tolist()],
             "probability": probabilities.double().numpy().round(6),
         }
         write_csv(path, pd.DataFrame(columns))

@@ -1,11 +1,11 @@
 """Initial states that are fitted along with the equations."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from nodeflow.data.trajectories import Trajectory
+from nodeflow.data.trajectories import Trajectory, TrajectoryData, column_sizes
 
 
 class InitialStates(nn.Module):
@@ -17,7 +17,7 @@ class InitialStates(nn.Module):
         """Start with no correction.
 
         Args:
-            starts: What `start_of` gives for each trajectory.
+            starts: Plain data by which each trajectory is known again.
             scale: The unit of each entry's correction, which is zero for an entry that is known.
         """
         super().__init__()
@@ -26,15 +26,32 @@ class InitialStates(nn.Module):
         self.register_buffer("scale", scale)
         self.shift = nn.Parameter(scale.new_zeros(len(starts), len(scale)))
 
+    @classmethod
+    def of(cls, data: TrajectoryData, learned: bool | list[str]) -> Self:
+        """Corrections to all entries of the training trajectories' starts, or to the `learned` ones."""
+        names = data.state_names
+        chosen = names if isinstance(learned, bool) else learned
+        if unknown := [name for name in chosen if name not in names]:
+            raise ValueError(f"learn_initial_state has {unknown}, but the state's names are {names}.")
+        # An observed start is nearly right already. Moving it slowly leaves the work to the parameters.
+        observed = torch.stack([trajectory.values[0] for trajectory in data.training]).isfinite().all(0)
+        scale = column_sizes(data.training) * torch.where(observed, 0.1, 1.0)
+        scale = scale * torch.tensor([name in chosen for name in names])
+        return cls([list(_start_of(trajectory)) for trajectory in data.training], scale)
+
+    def covers(self, trajectories: list[Trajectory]) -> bool:
+        """Whether each of the trajectories has a correction."""
+        return all(_start_of(trajectory) in self._rows for trajectory in trajectories)
+
     def forward(self, trajectory: Trajectory) -> Tensor:
         """The fitted start of a training trajectory, and the given start of any other."""
-        row = self._rows.get(tuple(start_of(trajectory)))
+        row = self._rows.get(_start_of(trajectory))
         if row is None:
             return trajectory.initial_state
         return torch.addcmul(trajectory.initial_state.to(self.scale.device), self.scale, self.shift[row])
 
 
-def start_of(trajectory: Trajectory) -> list[Any]:
-    """Plain data by which a trajectory is known again. Its id alone could also occur in another file."""
+def _start_of(trajectory: Trajectory) -> tuple[Any, ...]:
+    """What a trajectory is known by. Its id alone could also occur in another file."""
     # The time is rounded because a prediction grid has been through a change of units and back.
-    return [trajectory.id, f"{float(trajectory.times[0]):.13g}", *trajectory.initial_state.tolist()]
+    return trajectory.id, f"{float(trajectory.times[0]):.13g}", *trajectory.initial_state.tolist()

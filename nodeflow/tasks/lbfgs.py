@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 
 from nodeflow import SolverError
@@ -60,12 +59,10 @@ class BacktrackingLBFGS(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
         """Iterate from the current parameters, where `closure` must succeed, and return the final loss."""
         if closure is None:
-            raise ValueError(
-                "L-BFGS needs a closure, which a gradient scaler withholds: do not use 16-mixed."
-            )
+            raise ValueError("L-BFGS needs a closure, which a gradient scaler withholds: avoid 16-mixed.")
         options = self.param_groups[0]
         state = self.state[options["params"][0]]
-        point = self._evaluate(closure, parameters_to_vector(options["params"]))
+        point = self._evaluate(closure, _flatten(options["params"]))
         if not math.isclose(point.loss, state.get("loss", math.nan), rel_tol=1e-6):
             state.update(history=[], converged=False)
         reach = options["lr"]
@@ -121,12 +118,17 @@ class BacktrackingLBFGS(Optimizer):
             loss = closure()
         parameters = self.param_groups[0]["params"]
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
-        return _Point(x, float(loss), parameters_to_vector(gradients))
+        return _Point(x, float(loss), _flatten(gradients))
 
     def _move_to(self, x: Tensor) -> None:
         parameters = self.param_groups[0]["params"]
         for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(values.view_as(parameter))
+
+
+def _flatten(tensors: list[Tensor]) -> Tensor:
+    # torch's parameters_to_vector fails on channels-last weights.
+    return torch.cat([tensor.flatten() for tensor in tensors])
 
 
 def _direction(point: _Point, history: list[list[Tensor]]) -> Tensor:

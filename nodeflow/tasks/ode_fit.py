@@ -1,25 +1,23 @@
 """Fitting the parameters of any ODEBlock to observed trajectories."""
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
-from nodeflow import ODEBlock, SolverError
+from nodeflow import ODEBlock
+from nodeflow.checkpoint import CheckpointError
 from nodeflow.data.trajectories import Trajectory, column_sizes
 from nodeflow.tasks.base import OptimizerFactory
-from nodeflow.tasks.initial_states import InitialStates, start_of
+from nodeflow.tasks.fitted_values import as_table, layer_weights, named_parameters, named_starts
+from nodeflow.tasks.horizon import Horizon
+from nodeflow.tasks.initial_states import InitialStates
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
-from nodeflow.tasks.positive import as_logarithms, as_values, positive_parameters
-from nodeflow.tasks.trajectory import Rollouts, TrajectoryTask, squared_errors
-
-_FEWEST_FIRST_ROWS = 5
-_MAX_RETREATS = 12
-_MOST_VALUES_NAMED = 32
+from nodeflow.tasks.positive import PositiveParameters
+from nodeflow.tasks.trajectory import Rollouts, TrajectoryTask, count_observed, squared_errors
 
 
 class ODEFit(TrajectoryTask):
@@ -34,6 +32,7 @@ class ODEFit(TrajectoryTask):
     def __init__(
         self,
         network: ODEBlock,
+        *,
         positive: list[str] | None = None,
         learn_initial_state: bool | list[str] = True,
         first_horizon: float = 0.05,
@@ -60,139 +59,127 @@ class ODEFit(TrajectoryTask):
             optimizer: Makes the optimiser from the parameters.
         """
         super().__init__(network, optimizer=optimizer, **kwargs)
-        if not 0 < first_horizon <= 1 or not horizon_growth > 1:
-            raise ValueError(
-                f"Need 0 < first_horizon <= 1 < horizon_growth; got {first_horizon} and {horizon_growth}."
-            )
+        if not isinstance(network, ODEBlock):
+            raise TypeError(f"ODEFit needs an ODEBlock as its network; got {type(network).__name__}.")
         if not discount > 0 or not weight_penalty >= 0:
+            raise ValueError(f"Need discount > 0, weight_penalty >= 0; got {discount} and {weight_penalty}.")
+        if weight_penalty and not layer_weights(network):
             raise ValueError(
-                f"Need discount > 0 and weight_penalty >= 0; got {discount} and {weight_penalty}."
+                "weight_penalty acts on neural layers, and this network has none: leave it at 0."
             )
         self.double()
-        self._positive = positive or []
-        self._guesses = [p.detach().clone() for p in positive_parameters(network, self._positive)]
         self.learn_initial_state, self.relative_errors = learn_initial_state, relative_errors
-        self.horizon, self.horizon_growth = first_horizon, horizon_growth
         self.discount, self.weight_penalty = discount, weight_penalty
         self.initial_states: InitialStates | None = None
-        # The latest horizon and parameters that could be solved, and the best that validation has seen.
-        self._solved: tuple[float, list[Tensor]] | None = None
-        self._best: tuple[float, dict[str, float]] = (math.inf, {})
-
-    def setup(self, stage: str) -> None:
-        training, names, learned = self.data.training, self.data.state_names, self.learn_initial_state
-        self._check_state_size(training[0])
-        self._sizes = column_sizes(training)
-        if self._solved is None:
-            if stage == "fit" and (guess := getattr(self.network, "guess_parameters", None)):
-                guess(training[0].times, training[0].values)
-            rows = max(len(trajectory.times) for trajectory in training)
-            self.horizon = min(1.0, max(self.horizon, _FEWEST_FIRST_ROWS / rows))
-        if learned and self.initial_states is None:
-            learned = names if learned is True else learned
-            if unknown := [name for name in learned if name not in names]:
-                raise ValueError(f"learn_initial_state has {unknown}, but the state's names are {names}.")
-            # An observed start is nearly right already. Moving it slowly leaves the work to the parameters.
-            observed = torch.stack([trajectory.values[0] for trajectory in training]).isfinite().all(0)
-            scale = (
-                self._sizes * torch.where(observed, 0.1, 1.0) * torch.tensor([n in learned for n in names])
-            )
-            self.initial_states = InitialStates([start_of(trajectory) for trajectory in training], scale)
+        self._positive = PositiveParameters(network, positive or [])
+        self._horizon = Horizon(first_horizon, horizon_growth)
+        self._best: tuple[float, dict[str, float]] = (math.inf, {})  # the lowest val/loss, and its values
 
     def rollout(self, trajectory: Trajectory) -> Tensor:
         start = self.initial_states(trajectory) if self.initial_states else trajectory.initial_state
         return self.network.trajectory(start, trajectory.times)
 
     def fitted_parameters(self) -> dict[str, float]:
-        """The equations' parameters by name, without the weights of neural layers."""
-        layers = {name.rpartition(".")[0] for name in self._weights()}
-        fitted = {}
-        for name, value in self.network.named_parameters():
-            if name.rpartition(".")[0] not in layers and value.numel() <= _MOST_VALUES_NAMED:
-                for index in itertools.product(*map(range, value.shape)):
-                    fitted[name + (str(list(index)) if index else "")] = value[index].item()
-        return fitted
+        """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
+        return named_parameters(self.network)
+
+    def setup(self, stage: str) -> None:
+        training = self.data.training
+        self._check_state_size(training[0])
+        self._sizes = column_sizes(training)
+        if stage == "fit":  # a checkpoint is loaded later, and then replaces what is set here
+            self._best = (math.inf, {})
+            if self._has_new_starts():
+                self.initial_states = self._horizon.solved = None
+            if self._horizon.solved is None:
+                if guess := getattr(self.network, "guess_parameters", None):
+                    guess(training[0].times, training[0].values)
+                self._positive.guesses = {}
+                self._horizon.restart(training)
+        if self.learn_initial_state and self.initial_states is None:
+            self.initial_states = InitialStates.of(self.data, self.learn_initial_state)
+
+    def on_fit_start(self) -> None:
+        self._positive.begin()
+        if self._has_new_starts():
+            raise CheckpointError(
+                "The data has trajectories or initial states that the checkpoint has not fitted, so it "
+                "cannot resume. Start a new run, with the fitted parameters as its guess."
+            )
+
+    def on_train_epoch_start(self) -> None:
+        self._horizon.grow()
 
     def training_step(self, batch: list[Trajectory], batch_idx: int) -> Tensor:
-        heads = [whole.head(max(2, math.ceil(self.horizon * len(whole.times) - 1e-9))) for whole in batch]
+        heads = self._horizon.cut(batch)
         loss = self._loss(self.predict_step(heads, batch_idx), self.discount)
-        if self.horizon < 1:
-            loss = loss * (1 + self._distance_from_guess() / _count_observed(heads))
+        if self._horizon.share < 1:
+            # A weak prior, without which the first few rows could drive a parameter to zero for good. It
+            # multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
+            moves = self._positive.moves() + ([self.initial_states.shift] if self.initial_states else [])
+            loss = loss * (1 + _sum_of_squares(moves) / count_observed(heads))
         if self.weight_penalty:
-            loss = loss + self.weight_penalty * sum(
-                weight.square().sum() for weight in self._weights().values()
-            )
-        self.report("train/loss", loss, prog_bar=True)
-        self.report("train/horizon", self.horizon, prog_bar=True)
+            loss = loss + self.weight_penalty * _sum_of_squares(layer_weights(self.network).values())
+        self._report("train/loss", loss, prog_bar=True)
+        self._report("train/horizon", self._horizon.share, prog_bar=True)
         return loss
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
     ) -> None:
         assert optimizer_closure is not None
-        positive, lowest = positive_parameters(self.network, self._positive), math.inf
 
         def closure() -> Tensor:
-            nonlocal lowest
-            with as_values(positive):
-                # A line search branches on the loss, so processes must agree on it to the last bit.
-                loss = self.trainer.strategy.reduce(optimizer_closure().detach().clone())
-            gradients = [p.grad for p in self.parameters() if p.grad is not None]
-            if not all(tensor.isfinite().all() for tensor in (loss, *gradients)):
-                raise SolverError("The loss or its gradient is not finite.")
-            if loss < lowest:
-                lowest, self._solved = float(loss), (self.horizon, self._snapshot())
-            return loss
+            with self._positive.as_values():
+                return self._loss_of_all_ranks(optimizer_closure)
 
-        with as_logarithms(positive):
-            before = self._snapshot()
-            self._step_or_retreat(optimizer, closure)
-            if self.horizon == 1 and all(map(torch.equal, before, self._snapshot())):
-                self.trainer.should_stop = True
-
-    def on_train_epoch_start(self) -> None:
-        if self._solved is not None:
-            self.horizon = min(1.0, self.horizon * self.horizon_growth)
-
-    def validation_loss(self, rollouts: Rollouts) -> Tensor:
-        loss, values = self._loss(rollouts), self._report_parameters()
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking and loss <= self._best[0]:
-            self._best = (float(loss), values)
-        return loss
+        with self._positive.as_logarithms():
+            moved = self._horizon.step(optimizer, closure, list(self.parameters()))
+        if self._horizon.share == 1 and not moved:
+            self.trainer.should_stop = True
 
     def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
-        self._report_parameters()
+        self._report_values()
         return super().test_step(batch, batch_idx)
 
     def on_train_end(self) -> None:
-        if self.horizon < 1 and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+        if self._horizon.share < 1 and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
             rank_zero_warn(
-                f"The fit ended having seen only {self.horizon:.0%} of the rows. Raise trainer.max_epochs or "
-                "horizon_growth or, if the solve fails beyond that point, try another starting guess."
+                f"The fit ended having seen only {self._horizon.share:.0%} of the rows. Raise "
+                "trainer.max_epochs or horizon_growth or, if the solve fails beyond that point, try another "
+                "starting guess."
             )
         loss, values = self._best
         if values:
-            width = max(map(len, values))
-            lines = (f"  {name.partition('/')[2]:{width}}{value:.10g}" for name, value in values.items())
-            rank_zero_info("\n".join([f"Best fit, with val/loss {loss:.6g}:", *lines]))
+            rank_zero_info(f"Best fit, with val/loss {loss:.6g}:\n{as_table(values)}")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["ode_fit"] = {
-            "horizon": self.horizon,
-            "solved": self._solved,
+            "horizon": self._horizon.share,
+            "solved": self._horizon.solved,
+            "guesses": self._positive.guesses,
             "best": self._best,
+            "learned": self.learn_initial_state,
             "starts": self.initial_states.starts if self.initial_states else None,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         stored = checkpoint["ode_fit"]
-        self.horizon, self._solved, self._best = stored["horizon"], stored["solved"], stored["best"]
-        self.initial_states = None
+        if stored["learned"] != self.learn_initial_state:
+            raise CheckpointError(
+                f"The checkpoint was fitted with learn_initial_state={stored['learned']}. Keep that, or "
+                "start a new run."
+            )
+        self._horizon.share, self._horizon.solved = stored["horizon"], stored["solved"]
+        self._positive.guesses, self._best = stored["guesses"], stored["best"]
         if stored["starts"]:
             scale = checkpoint["state_dict"]["initial_states.scale"]
             self.initial_states = InitialStates(stored["starts"], scale.to(self.device))
+
+    def _has_new_starts(self) -> bool:
+        return self.initial_states is not None and not self.initial_states.covers(self.data.training)
 
     def _check_state_size(self, trajectory: Trajectory) -> None:
         """Columns that do not match the equations would otherwise fail deep inside the first solve."""
@@ -207,67 +194,30 @@ class ODEFit(TrajectoryTask):
 
     def _loss(self, rollouts: Rollouts, discount: float = 1.0) -> Tensor:
         """The mean squared error of the observed values."""
-        errors = torch.cat(
-            [
-                squared_errors(seen, states) * discount ** (seen.times - seen.times[0])[:, None]
-                for seen, states in rollouts
-            ]
-        )
+        pieces = [
+            squared_errors(seen, states) * discount ** (seen.times - seen.times[0])[:, None]
+            for seen, states in rollouts
+        ]
+        errors = torch.cat(pieces)
         if self.relative_errors:
             errors = errors / self._sizes.to(errors.device).square()
-        return errors.sum() / _count_observed([seen for seen, _ in rollouts])
+        return errors.sum() / count_observed([seen for seen, _ in rollouts])
 
-    def _distance_from_guess(self) -> Tensor | float:
-        """A weak prior, without which the first few rows could drive a parameter to zero for good.
+    def _validation_loss(self, rollouts: Rollouts) -> Tensor:
+        loss, values = self._loss(rollouts), self._report_values()
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking and loss <= self._best[0]:
+            self._best = (float(loss), values)
+        return loss
 
-        It multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
-        """
-        positive = positive_parameters(self.network, self._positive)
-        moves = [(p / guess.to(p.device)).log() for p, guess in zip(positive, self._guesses, strict=True)]
-        if self.initial_states:
-            moves.append(self.initial_states.shift)
-        return sum(move.square().sum() for move in moves)
-
-    def _weights(self) -> dict[str, Tensor]:
-        return {name: p for name, p in self.network.named_parameters() if ".weight" in name and p.dim() > 1}
-
-    def _report_parameters(self) -> dict[str, float]:
+    def _report_values(self) -> dict[str, float]:
         values = {f"parameters/{name}": value for name, value in self.fitted_parameters().items()}
-        states, training = self.initial_states, self.data.training
-        if states and int(states.scale.count_nonzero()) * len(training) <= _MOST_VALUES_NAMED:
-            for trajectory in training:
-                for name, start, learned in zip(
-                    self.data.state_names, states(trajectory), states.scale, strict=True
-                ):
-                    if learned:
-                        values[
-                            f"initial_state/{name} at the start of {trajectory.id}".removesuffix(" of ")
-                        ] = float(start)
+        if self.initial_states:
+            starts = named_starts(self.initial_states, self.data)
+            values |= {f"initial_state/{name}": value for name, value in starts.items()}
         for name, value in values.items():
-            self.report(name, value)
+            self._report(name, value)
         return values
 
-    def _snapshot(self) -> list[Tensor]:
-        return [parameter.detach().clone() for parameter in self.parameters()]
 
-    def _step_or_retreat(self, optimizer: Any, closure: Callable[[], Tensor]) -> None:
-        """While the solve fails, go half-way back to the last horizon and parameters that worked."""
-        for retreats in itertools.count():
-            try:
-                optimizer.step(closure=closure)
-                return
-            except SolverError as error:
-                if retreats == _MAX_RETREATS:
-                    if self._solved is None:
-                        error.add_context("The starting guess fails at once, so try another")
-                    raise
-            horizon, safe = self._solved or (0.0, self._snapshot())
-            self.horizon = (self.horizon + horizon) / 2
-            for parameter, value in zip(self.parameters(), safe, strict=True):
-                parameter.detach().lerp_(value.to(parameter.device), 0.5)
-            if isinstance(optimizer, torch.optim.LBFGS):
-                optimizer.state.clear()  # it was interrupted with a move half recorded
-
-
-def _count_observed(trajectories: list[Trajectory]) -> Tensor:
-    return torch.stack([trajectory.values.isfinite().sum() for trajectory in trajectories]).sum()
+def _sum_of_squares(tensors: Iterable[Tensor]) -> Tensor | float:
+    return sum(tensor.square().sum() for tensor in tensors)

@@ -1,9 +1,10 @@
-"""Learning-rate schedules that span the whole run, however many steps it has."""
+"""The recipes' learning-rate schedules."""
 
 from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import OneCycleLR
+from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR
 
 
 class OneCycle(OneCycleLR):
@@ -15,7 +16,8 @@ class OneCycle(OneCycleLR):
         Args:
             optimizer: The optimiser whose rate to set.
             warmup: The share of the run during which the rate rises.
-            cycle_momentum: Lower the momentum from 0.95 to 0.85 while the rate rises, and back.
+            cycle_momentum: Lower the momentum from 0.95 to 0.85 while the rate rises, and back. This
+                replaces the optimiser's own momentum, or its first beta.
         """
         if not 0 < warmup < 1:
             raise ValueError(f"warmup is a share of the run, above 0 and below 1; got {warmup}.")
@@ -37,3 +39,27 @@ class OneCycle(OneCycleLR):
     def state_dict(self) -> dict[str, Any]:
         """The position only, so that a run resumed with more epochs follows the longer cycle."""
         return {"last_epoch": self.last_epoch}
+
+
+class DecayToFloor(ExponentialLR):
+    """Exponential decay that ends at a lowest rate."""
+
+    def __init__(self, optimizer: Optimizer, gamma: float, floor: float) -> None:
+        """Choose the pace and the end.
+
+        Args:
+            optimizer: The optimiser whose rate decays.
+            gamma: The factor for each move.
+            floor: The lowest rate.
+        """
+        if not 0 < gamma <= 1 or not floor >= 0:
+            raise ValueError(
+                f"gamma must be above 0 and up to 1, and floor 0 or more; got {gamma} and {floor}."
+            )
+        self.floor = floor
+        super().__init__(optimizer, gamma)
+
+    def get_lr(self) -> list[float | Tensor]:
+        # A rate that starts below the floor stays where it is.
+        floors = (min(self.floor, float(start)) for start in self.base_lrs)
+        return [max(float(rate), floor) for rate, floor in zip(super().get_lr(), floors, strict=True)]

@@ -16,7 +16,7 @@ from nodeflow.tasks.band import Band
 from nodeflow.tasks.base import Task
 
 
-class Estimate(NamedTuple):
+class _Estimate(NamedTuple):
     """The network's `curves` [samples, series, rows, features], and the Gaussian that follows from them."""
 
     curves: Tensor
@@ -33,6 +33,7 @@ class SeriesFit(Task):
     def __init__(
         self,
         network: SeriesNetwork,
+        *,
         noise_std: float = 0.01,
         kl_weight: float = 1.0,
         kl_delay: int = 0,
@@ -54,15 +55,17 @@ class SeriesFit(Task):
             residual_process: Also learn a Gaussian process, which draws the curve to nearby observations.
             decoder_weight: Adds the uncorrected curve's squared error at all known cells to the loss.
                 Without it, a residual process takes over and the network learns little.
-            band: The share of new measurements that the predicted band should hold.
-            through_observed: Bend predictions so that they pass through the observed values.
+            band: The share of new measurements that the predicted band should hold, to a whole percent.
+            through_observed: Bend predictions so that they pass through the observed values. Scores are of
+                the curve before that.
         """
         super().__init__(network, **kwargs)
-        if noise_std <= 0 or min(kl_weight, decoder_weight) < 0 or not 0 <= kl_annealing < 1:
+        if not noise_std > 0 or min(kl_weight, decoder_weight) < 0 or not 0 <= kl_annealing < 1:
             raise ValueError(
                 "noise_std must be positive, kl_weight and decoder_weight not negative, and kl_annealing "
                 f"from 0 to below 1; got {noise_std}, {kl_weight}, {decoder_weight} and {kl_annealing}."
             )
+        self._features = network.features
         self.noise_std = noise_std
         self.kl_weight = kl_weight
         self.kl_delay = kl_delay
@@ -74,23 +77,15 @@ class SeriesFit(Task):
 
     @property
     def data(self) -> SeriesData:
-        return self.trainer.datamodule  # type: ignore[attr-defined]
+        """The DataModule of the current run."""
+        return self._data_as(SeriesData, "nodeflow.data.SeriesTable")  # type: ignore[type-abstract]
 
-    def estimate(self, batch: SeriesBatch) -> Estimate:
-        """Every cell of the batch, from its observed ones."""
-        given = batch.clock, batch.values.where(batch.observed, 0), batch.observed
-        curves, kl = self.network(*given)
-        curves = curves.to(batch.values.dtype)
-        mean, variance = (curves, 0.0) if self.residuals is None else self.residuals(*given, curves)
-        return Estimate(curves, mean, (variance + (self.noise_std / batch.unit).square()).sqrt(), kl)
-
-    def annealed_kl_weight(self, epoch: int) -> float:
-        """The KL term's weight in an epoch, counting from 0."""
-        return self.kl_weight * (1 - self.kl_annealing ** max(0, epoch + 1 - self.kl_delay))
+    def setup(self, stage: str) -> None:
+        _ = self.data  # other data would fail deep inside the first step
 
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
-        estimate = self.estimate(batch)
-        loss = _negative_elbo(batch, estimate, self.annealed_kl_weight(self.current_epoch))
+        estimate = self._estimate(batch)
+        loss = _negative_elbo(batch, estimate, self._annealed_kl_weight(self.current_epoch))
         if self.decoder_weight:
             known = batch._replace(target=batch.observed | batch.target)
             loss = loss + self.decoder_weight * _mse(known, estimate.curves)
@@ -99,7 +94,7 @@ class SeriesFit(Task):
         return loss
 
     def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
-        estimate = self.estimate(batch)
+        estimate = self._estimate(batch)
         self._score("val", batch, estimate, loss=_negative_elbo(batch, estimate, self.kl_weight))
         if self._calibrating:
             self.band.record((batch.values - estimate.mean[0]) / estimate.std, batch.target)
@@ -109,7 +104,7 @@ class SeriesFit(Task):
             self.band.calibrate()
 
     def test_step(self, batch: SeriesBatch, batch_idx: int) -> None:
-        estimate = self.estimate(batch)
+        estimate = self._estimate(batch)
         inside = (batch.values - estimate.mean[0]).abs() <= self.band(estimate.std)
         scores = {"mse_constant": _mse(batch, torch.zeros_like(batch.values))}
         if self.residuals is not None:
@@ -124,7 +119,7 @@ class SeriesFit(Task):
 
     def curve_and_band(self, batch: SeriesBatch) -> Tensor:
         """The standardised prediction, then its lower and upper limit: [series, rows, 3, features]."""
-        estimate = self.estimate(batch)
+        estimate = self._estimate(batch)
         curve, reach = estimate.mean[0], self.band(estimate.std)
         if self.through_observed:
             curve = curve + interpolate_linearly(batch.times, batch.values - curve, batch.observed)
@@ -139,7 +134,24 @@ class SeriesFit(Task):
     def _calibrating(self) -> bool:
         return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
-    def _score(self, stage: str, batch: SeriesBatch, estimate: Estimate, **scores: Tensor) -> None:
+    def _estimate(self, batch: SeriesBatch) -> _Estimate:
+        """Every cell of the batch, from its observed ones."""
+        if batch.values.shape[-1] != self._features:
+            raise ValueError(
+                f"The network has features={self._features}, but the data has {batch.values.shape[-1]} value "
+                "columns. Make them equal; the command line does so when features is not set."
+            )
+        given = batch.clock, batch.values.where(batch.observed, 0), batch.observed
+        curves, kl = self.network(*given)
+        curves = curves.to(batch.values.dtype)
+        mean, variance = (curves, 0.0) if self.residuals is None else self.residuals(*given, curves)
+        return _Estimate(curves, mean, (variance + (self.noise_std / batch.unit).square()).sqrt(), kl)
+
+    def _annealed_kl_weight(self, epoch: int) -> float:
+        """The KL term's weight in an epoch, counting from 0."""
+        return self.kl_weight * (1 - self.kl_annealing ** max(0, epoch + 1 - self.kl_delay))
+
+    def _score(self, stage: str, batch: SeriesBatch, estimate: _Estimate, **scores: Tensor) -> None:
         lines = interpolate_linearly(batch.times, batch.values, batch.observed)
         scores |= {"mse": _mse(batch, estimate.mean), "mse_linear": _mse(batch, lines)}
         cells = int(batch.target.sum())
@@ -156,7 +168,7 @@ def _mse(batch: SeriesBatch, estimate: Tensor) -> Tensor:
     return _per_target(batch, ((estimate - batch.values) * batch.unit).square())
 
 
-def _negative_elbo(batch: SeriesBatch, estimate: Estimate, kl_weight: float) -> Tensor:
+def _negative_elbo(batch: SeriesBatch, estimate: _Estimate, kl_weight: float) -> Tensor:
     surprise = ((batch.values - estimate.mean) / estimate.std).square() / 2 + estimate.std.log()
     likelihood_term = _per_target(batch, surprise) + math.log(2 * math.pi) / 2
     return likelihood_term + kl_weight * estimate.kl.sum() / batch.target.sum()

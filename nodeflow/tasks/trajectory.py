@@ -1,6 +1,8 @@
 """What the tasks on trajectories share: they are scored, and predict, by one rollout from the start."""
 
 import math
+from abc import abstractmethod
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +24,11 @@ class TrajectoryTask(Task):
     @property
     def data(self) -> TrajectoryData:
         """The DataModule of the current run."""
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, TrajectoryData):
-            raise ValueError(
-                f"{type(self).__name__} needs a DataModule that derives from nodeflow.data.TrajectoryData."
-            )
-        return data
+        return self._data_as(TrajectoryData, "nodeflow.data.TrajectoryTable")
 
+    @abstractmethod
     def rollout(self, trajectory: Trajectory) -> Tensor:
         """The model's states at the trajectory's times, [T, D]."""
-        raise NotImplementedError
-
-    def validation_loss(self, rollouts: Rollouts) -> Tensor:
-        """What picks the best checkpoint."""
-        return column_errors(rollouts).nansum()
 
     def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         try:
@@ -43,30 +36,24 @@ class TrajectoryTask(Task):
         except SolverError:
             # While the horizon is short, the model may well fail beyond it.
             rollouts = []
-        self.report("val/loss", self.validation_loss(rollouts) if rollouts else math.inf, prog_bar=True)
+        self._report("val/loss", self._validation_loss(rollouts) if rollouts else math.inf, prog_bar=True)
         return rollouts
 
     def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         rollouts = self.predict_step(batch, batch_idx)
-        errors = column_errors(rollouts)
-        self.report("test/mse", errors.nansum())
-        self.report("test/mse_per_value", errors.nanmean())
-        means, unseen = [], []
+        errors = _column_errors(rollouts)
+        self._report("test/mse", errors.nansum())
+        self._report("test/mse_per_value", errors.nanmean())
+        constant, unseen = [], []
         for (whole, states), seen in zip(rollouts, self.data.training, strict=True):
-            means.append(
-                (
-                    whole,
-                    seen.values.nanmean(0)
-                    .to(states)
-                    .where(seen.values.isfinite().any(0).to(self.device), whole.initial_state),
-                )
-            )
-            values = whole.values.clone()
-            values[: len(seen.times)] = torch.nan
-            unseen.append((Trajectory(whole.id, whole.times, values, whole.initial_state), states))
-        self.report("test/mse_constant", column_errors(means).nansum())
-        if (unseen_errors := column_errors(unseen)).isfinite().any():
-            self.report("test/mse_unseen", unseen_errors.nansum())
+            mean = seen.values.nanmean(0).to(states)
+            constant.append((whole, mean.where(mean.isfinite(), whole.initial_state)))
+            later = whole.values.clone()
+            later[: len(seen.times)] = torch.nan
+            unseen.append((replace(whole, values=later), states))
+        self._report("test/mse_constant", _column_errors(constant).nansum())
+        if count_observed([trajectory for trajectory, _ in unseen]):
+            self._report("test/mse_unseen", _column_errors(unseen).nansum())
         return rollouts
 
     def predict_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
@@ -76,7 +63,12 @@ class TrajectoryTask(Task):
         frames = [self.data.to_frame(*rollout) for rollouts in outputs for rollout in rollouts]
         write_csv(path, pd.concat(frames, ignore_index=True).dropna(axis="columns", how="all"))
 
-    def report(self, name: str, value: Tensor | float, prog_bar: bool = False) -> None:
+    def _validation_loss(self, rollouts: Rollouts) -> Tensor:
+        """The mean squared error of the observed values, which picks the best checkpoint."""
+        errors = torch.cat([squared_errors(*rollout) for rollout in rollouts])
+        return errors.sum() / count_observed([trajectory for trajectory, _ in rollouts])
+
+    def _report(self, name: str, value: Tensor | float, prog_bar: bool = False) -> None:
         """Log a value of the one batch, which all processes share."""
         self.log(name, value, prog_bar=prog_bar, batch_size=1, sync_dist=not self.training)
 
@@ -86,7 +78,11 @@ def squared_errors(trajectory: Trajectory, states: Tensor) -> Tensor:
     return (states - trajectory.values).where(trajectory.values.isfinite(), 0.0).square()
 
 
-def column_errors(rollouts: Rollouts) -> Tensor:
+def count_observed(trajectories: list[Trajectory]) -> Tensor:
+    return torch.stack([trajectory.values.isfinite().sum() for trajectory in trajectories]).sum()
+
+
+def _column_errors(rollouts: Rollouts) -> Tensor:
     """The mean squared error of each entry of the state; NaN for one that is never observed."""
     errors = torch.cat([squared_errors(*rollout) for rollout in rollouts]).nan_to_num(math.inf, math.inf)
     return errors.sum(0) / torch.cat([trajectory.values for trajectory, _ in rollouts]).isfinite().sum(0)

@@ -50,3 +50,14 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(path):
         CheckpointFiles().save_checkpoint({"unsaveable": lambda: None}, path)
     torch.testing.assert_close(read_checkpoint(path), WHOLE)
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_missing_device_is_not_taken_for_damage(path):
+    with pytest.raises((AssertionError, RuntimeError), match=r"CUDA|NVIDIA"):
+        read_checkpoint(path, "cuda:99")
+
+
+def test_a_url_is_not_taken_for_a_local_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(CheckpointError, match="URL"):
+        CheckpointFiles().save_checkpoint(WHOLE, "memory://runs/last.ckpt")

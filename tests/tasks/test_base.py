@@ -1,13 +1,14 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from nodeflow import ODEBlock, Solver
-from nodeflow.checkpoint import CheckpointError
-from nodeflow.tasks import Classifier, OneCycle, Task
+from nodeflow.checkpoint import CheckpointError, read_checkpoint
+from nodeflow.tasks import BacktrackingLBFGS, Classifier, OneCycle, Task
 from tests.command_line import run_cli
 from tests.processes import CONTEXT, TIMEOUT
 from tests.tiny import Blobs, Net, OwnTask, assert_same_weights, own_trainer, run_tiny
@@ -65,6 +66,51 @@ def test_a_task_made_in_python_stores_its_plain_arguments_and_asks_for_the_rest(
     assert outputs_of(OwnTask.load_from_checkpoint(tmp_path / "own.ckpt", network=Net(3))) == outputs_of(task)
 
 
+def saved(task, folder):
+    trainer = own_trainer(folder)
+    trainer.fit(task, Blobs())
+    trainer.save_checkpoint(folder / "own.ckpt")
+    return folder / "own.ckpt"
+
+
+def test_a_task_made_in_python_stores_its_public_path_and_numpys_numbers(tmp_path):
+    path = saved(Classifier(nn.Linear(2, 3), label_smoothing=np.float64(0.25)), tmp_path)
+    assert read_checkpoint(path)["nodeflow"]["config"]["model"]["class_path"] == "nodeflow.tasks.Classifier"
+    assert Task.load_from_checkpoint(path, network=nn.Linear(2, 3)).label_smoothing == 0.25
+
+
+def test_a_solver_that_could_not_be_stored_is_asked_for(tmp_path):
+    solver = Solver("rk23", norm=lambda error: error.abs().max())
+    path = saved(Classifier(Net(3), solver=solver), tmp_path)
+    with pytest.raises(CheckpointError, match="lacks solver"):
+        Task.load_from_checkpoint(path, network=Net(3))
+    assert Task.load_from_checkpoint(path, network=Net(3), solver=solver).network.first.solver == solver
+
+
+def test_resuming_with_other_optimiser_settings_is_not_silent(tmp_path):
+    run_tiny(tmp_path, "fit", "--trainer.max_epochs=1")
+    with pytest.warns(UserWarning, match=r"changes to model\.optimizer are ignored"):
+        run_tiny(tmp_path, "fit", "--ckpt_path=last", "--model.optimizer.lr=0.123")
+    with pytest.raises(CheckpointError, match=r"cannot resume with torch\.optim\.Adamax"):
+        run_tiny(tmp_path, "fit", "--ckpt_path=last", "--model.optimizer:discard=torch.optim.Adamax")
+
+
+def test_a_line_search_refuses_accumulated_gradients(tmp_path):
+    task = Classifier(nn.Linear(2, 3), optimizer=BacktrackingLBFGS)
+    with pytest.raises(ValueError, match="accumulate_grad_batches"):
+        own_trainer(tmp_path, accumulate_grad_batches=2).fit(task, Blobs())
+
+
+def test_a_plateau_schedule_does_not_wait_for_a_loss_to_rise(tmp_path):
+    task = Classifier(
+        nn.Linear(2, 3), scheduler=partial(torch.optim.lr_scheduler.ReduceLROnPlateau, mode="max")
+    )
+    task.monitor, task.monitor_mode = "val/loss", "min"
+    with pytest.raises(ValueError, match="use mode min"):
+        own_trainer(tmp_path).fit(task, Blobs())
+
+
+@pytest.mark.filterwarnings("error:A resumed run keeps")
 def test_the_first_format_still_opens(tmp_path):
     """Never regenerate these files: they stand for the checkpoints that users have."""
     task = Classifier.load_from_checkpoint(FORMAT_1 / "last.ckpt", solver=Solver("rk4", step_size=0.5)).eval()

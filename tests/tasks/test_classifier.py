@@ -1,4 +1,5 @@
 import pytest
+import torch
 from torch import nn
 
 from nodeflow.tasks import Classifier
@@ -24,3 +25,16 @@ def test_a_class_name_stays_text_in_a_spreadsheet(tmp_path):
 def test_more_classes_in_the_data_than_in_the_network_is_explained(tmp_path):
     with pytest.raises(ValueError, match=r"2 outputs.*3 classes"):
         own_trainer(tmp_path).fit(Classifier(nn.Linear(2, 2)), Blobs())
+
+
+def test_an_output_that_no_class_has_is_written_as_its_number(tmp_path):
+    task = Classifier(nn.Linear(2, 5))
+    own_trainer(tmp_path).predict(task, Blobs(num_classes=2))
+    task.write_predictions([torch.eye(5)[[1, 4]]], tmp_path / "out.csv")
+    rows = (tmp_path / "out.csv").read_text().splitlines()[1:]
+    assert [row.split(",")[1].strip('"') for row in rows] == ["corner 1", "4"]
+
+
+def test_negative_label_smoothing_is_refused():
+    with pytest.raises(ValueError, match="label_smoothing"):
+        Classifier(nn.Identity(), label_smoothing=-0.1)

@@ -49,3 +49,17 @@ def test_a_failed_trial_shortens_the_step():
 
 def test_it_rests_at_an_exact_minimum():
     assert minimise(lambda x: x.square().sum(), [0.0], steps=2) == ([0.0], [[0.0], [0.0]])
+
+
+def test_it_takes_channels_last_weights():
+    weight = torch.zeros(2, 3, 2, 2).to(memory_format=torch.channels_last).requires_grad_()
+    target = torch.randn(2, 3, 2, 2)
+
+    def closure():
+        weight.grad = None
+        loss = (weight - target).square().sum()
+        loss.backward()
+        return loss.detach()
+
+    BacktrackingLBFGS([weight]).step(closure)
+    torch.testing.assert_close(weight, target)

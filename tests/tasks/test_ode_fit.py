@@ -1,4 +1,5 @@
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 from nodeflow import Solver, SolverError
+from nodeflow.checkpoint import CheckpointError
 from nodeflow.data import ThreeBody, TrajectoryTable
 from nodeflow.networks import Gravity, LotkaVolterra, WithNeuralTerm
 from nodeflow.tasks import BacktrackingLBFGS, ODEFit
@@ -55,8 +57,8 @@ def test_own_equations_are_fitted_to_partly_observed_trajectories(springs):
     _, run = springs
     scalars = read_scalars(run.run_dir)
     assert scalars["parameters/stiffness"][-1] == pytest.approx(4, abs=1e-3)
-    assert scalars["initial_state/v at the start of a"][-1] == pytest.approx(0, abs=1e-3)
-    assert scalars["initial_state/v at the start of =b"][-1] == pytest.approx(2, abs=1e-3)
+    assert scalars["initial_state/v/a"][-1] == pytest.approx(0, abs=1e-3)
+    assert scalars["initial_state/v/=b"][-1] == pytest.approx(2, abs=1e-3)
     assert scalars["train/horizon"][0] < scalars["train/horizon"][-1] == 1
     assert run.trainer.current_epoch < 10
     assert "val/fit" in read_events(run.run_dir).Tags()["images"]
@@ -67,6 +69,12 @@ def test_the_test_scores_held_out_rows_and_draws_them(springs):
     run = run_cli(root, "test", "--config=equations.yaml")
     assert 0 < run.trainer.callback_metrics["test/mse_unseen"] < 1e-6
     assert (run.run_dir / "test.png").exists()
+
+
+def test_validation_draws_the_fit_under_any_logger(springs, tmp_path):
+    logger = f"--trainer.logger={{class_path: CSVLogger, init_args: {{save_dir: {tmp_path}}}}}"
+    run = run_cli(springs[0], "validate", "--config=equations.yaml", logger)
+    assert Path(run.trainer.logger.log_dir, "val.png").exists()
 
 
 def test_predictions_follow_the_closed_form_beyond_the_data(springs):
@@ -168,6 +176,53 @@ def test_a_failed_solve_shortens_the_step_or_the_horizon(tmp_path, guess, optimi
     assert any(task.fitted_parameters()["rate"] == pytest.approx(rate, abs=1e-3) for rate in expected)
 
 
+class GuessingBlowUp(BlowUp):
+    positive_parameters = ("rate",)
+
+    def guess_parameters(self, times, values):
+        self.rate.data.fill_(0.5)
+
+
+def test_the_prior_is_centred_on_a_guess_from_the_data(tmp_path):
+    settings = {"positive": ["rate"], "optimizer": partial(torch.optim.SGD, lr=0.0)}
+    guessed, given = (
+        fit(ODEFit(network, **settings), blow_up_data(tmp_path), 1).callback_metrics["train/loss"]
+        for network in (GuessingBlowUp(1e-3), BlowUp(0.5))
+    )
+    assert guessed == given
+
+
+def test_a_second_fit_on_other_data_learns_its_starts_and_prints_its_own_result(tmp_path, caplog):
+    task, t = ODEFit(Spring(4.0), solver=Solver("rk4", step_size=0.1)), np.linspace(0, 1, 5)
+    for start, noise in ((1.0, 0.0), (2.0, 0.01)):
+        x = start * (np.cos(2 * t) + np.sin(2 * t)) + noise * (-1) ** np.arange(5)
+        path = write_columns(tmp_path / "t.csv", time=t, x=x)
+        caplog.clear()
+        metrics = fit(
+            task, TrajectoryTable(path, state_names=["x", "v"], initial_state={"v": 1}), 1
+        ).callback_metrics
+    assert metrics["initial_state/v"] == pytest.approx(4, abs=0.05)
+    assert float(caplog.text.partition("initial_state/v")[2].split()[0]) == pytest.approx(4, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--model.learn_initial_state=false", r"fitted with learn_initial_state=\['v'\]"),
+        ("--data.initial_state={v: 1.5}", "has not fitted"),
+    ],
+)
+def test_a_resumed_fit_refuses_starts_that_it_would_not_learn(springs, tmp_path, change, message):
+    path = springs[1].run_dir / "checkpoints/best.ckpt"
+    with pytest.raises(CheckpointError, match=message):
+        run_cli(tmp_path, "fit", f"--ckpt_path={path}", change)
+
+
+def test_a_network_that_is_no_ode_is_refused():
+    with pytest.raises(TypeError, match="needs an ODEBlock"):
+        ODEFit(torch.nn.Linear(1, 1))
+
+
 def test_a_guess_that_cannot_be_solved_at_all_is_named_as_the_cause(tmp_path):
     with pytest.raises(SolverError, match="starting guess"):
         fit(ODEFit(BlowUp(100.0), solver=Solver(max_steps=10)), blow_up_data(tmp_path))
@@ -202,6 +257,7 @@ def test_test_errors_are_summed_over_the_coordinates():
         (LotkaVolterra(a=-1), {}, "a must start positive"),
         (BlowUp(), {"first_horizon": 0}, "first_horizon"),
         (BlowUp(), {"learn_initial_state": ["y"]}, "the state's names are"),
+        (BlowUp(), {"weight_penalty": 0.1}, "this network has none"),
         (Spring(), {}, r"cannot take the state \['x'\]"),
     ],
 )

@@ -12,6 +12,7 @@ from nodeflow.tasks import SeriesFit
 from tests.command_line import read_events, run_cli
 from tests.processes import TWO_RANKS, on_two_ranks
 from tests.series_fixtures import growth_table, saved
+from tests.tiny import Blobs, own_trainer
 
 FIRST_DAY = pd.Timestamp("2024-02-13")
 TINY = ["--config=series.yaml", "--data.series_per_epoch=64", "--trainer.callbacks=[]"]
@@ -115,11 +116,25 @@ def test_the_validation_loss_is_the_negative_elbo_per_scored_cell():
     assert scores["val/loss"] == pytest.approx(-elbo.item() / batch.target.sum().item(), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [(SeriesTable, "features=1, but the data has 2"), (Blobs, "DataModule like.*got Blobs")],
+)
+def test_data_that_does_not_suit_is_refused(tmp_path, data, message):
+    with pytest.raises(ValueError, match=message):
+        own_trainer(tmp_path).fit(SeriesFit(LatentODE(width=2)), data())
+
+
+def test_a_run_that_ends_at_max_steps_is_drawn(tmp_path):
+    short = ["--trainer.max_steps=1", "--data.series_per_epoch=2", "--trainer.limit_val_batches=1"]
+    assert (run_cli(tmp_path, "fit", "--config=series.yaml", *short).run_dir / "val.png").exists()
+
+
 def test_the_kl_weight_follows_the_papers_schedule():
     task = SeriesFit(LatentODE(width=2), kl_delay=10, kl_annealing=0.99)
-    weights = [task.annealed_kl_weight(epoch) for epoch in (0, 9, 10, 109)]
+    weights = [task._annealed_kl_weight(epoch) for epoch in (0, 9, 10, 109)]
     assert weights == pytest.approx([0, 0, 0.01, 1 - 0.99**100])
-    assert SeriesFit(LatentODE(width=2)).annealed_kl_weight(0) == 1
+    assert SeriesFit(LatentODE(width=2))._annealed_kl_weight(0) == 1
 
 
 def test_a_resumed_run_ends_with_the_same_weights_and_band(tmp_path):
