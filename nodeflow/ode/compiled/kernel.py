@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from nodeflow.ode.compiled.bundle import bundled
 from nodeflow.ode.compiled.split import split
 from nodeflow.ode.errors import GradientError
 from nodeflow.ode.field import without_autocast
@@ -15,7 +16,7 @@ class Kernel:
     """`function` for inputs like `examples`: the same shapes, strides, dtypes and need of a gradient."""
 
     def __init__(self, function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> None:
-        self.split = split(function, examples)
+        self.split = bundled(split(function, examples))
         self.device = examples[0].device.type
         self._forward = self._compile(self.split.forward)
         self.backward = self._compile(self.split.backward) if self.split.differentiable else None
