@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.clock import Clock
-from nodeflow.ode.compiled import CompiledField
+from nodeflow.ode.compiled.field import CompiledField
 from nodeflow.ode.control.base import Course, Reader
-from nodeflow.ode.errors import blaming
+from nodeflow.ode.errors import NonFiniteError, blaming
 from nodeflow.ode.events import EventFunction, EventWatch
 from nodeflow.ode.field import Field
 from nodeflow.ode.gradients.aca import AcaRecorder
@@ -27,7 +27,7 @@ from nodeflow.ode.outputs import Outputs, joined
 from nodeflow.ode.plan import Plan
 from nodeflow.ode.reach import reachable
 from nodeflow.ode.solution import Event, Solution, Stats
-from nodeflow.ode.state import Layout, State
+from nodeflow.ode.state import Layout, State, is_true
 from nodeflow.ode.stepper import Stepper
 from nodeflow.ode.times import Times, read_times
 from nodeflow.ode.tolerance import Tolerance
@@ -95,16 +95,27 @@ class _Run:
         stats = self._stats
         with blaming(self._problem.block), self._stepper.layers.solving():
             result = self._stand_still() if self._has_no_length else self._integrate()
-        if self._problem.end_only and result.last is not None:
-            z = result.last
-        else:
-            last = [] if result.last is None else [result.last.unsqueeze(0)]
-            z = torch.cat([self._start.unsqueeze(0), *result.between, *last])
+            z = self._gather(result)
         time_backward(self._start, z, stats)
         stats.nfe_forward, stats.accepted = self._stepper.evaluations, len(result.grid) - 1
         stats.forward_seconds = perf_counter() - self._began
         step_times = torch.tensor(result.grid, dtype=torch.float64, device="cpu")
         return Solution(self._layout.unpack(z), step_times, stats, result.event), result.warm_step
+
+    def _gather(self, result: _Result) -> Tensor:
+        """The packed outputs."""
+        if self._problem.end_only and result.last is not None:
+            z = result.last
+        else:
+            last = [] if result.last is None else [result.last.unsqueeze(0)]
+            z = torch.cat([self._start.unsqueeze(0), *result.between, *last])
+        for member, dtype in zip(self._layout.members(z.detach()), self._layout.dtypes, strict=True):
+            if dtype == torch.float16 and is_true(member.real.half().isinf().any()):
+                raise NonFiniteError(
+                    "The solution is too large for its float16 state, which ends at 65504. "
+                    "Use a bfloat16 or float32 state, or scale the problem down."
+                )
+        return z
 
     def _integrate(self) -> _Result:
         stepper, problem = self._stepper, self._problem

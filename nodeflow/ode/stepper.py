@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.clock import Clock
-from nodeflow.ode.compiled import CompiledField
+from nodeflow.ode.compiled.field import CompiledField
 from nodeflow.ode.field import Evaluate
 from nodeflow.ode.interpolant import Interpolant
 from nodeflow.ode.layers import Layers, Snapshot

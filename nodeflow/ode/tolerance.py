@@ -29,9 +29,8 @@ class Tolerance:
 
     def scale(self, magnitude: Tensor) -> Tensor:
         # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
-        atol = (
-            self.atol if isinstance(self.atol, Tensor) else max(self.atol, torch.finfo(magnitude.dtype).tiny)
-        )
+        floor = torch.finfo(magnitude.dtype).tiny
+        atol = self.atol.clamp(min=floor) if isinstance(self.atol, Tensor) else max(self.atol, floor)
         return magnitude * self.rtol + atol
 
     def norm(self, scaled: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from nodeflow import Solver, solve
+from nodeflow import NonFiniteError, Solver, solve
 from tests.ode.reference import Mlp, all_modes, assert_same, tight
 
 
@@ -58,6 +58,19 @@ def test_a_half_precision_state_is_summed_in_float32(mode):
         creep, torch.full((1,), 64, dtype=torch.bfloat16), [0, 4], Solver("euler", step_size=0.05, **mode)
     ).z
     assert (z.dtype, z[-1].item()) == (torch.bfloat16, 68)
+
+
+def test_a_result_beyond_float16_is_an_error():
+    with pytest.raises(NonFiniteError, match="float16"):
+        solve(
+            lambda t, z: z, torch.full((1,), 4e4, dtype=torch.float16), [0, 1], Solver("euler", step_size=1)
+        )
+
+
+def test_a_member_may_rest_at_zero_without_an_absolute_tolerance():
+    solver = Solver(atol=(1e-6, 0.0))
+    moving, resting = solve(lambda t, z: (-z[0], -z[1]), (torch.ones(1), torch.zeros(1)), [0, 1], solver).z
+    assert (moving[-1].item(), resting[-1].item()) == (pytest.approx(math.exp(-1), rel=1e-4), 0)
 
 
 @pytest.mark.parametrize(

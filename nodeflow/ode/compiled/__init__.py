@@ -4,7 +4,3 @@ A plain `torch.compile` call checks its guards and passes through several wrappe
 than a step of a small field. So Dynamo captures and guards the step once per solve (`binding`), and every
 step then calls Inductor's code directly (`kernel`).
 """
-
-from nodeflow.ode.compiled.field import CompiledField
-
-__all__ = ["CompiledField"]
