@@ -13,7 +13,7 @@ from nodeflow.ode import Solution, Solver, Stats
 from nodeflow.ode.events import EventFunction
 from nodeflow.ode.layers import inside_a_field
 from nodeflow.ode.run import Problem, run
-from nodeflow.ode.solve import solver_or_default
+from nodeflow.ode.solver import plan_of, solver_or_default
 from nodeflow.ode.times import Times
 from nodeflow.ode.uncompiled import uncompiled
 
@@ -45,7 +45,7 @@ class ODEBlock(nn.Module):
                 f"`func` must be callable as func(t, z), not {func!r}. A solver goes in `solver=`."
             )
         self.func = func
-        self.solver = solver_or_default(solver)
+        self.solver = solver
         self.t_span = t_span
         self.stats = Stats()
         self._solve_hooks: OrderedDict[int, SolveHook] = OrderedDict()
@@ -69,7 +69,7 @@ class ODEBlock(nn.Module):
         return self._solver
 
     @solver.setter
-    def solver(self, solver: Solver) -> None:
+    def solver(self, solver: Solver | None) -> None:
         self._solver = solver_or_default(solver)
         self.warm_step: float | None = None
 
@@ -105,7 +105,7 @@ class ODEBlock(nn.Module):
 
     @uncompiled
     def _solve(self, problem: Problem) -> Solution[Any]:
-        plan = self.solver.plan()
+        plan = plan_of(self.solver)
         # A block within another's field starts cold, or that field would not repeat itself.
         warm = self.training and self.solver.warm_start and self.solver.adaptive and not inside_a_field()
         if warm and torch._C._current_graph_task_id() != -1:
@@ -116,9 +116,8 @@ class ODEBlock(nn.Module):
         if not self.training:
             # Processes may have different numbers of batches to evaluate, so they cannot wait for each other.
             plan = replace(plan, sync_steps=None)
-        solution, warm_step = run(
-            replace(problem, warm_step=self.warm_step if warm else None, block=self), plan
-        )
+        problem = replace(problem, warm_step=self.warm_step if warm else None, block=self)
+        solution, warm_step = run(problem, plan)
         if warm:
             self.warm_step = warm_step or self.warm_step
         self.stats = solution.stats

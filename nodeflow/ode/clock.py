@@ -14,13 +14,7 @@ from nodeflow.ode.traced import Traced, exact, moved
 class Clock:
     """Turns the solver's float64 times into the field's: inside the interval and on one side of each jump."""
 
-    def __init__(
-        self,
-        start: float,
-        end: float,
-        like: Tensor,
-        jumps_at: Callable[[float], bool],
-    ) -> None:
+    def __init__(self, start: float, end: float, like: Tensor, jumps_at: Callable[[float], bool]) -> None:
         self.start, self.end = start, end
         self.direction = 1.0 if end >= start else -1.0
         self.dtype, self.device = like.dtype.to_real(), like.device

@@ -25,11 +25,8 @@ class _Path:
         step = step.detached()
         stepper.prepare_interpolation(step)
         assert step.slopes is not None
-        self._interpolant, self._slopes, self._z0 = (
-            stepper.interpolant,
-            step.slopes.detach().unbind(),
-            step.z0,
-        )
+        self._interpolant, self._z0 = stepper.interpolant, step.z0
+        self._slopes = step.slopes.detach().unbind()
         self._t0, self._h = float(step.t0), float(step.t1) - float(step.t0)
 
     def state(self, t: float) -> Tensor:
@@ -66,9 +63,8 @@ class EventWatch:
             signs = self._sign(before, step.z0.detach() + (before - t0) * step.start_slope.detach())
         if not signs.all():
             before += 1e-4 * (t1 - before)
-            signs = torch.where(
-                signs == 0, self._sign(before, _Path(step, self._stepper).state(before)), signs
-            )
+            just_after = self._sign(before, _Path(step, self._stepper).state(before))
+            signs = torch.where(signs == 0, just_after, signs)
         self._signs = signs
 
         def crossed(t: float, z: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ class Field:
         self, function: Callable[..., Any], args: tuple[Any, ...], layout: Layout, device: str
     ) -> None:
         self.function, self.args, self.layout = function, list(args), layout
-        self.shape, self.dtype = layout.shapes[0], layout.dtype
+        self._expected = layout.shapes[0], layout.dtype
         # Autocast chooses each operation's precision itself, so it gets the state unrounded.
         self.as_packed = not layout.is_tuple and (layout.dtypes[0] == layout.dtype or autocast_dtype(device))
         self._first_result: torch.UntypedStorage | None = None
@@ -28,17 +28,9 @@ class Field:
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
         state = z if self.as_packed else self.layout.unpack(z)
         slope = self.function(t, state, *self.args)
-        if (
-            self.as_packed
-            and isinstance(slope, Tensor)
-            and slope.shape == self.shape
-            and slope.dtype == self.dtype
-        ):
-            return (
-                slope
-                if not torch.compiler.is_compiling() and self._reuses_memory is False
-                else self._own(slope)
-            )
+        if self.as_packed and isinstance(slope, Tensor) and (slope.shape, slope.dtype) == self._expected:
+            fresh = not torch.compiler.is_compiling() and self._reuses_memory is False
+            return slope if fresh else self._own(slope)
         if not self.layout.matches(slope):
             raise ValueError(
                 f"The field must return the derivative of the state, {describe(state)}, "

@@ -20,9 +20,8 @@ def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
         with torch.enable_grad(), _OrdinaryTensors():
-            slope = function(
-                t, tree_map_only(Tensor, lambda x: x.detach().requires_grad_().clone(), z), *args
-            )
+            z = tree_map_only(Tensor, lambda x: x.detach().requires_grad_().clone(), z)
+            slope = function(t, z, *args)
         return tree_map_only(Tensor, Tensor.detach, slope)
 
     return differentiable
@@ -32,7 +31,5 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Hands autograd copies of tensors that were made in inference mode, which it cannot save."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(
-            Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {})
-        )
-        return func(*args, **kwargs)
+        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
+        return func(*args, **kwargs or {})

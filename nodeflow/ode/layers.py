@@ -15,7 +15,6 @@ from nodeflow.ode.field import Evaluate, autocast_dtype, without_autocast
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
 
-
 _thread = threading.local()
 
 

@@ -30,11 +30,11 @@ def conditions(a: Rows, order: int) -> list[Condition]:
     return [Condition(stages(tree), 1 / _density(tree), _symmetry(tree)) for tree in _trees(order)]
 
 
-def order_of(a: Rows, weights: Sequence[float], at_most: int, theta: float = 1.0) -> int:
-    """The order to which `weights` give the solution at the fraction `theta` of a step."""
+def order_of(a: Rows, weights: Sequence[float], at_most: int) -> int:
+    """The order to which `weights` give the solution at the end of a step."""
     for order in range(1, at_most + 1):
         for stages, target, _ in conditions(a, order):
-            if not abs(dot(weights, stages) - target * theta**order) <= TOLERANCE:
+            if not abs(dot(weights, stages) - target) <= TOLERANCE:
                 return order - 1
     return at_most
 

@@ -6,7 +6,7 @@ from typing import Any
 from nodeflow.ode.events import EventFunction
 from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solution import Solution, StateT
-from nodeflow.ode.solver import Solver
+from nodeflow.ode.solver import Solver, plan_of, solver_or_default
 from nodeflow.ode.times import Times
 
 
@@ -36,10 +36,4 @@ def solve(
     """
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, not a {type(args).__name__}. Write args=(value,).")
-    return run(Problem(f, z0, t, tuple(args), event), solver_or_default(solver).plan())[0]
-
-
-def solver_or_default(solver: Solver | None) -> Solver:
-    if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"`solver` must be a Solver, such as Solver('dopri5'), not {solver!r}.")
-    return solver or Solver()
+    return run(Problem(f, z0, t, tuple(args), event), plan_of(solver_or_default(solver)))[0]

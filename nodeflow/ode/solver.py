@@ -87,49 +87,12 @@ class Solver:
                 object.__setattr__(self, field.name, _checked(field.name, value))
         if (self.min_step or 0) > (self.max_step or math.inf):
             raise ValueError(f"min_step={self.min_step} is larger than max_step={self.max_step}.")
-        self.plan()
+        plan_of(self)  # refuses settings that do not go together
 
     @property
     def adaptive(self) -> bool:
         """Whether the step sizes follow the tolerances."""
         return self.step_size is None
-
-    def plan(self) -> Plan:
-        """The parts that carry out these settings."""
-        forward = self._stepping("", self.method, self.step_size, self.rtol, self.atol)
-        adjoint = None
-        if self.gradient == "adjoint":
-            method = self.adjoint_method or self.method
-            inherits_steps = self.adjoint_method is None or tableau_of(method).b_embedded is None
-            step_size = self.adjoint_step_size or (self.step_size if inherits_steps else None)
-            rtol = self.rtol if self.adjoint_rtol is None else self.adjoint_rtol
-            atol = self.atol if self.adjoint_atol is None else self.adjoint_atol
-            backward = self._stepping("adjoint_", method, step_size, rtol, atol)
-            adjoint = AdjointPlan(replace(backward, norm=None), self.adjoint_seminorm)
-        return Plan(forward, self.gradient, self.graph_budget_mb, adjoint, self.compile, self.sync_steps)
-
-    def _stepping(
-        self, prefix: str, method: str | Tableau, step_size: float | None, rtol: Any, atol: Any
-    ) -> Stepping:
-        tableau, stops = tableau_of(method), self.step_times + self.jump_times
-        control: Control
-        if step_size is not None:
-            control = FixedSteps(step_size, stops, self.max_steps)
-        elif tableau.b_embedded is None:
-            raise ValueError(
-                f"{tableau.name} has no error estimate, so it needs a {prefix}step_size. "
-                "For adaptive steps choose a method such as dopri5 or heun_euler."
-            )
-        elif rtol == 0 and atol == 0:
-            raise ValueError(
-                f"No step can meet {prefix}rtol=0 and {prefix}atol=0. Make one of them positive."
-            )
-        else:
-            limits = (self.min_step or 0.0, self.max_step or math.inf, self.max_steps)
-            control = AdaptiveSteps(self.first_step, *limits, stops, gains=_CONTROLLER_GAINS[self.controller])
-        return Stepping(
-            tableau, control, step_size is None, rtol, atol, self.norm, self.jump_times.__contains__
-        )
 
     def __str__(self) -> str:
         shown = {"gradient", *(("rtol", "atol") if self.adaptive else ())}
@@ -141,6 +104,51 @@ class Solver:
             and ((value := getattr(self, field.name)) != field.default or field.name in shown)
         ]
         return f"{tableau_of(self.method).name}({', '.join(settings)})"
+
+
+def solver_or_default(solver: Solver | None) -> Solver:
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"`solver` must be a Solver, such as Solver('dopri5'), not {solver!r}.")
+    return solver or Solver()
+
+
+def plan_of(solver: Solver) -> Plan:
+    """The parts that carry out the settings."""
+    forward = _stepping(solver, "", solver.method, solver.step_size, solver.rtol, solver.atol)
+    adjoint = _adjoint_plan(solver) if solver.gradient == "adjoint" else None
+    return Plan(forward, solver.gradient, solver.graph_budget_mb, adjoint, solver.compile, solver.sync_steps)
+
+
+def _adjoint_plan(solver: Solver) -> AdjointPlan:
+    method = solver.adjoint_method or solver.method
+    inherits_steps = solver.adjoint_method is None or tableau_of(method).b_embedded is None
+    step_size = solver.adjoint_step_size or (solver.step_size if inherits_steps else None)
+    rtol = solver.rtol if solver.adjoint_rtol is None else solver.adjoint_rtol
+    atol = solver.atol if solver.adjoint_atol is None else solver.adjoint_atol
+    backward = _stepping(solver, "adjoint_", method, step_size, rtol, atol)
+    return AdjointPlan(replace(backward, norm=None), solver.adjoint_seminorm)
+
+
+def _stepping(
+    solver: Solver, prefix: str, method: str | Tableau, step_size: float | None, rtol: Any, atol: Any
+) -> Stepping:
+    tableau, stops = tableau_of(method), solver.step_times + solver.jump_times
+    control: Control
+    if step_size is not None:
+        control = FixedSteps(step_size, stops, solver.max_steps)
+    elif tableau.b_embedded is None:
+        raise ValueError(
+            f"{tableau.name} has no error estimate, so it needs a {prefix}step_size. "
+            "For adaptive steps choose a method such as dopri5 or heun_euler."
+        )
+    elif rtol == 0 and atol == 0:
+        raise ValueError(f"No step can meet {prefix}rtol=0 and {prefix}atol=0. Make one of them positive.")
+    else:
+        limits = (solver.min_step or 0.0, solver.max_step or math.inf, solver.max_steps)
+        control = AdaptiveSteps(solver.first_step, *limits, stops, gains=_CONTROLLER_GAINS[solver.controller])
+    return Stepping(
+        tableau, control, step_size is None, rtol, atol, solver.norm, solver.jump_times.__contains__
+    )
 
 
 def _checked(name: str, value: Any) -> Any:

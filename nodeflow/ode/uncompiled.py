@@ -17,8 +17,7 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (disabled if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules else function)(
-            *args, **kwargs
-        )
+        may_compile = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if may_compile else function)(*args, **kwargs)
 
     return call

@@ -50,7 +50,7 @@ class CompiledField:
             (type(m), *(p.shape for p in m._parameters.values() if p is not None)) for m in modules
         )
         code = tuple(found.__code__ for found in surroundings if isinstance(found, FunctionType))
-        key = (type(field.function), layers, code, tuple(field.layout.shapes), field.dtype)
+        key = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
         self._field, self._stride, self._kind = field, like.stride(), _KINDS.setdefault(key, _Kind())
         self._bindings: dict[Hashable, Binding] = {}
 
@@ -102,8 +102,6 @@ class CompiledField:
         # A fault of the field itself is raised here, in its own words.
         results = function(*constants, *tensors)
         kind.failed = True
-        message = (
-            f"nodeflow cannot compile this field and runs it eagerly (compile=False silences this): {reason}"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        message = "nodeflow cannot compile this field and runs it eagerly (compile=False silences this)"
+        warnings.warn(f"{message}: {reason}", RuntimeWarning, stacklevel=2)
         return results

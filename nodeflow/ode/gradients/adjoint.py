@@ -102,10 +102,7 @@ class BackwardSolve:
         return adjoint, time_grads, [g if used else None for g, used in zip(totals, self._used, strict=True)]
 
     def _solve(self, states: Sequence[Tensor], grads: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        adjoint, totals = (
-            torch.zeros_like(states[0]),
-            [torch.zeros_like(tensor) for tensor in self.uses.tensors],
-        )
+        adjoint, *totals = map(torch.zeros_like, (states[0], *self.uses.tensors))
         layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
@@ -203,10 +200,8 @@ class _Adjoint(torch.autograd.Function):
         (start, between, last), solve = ctx.saved_tensors, ctx.solve
         if not graph_is_retained():
             del ctx.solve  # it holds the field, which may hold this node
-        states, grads = (
-            [start, *between],
-            [*(torch.zeros_like(between) if grad_between is None else grad_between)],
-        )
+        states = [start, *between]
+        grads = [*(torch.zeros_like(between) if grad_between is None else grad_between)]
         if not ctx.stopped:
             states.append(last)
             grads.append(torch.zeros_like(last) if grad_last is None else grad_last)

@@ -123,9 +123,6 @@ def _places(surroundings: list[object], args: list[Any]) -> Iterator[_Place]:
                         yield _Place(partial(space.get, name), partial(space.__setitem__, name), value)
         elif isinstance(found, FunctionType):
             for cell in found.__closure__ or ():
+                read = partial(getattr, cell, "cell_contents")
                 with suppress(ValueError):  # a variable that has no value yet
-                    read, write = (
-                        partial(getattr, cell, "cell_contents"),
-                        partial(setattr, cell, "cell_contents"),
-                    )
-                    yield _Place(read, write, read())
+                    yield _Place(read, partial(setattr, cell, "cell_contents"), read())
