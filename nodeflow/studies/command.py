@@ -41,9 +41,8 @@ def main(args: Sequence[str]) -> None:
     parameters = inspect.signature(study).parameters
     if recipe and "recipe" not in parameters:
         raise ValueError(f"{parsed.study} uses no model, so {recipe[0]} does not apply. See its --help.")
-    output.mkdir(
-        parents=True, exist_ok=True
-    )  # A folder that cannot be written shows before the work, not after.
+    # A folder that cannot be written shows before the work, not after.
+    output.mkdir(parents=True, exist_ok=True)
     options |= {"recipe": recipe, "output": output}
 
     # Lightning's notices would repeat for every solver and seed.

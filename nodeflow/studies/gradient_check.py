@@ -64,14 +64,10 @@ def check_gradients(
         tolerance = _tighter_tolerance(model, solvers)
 
     def tight(tolerance: float) -> list[Solver]:
-        changes = {
-            "method": "dopri5",
-            "step_size": None,
-            "gradient": "aca",
-            "rtol": tolerance,
-            "atol": tolerance,
-        }
-        return [replace(solver, **changes) for solver in solvers]  # type: ignore[arg-type]
+        return [
+            replace(solver, method="dopri5", step_size=None, gradient="aca", rtol=tolerance, atol=tolerance)
+            for solver in solvers
+        ]
 
     trials = {name: [replace(solver, gradient=name) for solver in solvers] for name in GRADIENTS}
     trials[f"aca at {10 * tolerance:.0e}"] = tight(10 * tolerance)

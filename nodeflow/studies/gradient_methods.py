@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nodeflow.studies.evaluation import evaluate, require_blocks
 from nodeflow.studies.report import COLOURS, Report, new_figure
-from nodeflow.studies.training import Run
+from nodeflow.studies.training import Run, announced
 
 Method = Literal["aca", "adjoint", "naive", "anode"]
 Setting = Literal["equal", "paper"]
@@ -45,8 +45,8 @@ def gradient_methods(
         raise ValueError("Give at least one seed, one method and one setting.")
     runs = {}
     for seed, setting, method in product(range(seeds), settings, methods):
-        solver: dict[str, Any] = PAPER_SOLVERS[method] if setting == "paper" else {}
-        solver = solver | (
+        solver: dict[str, Any] = dict(PAPER_SOLVERS[method]) if setting == "paper" else {}
+        solver |= (
             {"gradient": "aca", "step_size": anode_step_size} if method == "anode" else {"gradient": method}
         )
         flags = [f"--model.solver={json.dumps(solver)}", f"--seed_everything={seed}"]
@@ -56,7 +56,7 @@ def gradient_methods(
 
     rows: list[dict[Any, Any]] = []
     curves = []
-    for (setting, method, seed), run in runs.items():
+    for (setting, method, seed), run in announced(runs):
         try:
             name, score = next(iter(run.result(evaluate).items()))
         except ChildProcessError as error:

@@ -17,7 +17,10 @@ MEGABYTE = 2**20
 
 
 class History(Callback):
-    """Keeps one row for each epoch in the checkpoints, so that an interrupted run's curve stays whole."""
+    """Keeps one row for each epoch in the checkpoints, so that an interrupted run's curve stays whole.
+
+    The saved config of each run names this class by its module, so it must stay importable from here.
+    """
 
     def __init__(self) -> None:
         self.epochs: list[dict[str, float]] = []

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from nodeflow.metrics import icc
 from nodeflow.studies.evaluation import build, classify, require_classifier
 from nodeflow.studies.report import Report, new_figure, progress
-from nodeflow.studies.training import Run
+from nodeflow.studies.training import Run, announced
 
 # For each model, each run's predicted and true classes under the run's name.
 Answers = dict[str, dict[str, tuple[list[int], list[int]]]]
@@ -70,17 +70,17 @@ def _train(recipe: Sequence[str], output: Path, seeds: int, baseline: str | None
     if seeds < 2:
         raise ValueError(f"Agreement takes at least two seeds, got {seeds}.")
     variants = {"recipe": recipe} | ({"baseline": [*recipe, f"--config={baseline}"]} if baseline else {})
-    names, runs = {}, []
+    names, runs = {}, {}
     for seed in range(seeds):
         for variant, args in variants.items():
             run = Run(f"{variant}-seed{seed}", [*args, f"--seed_everything={seed}"], output)
             require_classifier(run.task)
             names[variant] = type(run.task.network).__name__
-            runs.append((variant, run))
+            runs[variant, seed] = run
     if baseline and names["baseline"] == names["recipe"]:
         names["baseline"] += f" + {Path(baseline).stem}"
     answers: Answers = defaultdict(dict)
-    for variant, run in runs:
+    for (variant, _), run in announced(runs):
         answers[names[variant]][run.folder.name] = run.result(classify)
     return answers
 

@@ -4,9 +4,9 @@ import hashlib
 import json
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -16,6 +16,8 @@ from nodeflow.cli.app import NodeflowCLI
 from nodeflow.cli.runs import CHECKPOINTS
 from nodeflow.studies.evaluation import build, require_recipe
 from nodeflow.studies.history import History
+
+Key = TypeVar("Key")
 
 
 class Run:
@@ -45,7 +47,6 @@ class Run:
         """Finish training and apply `measure` to the best checkpoint, or recall what it returned."""
         path = self.folder / f"{measure.__name__}.json"
         if not path.exists():
-            print(f"Training {self.folder}", file=sys.stderr)
             fit([*self._args, "--ckpt_path=last"])
             partial = path.with_suffix(".partial")
             partial.write_text(json.dumps(measure(build("test", self._args))))
@@ -56,6 +57,13 @@ class Run:
         """The finished run's epochs."""
         last = max(self.folder.glob(f"*/*/{CHECKPOINTS}/last.ckpt"), key=lambda path: path.stat().st_mtime_ns)
         return pd.DataFrame(read_checkpoint(last)["callbacks"][History().state_key]["epochs"])
+
+
+def announced(runs: dict[Key, Run]) -> Iterator[tuple[Key, Run]]:
+    """Each run, after a line that says how far the study has come. A bar would clash with the run's own."""
+    for number, (key, run) in enumerate(runs.items(), 1):
+        print(f"Run {number} of {len(runs)}: {run.folder}", file=sys.stderr)
+        yield key, run
 
 
 def fit(args: Sequence[str]) -> None:
