@@ -90,6 +90,9 @@ REFUSED = [
     (CLEAN.replace("-2.25", '"-2,25"'), "row 3, column 'x': '-2,25' does not go with the decimal mark '.'"),
     (CLEAN.replace("1200.5", '"1200.5'), "row 3 has a quote that is not closed"),
     (CLEAN + "Total,,2.25,1204.5\n", "row 5, column 't': the empty cell is no time"),
+    (CLEAN + "# c,3,1,1\n", "row 5 starts with # like a note"),
+    ("n,id,t,x,y\n1,a,1,1,1\n#2,a,2,99,1\n", "row 3 starts with # like a note"),
+    ("id,t,x,y\na,31/12/68,1,1\na,31/01/69,1,1\n", "row 2, column 't': '31/12/68' leaves its century open"),
     (CLEAN + ",3,1,1\n", "row 5, column 'id': the empty cell is no id"),
     (CLEAN + "b,2.0,7,1\n", "row 5, column 'x': '7' is a second value for the time of row 2"),
     ("id;t;x;y\na;1;950;1\na;2;1.234;1\n", "row 3, column 'x': '1.234' is ambiguous"),
@@ -153,6 +156,23 @@ def test_ids_stay_text_and_sort_naturally(read):
     assert [series.id for series in table.series] == ["007", "7", "NA", "p9", "p10"]
 
 
+def test_a_hash_sign_is_data_if_it_is_quoted_or_starts_every_row(read):
+    assert [series.id for series in read("id,t,x,y\n#1,1,1,1\n#2,1,1,1\n").series] == ["#1", "#2"]
+    assert read(CLEAN + '"#3",1,1,1\n').series[0].id == "#3"
+    np.testing.assert_equal(read("x,y,t,id\n#N/A,1,1,a\n2,3,2,a\n").series[0].values, [[NAN, 1], [2, 3]])
+
+
+@pytest.mark.parametrize("cell", ["12%", "$5", "70.5 kg", "21°C"])
+def test_a_column_with_units_is_not_left_out_silently(read, cell):
+    with pytest.warns(UserWarning, match="column 'y' is left out"):
+        assert read(f"id,t,x,y\na,1,2,{cell}\n", values=None).value_columns == ["x"]
+
+
+def test_one_missing_code_is_not_taken_for_a_list_of_its_characters():
+    with pytest.raises(TypeError, match="must be a list"):
+        TableFormat(missing="-999")
+
+
 def test_ids_that_differ_only_in_case_draw_a_warning(read):
     with pytest.warns(UserWarning, match="'b' and 'B' are read as two series"):
         assert len(read(CLEAN + "B,5,1,1\n").series) == 3
@@ -170,6 +190,8 @@ def test_value_columns_default_to_the_named_columns_of_numbers(read):
         (["2024-01-31", "2024-02-02"], 2 * DAY),
         (["31/01/2024", "02/02/2024"], 2 * DAY),
         (["01/31/24", "02/02/24"], 2 * DAY),
+        (["12/31/99", "01/01/00"], DAY),
+        (["31-January-2024 10:00+01:00", "31-January-2024 11:00+01:00"], 3600),
         (["01.02.2024", "03.02.2024"], 2 * DAY),
         (["31 Jan 2024", "02 Feb 2024"], 2 * DAY),
         (["20240131", "20240202"], 2 * DAY),
@@ -204,6 +226,8 @@ def test_a_time_of_day_may_be_left_out_at_midnight(read_times):
 def test_a_finer_grid_gets_a_finer_format():
     assert TimeFormat("date", "%d.%m.%Y").format([0, 90]) == ["01.01.1970 00:00:00", "01.01.1970 00:01:30"]
     assert TimeFormat("date", "%Y-%m").format([DAY]) == ["1970-01-02"]
+    assert TimeFormat("date", "%Y").format([31 * DAY]) == ["1970-02"]
+    assert TimeFormat("date", "%Y-%m-%d %H").format([1800]) == ["1970-01-01 00:30"]
     assert TimeFormat().format([0.1 + 0.2, 2.0]) == [0.3, 2]
 
 

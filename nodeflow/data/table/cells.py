@@ -12,6 +12,7 @@ from nodeflow.data.table.errors import TableError
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200
 _COMMENT_MARKS = ("#", "```")
+_COMMENT = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)  # but not a spreadsheet's #N/A or #REF!
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,19 @@ def read_cells(lines: list[str], header: Header, positions: Sequence[int]) -> di
             column.append(cells[position].strip())
     if not rows:
         raise TableError(f"there are no rows below the header in row {header.first_line + 1}.")
+    _check_no_row_is_commented_out(lines, rows)
     index = pd.Index(rows)
     return {i: pd.Series(column, index, dtype=object, name=header.names[i]) for i, column in columns.items()}
+
+
+def _check_no_row_is_commented_out(lines: list[str], rows: list[int]) -> None:
+    """A # that starts every row belongs to the data, as in the ids #1 and #2."""
+    marked = [row for row in rows if _COMMENT.match(lines[row - 1])]
+    if 0 < len(marked) < len(rows):
+        raise TableError(
+            f"row {marked[0]} starts with # like a note, but has a cell for every column. Remove the row, "
+            "or put its first cell in quotes if it is data."
+        )
 
 
 def _as_header(lines: list[str], line: int, delimiter: str) -> Header | None:

@@ -20,6 +20,7 @@ _TIME_OF_DAY = re.compile(
 )
 _COMPACT_PATTERNS = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:(?:0[1-9]|[12]\d|3[01])(?:[0-2]\d(?:[0-5]\d){1,2})?)?"
+_CENTURY = 36_525 * 86_400
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
 
@@ -67,7 +68,16 @@ def parse_dates(column: pd.Series, pattern: str | None) -> tuple[pd.Series, str]
                 f"is an ambiguous date, and no other row settles it. Pass --data.format.date_format {chosen} "
                 f"or --data.format.date_format {rival}",
             )
+    if "%y" in chosen:
+        _check_century(column, seconds)
     return seconds, full_pattern
+
+
+def _check_century(column: pd.Series, seconds: pd.Series) -> None:
+    """Two-digit years stand for 1969 to 2068, which tears apart a table that runs from 65 to 75."""
+    gaps = seconds.sort_values().diff()
+    if gaps.max() > _CENTURY - gaps.sum():
+        raise cell_error(column, int(gaps.idxmax()), "leaves its century open. Write years with four digits.")
 
 
 def _read(column: pd.Series, date_pattern: str) -> tuple[pd.Series, str]:

@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
 from nodeflow.data.table.errors import TableError
@@ -44,9 +45,18 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
     return unicodedata.normalize("NFC", re.sub("[\0\x1a\ufeff\u200b]", "", text)), guessed
 
 
-def looks_western(text: str) -> bool:
-    """Whether text that was read as cp1252 can have been written in it."""
-    return not _NOT_WESTERN.search(text)
+def check_guessed_names(path: Path, names: list[str]) -> None:
+    """A guessed code page matters only where it shows in the names that are kept."""
+    accented = [name for name in names if not name.isascii()]
+    for name in accented:
+        if _NOT_WESTERN.search(name):
+            raise TableError(f"the file is not UTF-8, and as cp1252 it holds {name!r}. {ENCODING_ADVICE}")
+    if accented:
+        warnings.warn(
+            f"{path} is not UTF-8 and is read as cp1252, which gives {accented[0]!r}. Is that wrong? "
+            + ENCODING_ADVICE,
+            stacklevel=4,
+        )
 
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:

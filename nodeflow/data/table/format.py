@@ -29,5 +29,7 @@ class TableFormat:
             raise ValueError(f"delimiter must be one character, not {self.delimiter!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if isinstance(self.missing, str | int | float):
+            raise TypeError(f"missing must be a list, such as [{self.missing!r}].")
         if self.duplicates not in ("error", "mean"):
             raise ValueError(f"duplicates must be 'error' or 'mean', not {self.duplicates!r}.")

@@ -34,6 +34,11 @@ def is_number(cells: pd.Series) -> pd.Series:
     return cells.str.fullmatch("|".join(f"(?:{pattern})" for pattern in _NUMBER.values()))
 
 
+def has_unit(cells: pd.Series) -> pd.Series:
+    """Which cells are like 12%, $5 or 70.5 kg."""
+    return cells.str.fullmatch(r"[+-]?(?:[$€£¥] ?[\d.,]+|[\d.,]+(?:[%°$€£¥]| )\D{0,8})")
+
+
 def parse_numbers(columns: Sequence[pd.Series], delimiter: str, format: TableFormat) -> list[pd.Series]:
     """Columns of filled cells as floats. They come together because one can settle another's decimal mark."""
     possible = [_possible_marks(column, format.decimal) for column in columns]
@@ -57,8 +62,8 @@ def _possible_marks(column: pd.Series, decimal: str | None) -> list[str]:
     raise cell_error(
         column,
         row,
-        "is not a number. Correct or empty the cell, remove the row if it holds units or totals, "
-        "or list the spelling in --data.format.missing.",
+        "is not a number. Correct or empty the cell, remove the row if it holds units or totals, list the "
+        "spelling in --data.format.missing, or give --data.value_columns without this column.",
     )
 
 

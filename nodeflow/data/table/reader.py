@@ -1,42 +1,20 @@
 """A table of measurements, read as series that are sorted in time."""
 
-import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from nodeflow.data.table.cells import Header, find_header, read_cells
-from nodeflow.data.table.decoding import ENCODING_ADVICE, looks_western, read_text
-from nodeflow.data.table.errors import TableError, cell_error, first_row
+from nodeflow.data.table.contents import Table
+from nodeflow.data.table.decoding import ENCODING_ADVICE, check_guessed_names, read_text
+from nodeflow.data.table.errors import TableError, cell_error
 from nodeflow.data.table.format import TableFormat
-from nodeflow.data.table.numbers import filled, is_number, parse_numbers
+from nodeflow.data.table.grouping import check_duplicates, group_rows, parse_ids
+from nodeflow.data.table.numbers import filled, has_unit, is_number, parse_numbers
 from nodeflow.data.table.times import TimeFormat, parse_calendar
-from nodeflow.data.table.writer import FORMULA_START
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """The rows of one id: strictly increasing `times` [T], and `values` [T, F] with NaN for empty cells."""
-
-    id: str
-    times: np.ndarray
-    values: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A table's series in the natural order of their ids, with what it takes to write results like it."""
-
-    series: list[Series]
-    id_column: str | None
-    time_column: str
-    value_columns: list[str]
-    time_format: TimeFormat
 
 
 def read_table(
@@ -89,15 +67,15 @@ def _read(
     columns = _select_columns(lines, header, wanted, everything=not value_names)
     values = [filled(column, format.missing) for column in columns[len(key_names) :]]
     if not value_names:
-        # One number is enough: a column with a typing error must be refused, not left out.
-        values = [column for column in values if len(column) and is_number(column).any()]
+        values = _columns_of_numbers(values, path)
         value_names = [str(column.name) for column in values]
     _check_values_exist(values, allow_empty)
 
     time_cells = _time_cells(columns[0], values)
-    ids = pd.Series("", time_cells.index) if id_name is None else _ids(columns[1].loc[time_cells.index], path)
+    rows = time_cells.index
+    ids = pd.Series("", rows) if id_name is None else parse_ids(columns[1].loc[rows], path)
     if guessed:
-        _check_guess(path, [*value_names, *ids.unique()])
+        check_guessed_names(path, [*value_names, *ids.unique()])
     if calendar := parse_calendar(time_cells, format.date_format):
         times, time_format = calendar
         numbers = parse_numbers(values, header.delimiter, format)
@@ -108,8 +86,8 @@ def _read(
     frame = pd.DataFrame(dict(enumerate(numbers)), index=times.index)
     frame = frame.mask(frame.isin([code for code in format.missing if not isinstance(code, str)]))
     if format.duplicates == "error":
-        _check_duplicates(frame, ids, times, values)
-    return Table(_group(frame, ids, times), id_name, time_name, value_names, time_format)
+        check_duplicates(frame, ids, times, values)
+    return Table(group_rows(frame, ids, times), id_name, time_name, value_names, time_format)
 
 
 def _select_columns(lines: list[str], header: Header, wanted: list[str], everything: bool) -> list[pd.Series]:
@@ -124,6 +102,21 @@ def _select_columns(lines: list[str], header: Header, wanted: list[str], everyth
         ]
     cells = read_cells(lines, header, positions)
     return [cells[position] for position in positions]
+
+
+def _columns_of_numbers(columns: list[pd.Series], path: Path) -> list[pd.Series]:
+    kept = []
+    for column in filter(len, columns):
+        # One number is enough: a column with a typing error must be refused, not left out.
+        if is_number(column).any():
+            kept.append(column)
+        elif has_unit(column).all():
+            warnings.warn(
+                f"{path}: column {column.name!r} is left out, because {column.iloc[0]!r} is not a plain "
+                "number. Remove its unit, or name the value_columns.",
+                stacklevel=4,
+            )
+    return kept
 
 
 def _check_values_exist(values: list[pd.Series], allow_empty: bool) -> None:
@@ -145,60 +138,3 @@ def _time_cells(column: pd.Series, values: list[pd.Series]) -> pd.Series:
                 "is no time, but the row has values. Fill it in, or remove a row of totals.",
             )
     return cells
-
-
-def _ids(column: pd.Series, path: Path) -> pd.Series:
-    if (empty := column == "").any():
-        raise cell_error(column, first_row(empty), "is no id. Give every row the id of its series.")
-    distinct = pd.Series(column.unique())
-    plain = distinct.str.replace(f"^'(?={FORMULA_START})", "", regex=True)
-    if plain.str.fullmatch(r"\d+(?:[.,]0)?").all():
-        plain = plain.str.replace("[.,]0$", "", regex=True)
-    seen: dict[str, str] = {}
-    for name in plain:
-        if (twin := seen.setdefault(name.lstrip("# ").casefold(), name)) != name:
-            warnings.warn(f"{path}: the ids {twin!r} and {name!r} are read as two series.", stacklevel=4)
-            break
-    return column.map(dict(zip(distinct, plain, strict=True)))
-
-
-def _check_guess(path: Path, names: list[str]) -> None:
-    """A guessed code page matters only where it shows in the names that are kept."""
-    accented = [name for name in names if not name.isascii()]
-    for name in accented:
-        if not looks_western(name):
-            raise TableError(f"the file is not UTF-8, and as cp1252 it holds {name!r}. {ENCODING_ADVICE}")
-    if accented:
-        warnings.warn(
-            f"{path} is not UTF-8 and is read as cp1252, which gives {accented[0]!r}. Is that wrong? "
-            + ENCODING_ADVICE,
-            stacklevel=4,
-        )
-
-
-def _check_duplicates(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, cells: list[pd.Series]) -> None:
-    firsts = frame.groupby([ids, times]).transform("first")
-    for index, column in enumerate(cells):
-        if (clash := frame[index].notna() & (frame[index] != firsts[index])).any():
-            row = first_row(clash)
-            earlier = first_row((ids == ids.loc[row]) & (times == times.loc[row]) & frame[index].notna())
-            raise cell_error(
-                column,
-                row,
-                f"is a second value for the time of row {earlier}, which has {column.loc[earlier]!r}. Remove "
-                "one, tell the series apart with --data.id_column, or pass --data.format.duplicates mean",
-            )
-
-
-def _group(frame: pd.DataFrame, ids: pd.Series, times: pd.Series) -> list[Series]:
-    names = sorted(ids.unique(), key=_natural_order)
-    merged = frame.groupby([ids.map({name: rank for rank, name in enumerate(names)}), times]).mean()
-    ranks, sorted_times = (merged.index.get_level_values(level).to_numpy(copy=True) for level in (0, 1))
-    starts = np.flatnonzero(np.diff(ranks)) + 1
-    values = np.array(merged, dtype=float, order="C")
-    parts = zip(names, np.split(sorted_times, starts), np.split(values, starts), strict=True)
-    return [Series(*part) for part in parts]
-
-
-def _natural_order(name: str) -> tuple[str, str]:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name

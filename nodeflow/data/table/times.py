@@ -15,6 +15,8 @@ from nodeflow.data.table.errors import cell_error, first_row
 from nodeflow.data.table.numbers import is_number
 
 _CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
+_UTC_OFFSET = r"Z|[+-]\d\d:?\d\d(?![-:\d])"
+_DURATION = r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)"
 _DAY = 86_400.0
 _UNITS = {
     **dict.fromkeys(("ms", "millisecond"), 1e-3),
@@ -57,15 +59,12 @@ class TimeFormat:
 
     def duration(self, length: str | float) -> float:
         """A length of time in the units that times are read in: a number or, for dates, text like 12h."""
-        match = re.fullmatch(
-            r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)", str(length).strip().lower()
-        )
+        match = re.fullmatch(_DURATION, str(length).strip().lower())
         if match and math.isfinite(number := float(match[1])):
             if not match[2]:
                 return number * _DAY if self.kind == "date" else number
-            if not self.is_numeric and (
-                unit := _UNITS.get(match[2]) or _UNITS.get(match[2].removesuffix("s"))
-            ):
+            unit = _UNITS.get(match[2]) or _UNITS.get(match[2].removesuffix("s"))
+            if unit and not self.is_numeric:
                 return number * unit
         if self.is_numeric:
             raise ValueError(f"The table's times are plain numbers, so {length!r} must be one too.")
@@ -79,7 +78,9 @@ class TimeFormat:
         pattern = self.pattern
         for needed, fields, finer in (
             (stamps.day != 1, "%[dj]", lambda _: "%Y-%m-%d"),
+            (stamps.month != 1, "%[mbBj]", lambda _: "%Y-%m"),
             (stamps != stamps.normalize(), "%[HI]", lambda coarse: coarse + " %H:%M"),
+            (stamps != stamps.floor("h"), "%M", lambda coarse: re.sub("%[HI]", r"\g<0>:%M", coarse)),
             (stamps != stamps.floor("min"), "%S", lambda coarse: coarse.replace("%M", "%M:%S")),
             (stamps != stamps.floor("s"), "%f", lambda coarse: coarse.replace("%S", "%S.%f")),
         ):
@@ -100,12 +101,9 @@ def parse_calendar(column: pd.Series, date_format: str | None) -> tuple[pd.Serie
         if sample.str.fullmatch(_CLOCK).mean() >= 0.5:
             return _parse_clock(column), TimeFormat("clock")
     seconds, pattern = parse_dates(column, pattern)
-    offset = (
-        re.search(r"Z|[+-]\d\d:?\d\d(?![-:\d])", column.iloc[seconds.argmax()][8:])
-        if "%z" in pattern
-        else None
-    )
-    return seconds, TimeFormat("date", pattern, offset[0] if offset else "")
+    # Times are written back with the offset of the latest one.
+    offsets = re.findall(_UTC_OFFSET, column.iloc[seconds.argmax()]) if "%z" in pattern else []
+    return seconds, TimeFormat("date", pattern, offsets[-1] if offsets else "")
 
 
 def _parse_clock(column: pd.Series) -> pd.Series:

@@ -1,0 +1,58 @@
+"""From rows in any order to series: their ids, repeated times, and sorting."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nodeflow.data.table.contents import Series
+from nodeflow.data.table.errors import cell_error, first_row
+from nodeflow.data.table.writer import FORMULA_START
+
+
+def parse_ids(column: pd.Series, path: Path) -> pd.Series:
+    """The ids without what programs add: the apostrophe before a formula, the .0 of a whole number."""
+    if (empty := column == "").any():
+        raise cell_error(column, first_row(empty), "is no id. Give every row the id of its series.")
+    distinct = pd.Series(column.unique())
+    plain = distinct.str.replace(f"^'(?={FORMULA_START})", "", regex=True)
+    if plain.str.fullmatch(r"\d+(?:[.,]0)?").all():
+        plain = plain.str.replace("[.,]0$", "", regex=True)
+    seen: dict[str, str] = {}
+    for name in plain:
+        if (twin := seen.setdefault(name.casefold(), name)) != name:
+            warnings.warn(f"{path}: the ids {twin!r} and {name!r} are read as two series.", stacklevel=4)
+            break
+    return column.map(dict(zip(distinct, plain, strict=True)))
+
+
+def check_duplicates(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, cells: list[pd.Series]) -> None:
+    """Refuse two different values for one id and time. `cells` is the text of the frame's columns."""
+    firsts = frame.groupby([ids, times]).transform("first")
+    for index, column in enumerate(cells):
+        if (clash := frame[index].notna() & (frame[index] != firsts[index])).any():
+            row = first_row(clash)
+            earlier = first_row((ids == ids.loc[row]) & (times == times.loc[row]) & frame[index].notna())
+            raise cell_error(
+                column,
+                row,
+                f"is a second value for the time of row {earlier}, which has {column.loc[earlier]!r}. Remove "
+                "one, tell the series apart with --data.id_column, or pass --data.format.duplicates mean",
+            )
+
+
+def group_rows(frame: pd.DataFrame, ids: pd.Series, times: pd.Series) -> list[Series]:
+    """One series for each id, in which the rows of one time are averaged."""
+    names = sorted(ids.unique(), key=_natural_order)
+    merged = frame.groupby([ids.map({name: rank for rank, name in enumerate(names)}), times]).mean()
+    ranks, sorted_times = (merged.index.get_level_values(level).to_numpy(copy=True) for level in (0, 1))
+    starts = np.flatnonzero(np.diff(ranks)) + 1
+    values = np.array(merged, dtype=float, order="C")
+    parts = zip(names, np.split(sorted_times, starts), np.split(values, starts), strict=True)
+    return [Series(*part) for part in parts]
+
+
+def _natural_order(name: str) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name
