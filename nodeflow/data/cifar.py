@@ -11,7 +11,8 @@ from torchvision.datasets.utils import check_integrity, extract_archive
 
 from nodeflow.data.download import download
 from nodeflow.data.image_files import ImageFiles, find_classes, find_labelled_images
-from nodeflow.data.images import ImageData, Samples, Split
+from nodeflow.data.image_samples import Samples
+from nodeflow.data.images import ImageData, Split
 
 
 class CIFAR10(ImageData):

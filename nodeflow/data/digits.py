@@ -2,7 +2,8 @@
 
 import torch
 
-from nodeflow.data.images import ImageData, Samples, Split
+from nodeflow.data.image_samples import Samples
+from nodeflow.data.images import ImageData, Split
 
 TEST_FRACTION = 0.2
 
@@ -19,11 +20,13 @@ class Digits(ImageData):
     def classes(self) -> list[str]:
         return list("0123456789")
 
+    @property
+    def _held_out(self) -> dict[Split, float]:
+        return {"test": TEST_FRACTION, "val": self.val_fraction}
+
     def _read(self, split: Split) -> Samples:
         from sklearn.datasets import load_digits  # Slow to import, and no other recipe needs it.
 
         digits = load_digits()
         images = (torch.from_numpy(digits.images) * 255 / 16).round().to(torch.uint8)
-        samples = Samples.of(images[..., None], torch.from_numpy(digits.target).long())
-        train, test = samples.hold_out(TEST_FRACTION, self.split_seed)
-        return train if split == "train" else test
+        return Samples.of(images[..., None], torch.from_numpy(digits.target).long())

@@ -33,9 +33,8 @@ class ImageFiles:
         _check_fits_in_memory(shape)
         images = np.empty(shape, np.uint8)
         hidden = getattr(rank_zero_only, "rank", 0) > 0
-        for row, index in enumerate(
-            track(indices.tolist(), "Reading images", transient=True, disable=hidden)
-        ):
+        progress = track(indices.tolist(), "Reading images", transient=True, disable=hidden)
+        for row, index in enumerate(progress):
             images[row] = read_image(self.paths[index], self.size, self.channels)
         return torch.from_numpy(images)
 
@@ -56,9 +55,11 @@ def read_image(path: Path, size: int, channels: int) -> np.ndarray:
 
 def find_images(folder: Path) -> list[Path]:
     """List the images in a folder and below it, in the same order on every system."""
+    if not folder.is_dir():
+        raise FileNotFoundError(f"There is no folder {folder.resolve()} to read images from.")
     images: list[Path] = []
     others: list[Path] = []
-    for parent, folders, files in os.walk(folder, followlinks=True):
+    for parent, folders, files in os.walk(folder, onerror=_fail, followlinks=True):
         folders[:] = sorted(filter(_is_visible, folders))
         for name in sorted(filter(_is_visible, files)):
             path = Path(parent, name)
@@ -81,7 +82,7 @@ def find_classes(folder: Path) -> list[str]:
 
 def find_labelled_images(folder: Path, classes: Sequence[str]) -> tuple[list[Path], Tensor]:
     """List the images in `folder/<class>/` with their labels."""
-    present = find_classes(folder)
+    present = find_classes(folder) if folder.is_dir() else []
     if not present:
         raise FileNotFoundError(f"{folder} must hold one folder of images for each class, but holds none.")
     if unknown := [name for name in present if name not in classes]:
@@ -92,6 +93,11 @@ def find_labelled_images(folder: Path, classes: Sequence[str]) -> tuple[list[Pat
     # The classes take turns, so that the first few batches are a fair sample.
     samples = [sample for turn in zip_longest(*by_class) for sample in turn if sample]
     return [path for path, _ in samples], torch.tensor([label for _, label in samples])
+
+
+def _fail(error: OSError) -> None:
+    """Left to itself, `os.walk` skips a folder that it cannot read."""
+    raise error
 
 
 def _is_visible(name: str) -> bool:

@@ -1,16 +1,20 @@
 """A user's own images, in one folder for each class."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 from nodeflow.data.image_files import ImageFiles, find_classes, find_labelled_images
-from nodeflow.data.images import ImageData, Samples, Split
+from nodeflow.data.image_samples import Samples
+from nodeflow.data.images import ImageData, Split
 
 SPLIT_NAMES = {
     "train": ("train", "training"),
     "val": ("val", "valid", "validation"),
     "test": ("test", "testing"),
 }
+_HELD_OUT_NAMES = {*SPLIT_NAMES["val"], *SPLIT_NAMES["test"]}
 
 
 class ImageFolder(ImageData):
@@ -58,18 +62,12 @@ class ImageFolder(ImageData):
     def classes(self) -> list[str]:
         return self._classes
 
+    @property
+    def _held_out(self) -> dict[Split, float]:
+        shares: dict[Split, float] = {"test": self.test_fraction, "val": self.val_fraction}
+        return {split: share for split, share in shares.items() if split not in self._folders}
+
     def _read(self, split: Split) -> Samples:
-        if "test" in self._folders:
-            return self._read_folder(split)
-        train, test = self._read_folder("train").hold_out(self.test_fraction, self.split_seed)
-        return train if split == "train" else test
-
-    def _train_and_val(self) -> tuple[Samples, Samples]:
-        if "val" in self._folders:
-            return self._read("train"), self._read_folder("val")
-        return super()._train_and_val()
-
-    def _read_folder(self, split: str) -> Samples:
         paths, labels = find_labelled_images(self._folders[split], self.classes)
         return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), labels)
 
@@ -78,13 +76,22 @@ def _find_splits(root: Path) -> dict[str, Path]:
     """The folder of each split that has one."""
     if not root.is_dir():
         raise FileNotFoundError(f"There is no folder {root.resolve()}. Point --data.root at your images.")
+    names = find_classes(root)
     folders = {
         split: root / name
-        for name in find_classes(root)
+        for name in names
         for split, spellings in SPLIT_NAMES.items()
         if name.lower() in spellings
     }
     # A train/ without folders of its own, beside car/ and ship/, is a class.
     if "train" in folders and (find_classes(folders["train"]) or len(folders) > 1):
+        if unused := [name for name in names if root / name not in folders.values()]:
+            warnings.warn(f"Left out {unused} in {root}: only train/, val/ and test/ count.", stacklevel=3)
         return folders
+    if suspects := [name for name in names if _HELD_OUT_NAMES & set(re.split("[-_ ]", name.lower()))]:
+        warnings.warn(
+            f"{root / suspects[0]} is read as a class. If it is a split, arrange the images as "
+            "train/<class>/, val/<class>/ and test/<class>/.",
+            stacklevel=3,
+        )
     return {"train": root}

@@ -1,10 +1,10 @@
 """What the image DataModules share: splits, loaders and checkpoint state."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -13,45 +13,9 @@ from torch.utils.data import DataLoader
 
 from nodeflow.data.image_batches import EpochSampler, ImageBatcher
 from nodeflow.data.image_files import ImageFiles, find_images
+from nodeflow.data.image_samples import Samples
 
-Split = Literal["train", "test"]
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Labelled images, of which `indices` are in use; selecting among them decodes and copies nothing."""
-
-    images: Tensor | ImageFiles
-    labels: Tensor
-    indices: Tensor
-
-    @classmethod
-    def of(cls, images: Tensor | ImageFiles, labels: Tensor) -> Self:
-        """All of uint8 `images` [count, height, width, channels]."""
-        return cls(images, labels, torch.arange(len(labels)))
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def hold_out(self, fraction: float, seed: int) -> tuple["Samples", "Samples"]:
-        """Split at random into the rest and a held-out part, each with the classes in proportion."""
-        order = torch.randperm(len(self), generator=torch.Generator().manual_seed(seed))
-        by_class = order[self.labels[self.indices[order]].argsort(stable=True)]
-        count = max(1, round(fraction * len(self)))
-        held = torch.zeros(len(self), dtype=torch.bool)
-        held[by_class[(2 * torch.arange(count) + 1) * len(self) // (2 * count)]] = True
-        shuffled, held = self.indices[order], held[order]
-        return Samples(self.images, self.labels, shuffled[~held]), Samples(
-            self.images, self.labels, shuffled[held]
-        )
-
-    def load(self) -> tuple[Tensor, Tensor]:
-        return self.images[self.indices], self.labels[self.indices]
-
-    def names(self) -> list[str]:
-        """Each sample's file, or else its position in the data set."""
-        paths = self.images.paths if isinstance(self.images, ImageFiles) else range(len(self.labels))
-        return [str(paths[index]) for index in self.indices.tolist()]
+Split = Literal["train", "val", "test"]
 
 
 class ImageData(LightningDataModule, ABC):
@@ -106,6 +70,9 @@ class ImageData(LightningDataModule, ABC):
         self.predict_root = None if predict_root is None else Path(predict_root).expanduser()
         self.predict_names: list[str] = []
         self._loaded: dict[str, tuple[Tensor, Tensor]] = {}
+        # Fingerprints of the held-out splits, as they are now and as they were in training.
+        self._drawn: dict[str, str] = {}
+        self._drawn_in_training: dict[str, str] | None = None
 
     @property
     @abstractmethod
@@ -122,30 +89,28 @@ class ImageData(LightningDataModule, ABC):
         """The arguments that fit a network to this data."""
         return {"num_classes": self.num_classes, "in_channels": self.in_channels}
 
+    @property
+    def _held_out(self) -> dict[Split, float]:
+        """The splits that the data set lacks, with their shares of the training images, in order."""
+        return {"val": self.val_fraction}
+
     @abstractmethod
     def _read(self, split: Split) -> Samples:
-        """One split of the data set; "train" includes the images that will be held out for validation."""
-
-    def _train_and_val(self) -> tuple[Samples, Samples]:
-        return self._read("train").hold_out(self.val_fraction, self.split_seed)
+        """A split that the data set has; "train" includes the images that will be held out."""
 
     def setup(self, stage: str) -> None:
         """Load the splits that `stage` needs, once."""
-        if stage == "predict":
-            samples = self._unlabelled(self.predict_root) if self.predict_root else self._read("test")
-            self.predict_names = samples.names()
-            needed = {"predict": samples}
-        elif stage == "test":
-            needed = {"test": self._read("test")}
+        if stage == "predict" and self.predict_root:
+            needed = {"predict": self._unlabelled(self.predict_root)}
+        elif stage in ("test", "predict"):
+            needed = {stage: self._splits("test")["test"]}
         else:
-            train, val = self._train_and_val()
-            if len(train) < 2:
-                raise ValueError(
-                    f"Only {len(train)} image(s) remain for training. Add more, or hold out fewer."
-                )
-            if self.train_size is not None and self.train_size < len(train):
-                _, train = train.hold_out(self.train_size / len(train), self.split_seed)
-            needed = {"val": val, "train": train} if stage == "fit" else {"val": val}
+            splits = self._splits("train", "val")
+            needed = {"val": splits["val"]}
+            if stage == "fit":
+                needed["train"] = self._training_subset(splits["train"])
+        if "predict" in needed:
+            self.predict_names = needed["predict"].names()
         self._loaded |= {name: samples.load() for name, samples in needed.items() if name not in self._loaded}
 
     def train_dataloader(self) -> DataLoader:
@@ -167,7 +132,8 @@ class ImageData(LightningDataModule, ABC):
         return self._evaluation_loader("predict")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"classes": self.classes}
+        held_out = self._drawn if self._drawn_in_training is None else self._drawn_in_training
+        return {"classes": self.classes, "held_out": held_out}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict["classes"] != self.classes:
@@ -175,12 +141,38 @@ class ImageData(LightningDataModule, ABC):
                 f"The checkpoint was trained on the classes {state_dict['classes']}, but the data has "
                 f"{self.classes}. Point --data.root at folders with the same names."
             )
+        self._drawn_in_training = state_dict.get("held_out")
+
+    def _splits(self, *wanted: Split) -> dict[Split, Samples]:
+        """At least the `wanted` splits, each from its own files or else drawn from the training images."""
+        splits: dict[Split, Samples] = {}
+        if "train" in wanted or self._held_out.keys() & wanted:
+            splits["train"] = self._read("train")
+            for name, fraction in self._held_out.items():
+                splits["train"], splits[name] = splits["train"].hold_out(fraction, self.split_seed)
+                self._drawn[name] = splits[name].fingerprint()
+        return splits | {name: self._read(name) for name in wanted if name not in splits}
+
+    def _training_subset(self, train: Samples) -> Samples:
+        if len(train) < 2:
+            raise ValueError(f"Only {len(train)} image remains for training. Add more, or hold out fewer.")
+        if self.train_size is None or self.train_size >= len(train):
+            return train
+        return train.hold_out(self.train_size / len(train), self.split_seed)[1]
 
     def _unlabelled(self, folder: Path) -> Samples:
         paths = find_images(folder)
         return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), torch.full((len(paths),), -1))
 
     def _evaluation_loader(self, name: str) -> DataLoader:
+        then, now = self._drawn_in_training, self._drawn
+        if then is not None and name in now and now[name] != then.get(name):
+            warnings.warn(
+                f"The {name} split is not the one that was held out in training, so it may hold images that "
+                "the model has learned, and score too well. Restore the images, split_seed and the "
+                "fractions, or train again.",
+                stacklevel=3,
+            )
         return self._loader(ImageBatcher(*self._loaded[name], self.mean, self.std))
 
     def _loader(self, batcher: ImageBatcher, **options: Any) -> DataLoader:

@@ -12,7 +12,8 @@ from torchvision import datasets
 from torchvision.datasets.utils import check_integrity
 
 from nodeflow.data.download import download
-from nodeflow.data.images import ImageData, Samples, Split
+from nodeflow.data.image_samples import Samples
+from nodeflow.data.images import ImageData, Split
 
 
 class MNIST(ImageData):
@@ -48,9 +49,8 @@ class MNIST(ImageData):
         )
         for name, md5 in self._source.resources:
             if not self._locate(name).exists():
-                download(
-                    [mirror + name for mirror in self._source.mirrors], self._downloads / name, md5, remedy
-                )
+                urls = [mirror + name for mirror in self._source.mirrors]
+                download(urls, self._downloads / name, md5, remedy)
 
     def _read(self, split: Split) -> Samples:
         prefix = "train" if split == "train" else "t10k"

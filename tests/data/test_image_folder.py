@@ -1,3 +1,4 @@
+import os
 import shutil
 from pathlib import Path
 
@@ -105,3 +106,56 @@ def test_splits_without_class_folders_are_not_taken_for_classes(tmp_path):
 def test_images_that_cannot_fit_in_memory_are_refused_before_decoding(tmp_path):
     with pytest.raises(MemoryError, match="image_size"):
         ImageFolder(write_split_folders(tmp_path, 2), image_size=10**7).setup("test")
+
+
+def reopen_for_test(root, state, **settings):
+    data = ImageFolder(root, **settings)
+    data.setup("test")
+    data.load_state_dict(state)
+    return data.test_dataloader()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_test_split_that_has_changed_since_training_draws_a_warning(tmp_path):
+    trained = ImageFolder(write_class_folders(tmp_path / "old", ["a", "b"], 20, size=4))
+    trained.setup("fit")
+    state, root = trained.state_dict(), (tmp_path / "old").rename(tmp_path / "moved")
+    reopen_for_test(root, state, val_fraction=0.3)
+    with pytest.warns(UserWarning, match="test split is not the one"):
+        reopen_for_test(root, state, split_seed=1)
+    shutil.copy(root / "a" / "0.png", root / "a" / "new.png")
+    with pytest.warns(UserWarning, match="test split is not the one"):
+        reopen_for_test(root, state)
+    reopen_for_test(write_split_folders(tmp_path / "own", 2), state | {"classes": ["class000", "class001"]})
+
+
+@pytest.mark.parametrize(
+    ("folders", "message"),
+    [(["train", "eval"], r"Left out \['eval'\]"), (["seg_train", "seg_test"], "seg_test is read as a class")],
+)
+def test_a_split_under_an_unknown_name_draws_a_warning(tmp_path, folders, message):
+    for name in folders:
+        write_class_folders(tmp_path / name, ["a", "b"], 1)
+    with pytest.warns(UserWarning, match=message):
+        ImageFolder(tmp_path)
+
+
+def test_holding_out_every_image_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="leaves none for training"):
+        ImageFolder(write_class_folders(tmp_path, ["a", "b"], 1), test_fraction=0.9).setup("fit")
+
+
+def test_a_folder_that_is_missing_or_cannot_be_read_is_named(tmp_path, monkeypatch):
+    root = write_class_folders(tmp_path, ["a", "b"], 3)
+    with pytest.raises(FileNotFoundError, match=r"no folder .*typo"):
+        ImageFolder(root, predict_root=root / "typo").setup("predict")
+
+    def scandir(path, original=os.scandir):
+        if Path(path).name == "locked":
+            raise PermissionError(path)
+        return original(path)
+
+    (root / "a" / "locked").mkdir()
+    monkeypatch.setattr(os, "scandir", scandir)
+    with pytest.raises(PermissionError, match="locked"):
+        ImageFolder(root).setup("fit")
