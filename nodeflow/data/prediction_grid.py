@@ -40,7 +40,16 @@ class PredictionGrid:
         if self.step is not None:
             kept, step = own[:1], self.step
         else:
-            # A spacing that occurs in the series keeps whole days whole.
-            spacing = np.quantile(np.diff(own), 0.5, method="lower") if len(own) > 1 else math.inf
-            kept, step = own, min(float(spacing), self.horizon) or 1.0
+            kept, step = own, min(_usual_spacing(own), self.horizon) or 1.0
         return kept, step, math.floor((own[-1] + self.horizon - kept[-1]) / step + 1e-6)
+
+
+def _usual_spacing(times: np.ndarray) -> float:
+    if len(times) < 2:
+        return math.inf
+    # A spacing that occurs in the series keeps whole days whole.
+    spacing = float(np.quantile(np.diff(times), 0.5, method="lower"))
+    # A difference of large times carries their rounding error, which would add up along the grid.
+    noise = math.ulp(np.abs(times).max())
+    shortened = (float(f"{spacing:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in shortened if abs(short - spacing) <= noise)

@@ -51,7 +51,9 @@ class ThreeBody(TrajectoryData):
         test_horizon = 2 * horizon if test_horizon is None else test_horizon
         if not 0 < horizon <= test_horizon < np.inf:
             raise ValueError(f"0 < horizon <= test_horizon must hold; got {horizon} and {test_horizon}.")
-        if points < 2 or not noise >= 0:
+        if not np.isfinite(gravity):
+            raise ValueError(f"gravity must be a finite number; got {gravity}.")
+        if points < 2 or not 0 <= noise < np.inf:
             raise ValueError(f"points must be at least 2 and noise at least 0; got {points} and {noise}.")
         self.masses = np.array(masses, dtype=float)
         self.positions = _vectors("positions", positions or _POSITIONS, len(masses))

@@ -35,9 +35,8 @@ class Trajectory:
 
     def at(self, times: Tensor) -> "Trajectory":
         """The same start with other times, at which nothing is observed."""
-        return replace(
-            self, times=times, values=self.values.new_full((len(times), self.values.shape[1]), torch.nan)
-        )
+        unobserved = self.values.new_full((len(times), self.values.shape[1]), torch.nan)
+        return replace(self, times=times, values=unobserved)
 
 
 class TrajectoryData(LightningDataModule):

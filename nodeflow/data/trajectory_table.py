@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,8 +43,9 @@ class TrajectoryTable(TrajectoryData):
             state_names: The entries of the state, in the order in which the equations take them. By default
                 these are the value columns; list them to add entries that were not observed.
             initial_state: Starting values by name. An observed entry's is its first value by default.
+                They hold at the first row with a value or, if all are given, at the very first row.
             time_unit: The length that counts as 1 in the equations. For dates it is a day, or text like 1h.
-            test_fraction: The share of each trajectory's rows, at its end, that only the test sees.
+            test_fraction: The share of each trajectory's measured rows, at its end, that only the test sees.
             predict_step: The spacing of predictions; by default they are at the table's own times.
             predict_horizon: How far predictions go on after each trajectory's last time.
             format: Settings for what cannot be detected in the file.
@@ -59,18 +59,19 @@ class TrajectoryTable(TrajectoryData):
         self.table = read_table(path, time_column, value_columns, id_column, format=format)
         self.state_names = state_names or self.table.value_columns
         self.time_column, self.id_column = time_column, id_column
-        self.time_unit = self.table.time_format.duration(time_unit)
-        if self.time_unit <= 0:
+        self._time_unit = self.table.time_format.duration(time_unit)
+        if self._time_unit <= 0:
             raise ValueError(f"time_unit must be positive; got {time_unit}.")
-        self.grid = PredictionGrid(self.table.time_format, predict_step, predict_horizon)
+        self._grid = PredictionGrid(self.table.time_format, predict_step, predict_horizon)
 
-        self.testing = [self._trajectory(series) for series in _long_enough(self.table.series, path)]
-        self.training = [
-            whole.head(max(2, round(len(whole.times) * (1 - test_fraction)))) for whole in self.testing
-        ]
-        for seen, whole, start in zip(
-            self.training, self.testing, self._starts(initial_state or {}), strict=True
-        ):
+        given = initial_state or {}
+        self._series = _long_enough(self.table.series, path)
+        if len(given) < len(self.state_names):  # Otherwise the start needs no measurement.
+            self._series = [_from_first_value(series) for series in self._series]
+        self.testing = [self._trajectory(series) for series in self._series]
+        lengths = [_training_length(series, test_fraction) for series in self._series]
+        self.training = [whole.head(rows) for whole, rows in zip(self.testing, lengths, strict=True)]
+        for seen, whole, start in zip(self.training, self.testing, self._starts(given), strict=True):
             seen.initial_state = whole.initial_state = start
 
     @property
@@ -80,40 +81,50 @@ class TrajectoryTable(TrajectoryData):
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
-            grids = self.grid.times([whole.times.numpy() * self.time_unit for whole in self.testing])
+            grids = self._grid.times([series.times for series in self._series])
             self.predicting = [
-                whole.at(torch.tensor(times / self.time_unit))
+                whole.at(torch.tensor(times / self._time_unit))
                 for whole, times in zip(self.testing, grids, strict=True)
             ]
 
-    def format_times(self, times: Tensor) -> list[str] | list[float]:
-        return self.table.time_format.format(times.numpy() * self.time_unit)
+    def state_dict(self) -> dict[str, Any]:
+        return {"state_names": self.state_names}
 
-    def _positions(self, names: Sequence[str], setting: str) -> list[int]:
-        known = [name.casefold() for name in self.state_names]
-        for name in names:
-            if known.count(name.casefold()) != 1 and self.state_names.count(name) != 1:
-                raise ValueError(
-                    f"{setting} has {name!r}, which state_names must list once: {self.state_names}."
-                )
-        return [
-            self.state_names.index(n) if n in self.state_names else known.index(n.casefold()) for n in names
-        ]
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        # Another file may call its columns otherwise, but a known name must keep its place.
+        trained = [name.casefold() for name in state_dict["state_names"]]
+        own = [name.casefold() for name in self.state_names]
+        moved = any(name != known and name in trained for name, known in zip(own, trained, strict=False))
+        if moved or len(own) != len(trained):
+            raise ValueError(
+                f"The model was fitted to the state {state_dict['state_names']}, but this table gives "
+                f"{self.state_names}. List the columns in the model's order with --data.value_columns."
+            )
+
+    def format_times(self, times: Tensor) -> list[str] | list[float]:
+        return self.table.time_format.format(times.numpy() * self._time_unit)
+
+    def _position(self, name: str, setting: str) -> int:
+        """A name's place in the state; letter case counts only where it tells entries apart."""
+        places = [i for i, own in enumerate(self.state_names) if own == name]
+        places = places or [i for i, own in enumerate(self.state_names) if own.casefold() == name.casefold()]
+        if len(places) != 1:
+            raise ValueError(f"{setting} has {name!r}, which state_names must list once: {self.state_names}.")
+        return places[0]
 
     def _trajectory(self, series: Series) -> Trajectory:
-        first = int(np.isfinite(series.values).any(1).argmax())
-        values = np.full((len(series.times) - first, len(self.state_names)), np.nan)
-        values[:, self._positions(self.table.value_columns, "value_columns")] = series.values[first:]
-        times = torch.tensor(series.times[first:] / self.time_unit)
+        values = np.full((len(series.times), len(self.state_names)), np.nan)
+        observed = [self._position(name, "value_columns") for name in self.table.value_columns]
+        values[:, observed] = series.values
+        times = torch.tensor(series.times / self._time_unit)
         return Trajectory(series.id, times, torch.tensor(values), torch.tensor(values[0]))
 
     def _starts(self, given: dict[str, float]) -> Tensor:
         """Each entry's given value, or else its first observation, or else the other trajectories' mean."""
-        starts = torch.stack(
-            [s.values.gather(0, s.values.isfinite().byte().argmax(0)[None])[0] for s in self.training]
-        )
+        starts = torch.stack([_first_values(seen.values) for seen in self.training])
         starts = starts.where(starts.isfinite(), starts.nanmean(0))
-        starts[:, self._positions(list(given), "initial_state")] = starts.new_tensor(list(given.values()))
+        for name, value in given.items():
+            starts[:, self._position(name, "initial_state")] = value
         for name, start in zip(self.state_names, starts[0].tolist(), strict=True):
             if not math.isfinite(start):
                 raise ValueError(
@@ -124,11 +135,9 @@ class TrajectoryTable(TrajectoryData):
 
 
 def _long_enough(series: list[Series], path: str | Path) -> list[Series]:
-    kept = [one for one in series if np.isfinite(one.values).any(1).sum() >= 2]
+    kept = [one for one in series if len(one.measured_rows) >= 2]
     if not kept:
-        raise ValueError(
-            f"{path}: no trajectory has values at two or more times, so there is nothing to fit."
-        )
+        raise ValueError(f"{path}: there is nothing to fit: no trajectory has values at two or more times.")
     if len(kept) < len(series):
         warnings.warn(
             f"{path}: {len(series) - len(kept)} of {len(series)} trajectories have values at fewer than two "
@@ -136,3 +145,19 @@ def _long_enough(series: list[Series], path: str | Path) -> list[Series]:
             stacklevel=3,
         )
     return kept
+
+
+def _from_first_value(series: Series) -> Series:
+    first = series.measured_rows[0]
+    return Series(series.id, series.times[first:], series.values[first:])
+
+
+def _training_length(series: Series, test_fraction: float) -> int:
+    """Empty rows do not count: they could make up all of either part."""
+    rows = series.measured_rows
+    return int(rows[max(2, round(len(rows) * (1 - test_fraction))) - 1]) + 1
+
+
+def _first_values(values: Tensor) -> Tensor:
+    """Each column's first value, or NaN if it has none."""
+    return values.gather(0, values.isfinite().byte().argmax(0, keepdim=True))[0]

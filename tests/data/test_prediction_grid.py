@@ -25,3 +25,10 @@ def test_the_grid_runs_from_the_first_time_to_the_horizon(own, step, horizon, ex
 def test_an_impossible_grid_is_refused(step, horizon):
     with pytest.raises(ValueError, match="predict_step"):
         PredictionGrid(TimeFormat(), step, horizon).times([np.array([0.0, 1.0])])
+
+
+@pytest.mark.parametrize("start", [1900.0, 1.7e9])
+def test_the_rounding_of_large_times_does_not_add_up(start):
+    (times,) = PredictionGrid(TimeFormat(), None, 100).times([start + np.array([0.1, 0.2])])
+    assert len(times) == 1002
+    assert TimeFormat().format(times[-1:]) == [round(start + 100.2, 1)]

@@ -36,6 +36,7 @@ def test_a_collision_in_the_truth_is_reported_with_its_time():
         ({"masses": (1, 1)}, "positions must be 2 lists"),
         ({"positions": [[0, 0, 0]] * 3}, "same place"),
         ({"test_horizon": 0.5}, "test_horizon"),
+        ({"gravity": float("nan")}, "gravity"),
         ({"points": 1}, "points"),
     ],
 )

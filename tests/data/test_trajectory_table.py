@@ -51,3 +51,33 @@ def test_a_trajectory_of_one_row_is_left_out_with_a_warning(tmp_path):
 def test_settings_that_do_not_fit_the_table_are_refused(tmp_path, settings, message):
     with pytest.raises(ValueError, match=message):
         TrajectoryTable(**{"path": write_springs(tmp_path / "t.csv"), "id_column": "run"} | settings)
+
+
+def test_a_grid_of_hours_stays_on_the_hour(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[f"2024-01-30 0{hour}:00" for hour in (1, 2)], x=[1, 2])
+    data = TrajectoryTable(path, predict_horizon="2d")
+    data.setup("predict")
+    assert data.format_times(data.predicting[0].times)[-1] == "2024-02-01 02:00"
+
+
+def test_a_start_that_is_given_whole_holds_at_the_first_row_even_if_that_is_empty(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[0, 1, 2], x=["", 50, 25])
+    (trajectory,) = TrajectoryTable(path, initial_state={"x": 100}).training
+    assert (trajectory.times.tolist(), trajectory.initial_state.tolist()) == ([0, 1, 2], [100])
+
+
+def test_empty_rows_do_not_stand_in_for_held_out_ones(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=range(6), x=[1, 2, 3, 4, "", ""])
+    assert TrajectoryTable(path, test_fraction=0.25).training[0].values.tolist() == [[1], [2], [3]]
+
+
+def test_a_checkpoint_refuses_its_columns_in_another_order_but_not_under_other_names(tmp_path):
+    def load(*names):
+        columns = dict.fromkeys(names, (1, 2))
+        return TrajectoryTable(write_columns(tmp_path / "t.csv", time=[0, 1], **columns))
+
+    state = load("hare", "lynx").state_dict()
+    load("prey", "Lynx").load_state_dict(state)
+    for names in (("lynx", "hare"), ("hare",)):
+        with pytest.raises(ValueError, match=r"fitted to the state \['hare', 'lynx'\]"):
+            load(*names).load_state_dict(state)
