@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from nodeflow.data.hopper_simulation import COLUMNS, STEP_SECONDS, STEPS, load_or_simulate
-from nodeflow.data.series import Question, Scaling, SeriesData
+from nodeflow.data.series import Question, SeriesData
+from nodeflow.data.series_scaling import Scaling
 from nodeflow.data.table import Series, Table, TimeFormat
 
 WINDOW = 100
@@ -72,6 +73,18 @@ class Hopper(SeriesData):
         self.validation = series[self._val_start : self._test_start]
         self.testing = series[self._test_start :]
         self.scaling = Scaling.of(self.training)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"sequences": self.sequences}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        # A shorter simulation is the beginning of a longer one.
+        if self.sequences < state_dict["sequences"]:
+            raise ValueError(
+                f"The model was trained with sequences {state_dict['sequences']}. With {self.sequences}, the "
+                "test would get some that training used. To score fewer, use --trainer.limit_test_batches."
+            )
+        super().load_state_dict(state_dict)
 
     def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         visible = WINDOW // 2 if self.extrapolate else WINDOW

@@ -33,9 +33,8 @@ def simulate(count: int) -> np.ndarray:
     sequences = np.empty((count, STEPS, len(COLUMNS)), np.float32)
     sequences[:, 0] = starts
     for first in track(range(0, count, _CHUNK), "Simulating the Hopper"):
-        states = np.pad(
-            starts[first : first + _CHUNK], ((0, 0), (1, 0))
-        )  # MuJoCo's state begins with the time
+        # MuJoCo's state begins with the time.
+        states = np.pad(starts[first : first + _CHUNK], ((0, 0), (1, 0)))
         states, _ = mujoco.rollout.rollout(model, mujoco.MjData(model), states, nstep=STEPS - 1)
         sequences[first : first + _CHUNK, 1:] = states[..., 1:]
     return sequences

@@ -1,10 +1,10 @@
-"""What the DataModules for irregular time series share: scaling, batches and the table of predictions."""
+"""What the DataModules for irregular time series share: batches and the table of predictions."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nodeflow.data.prediction_grid import PredictionGrid
+from nodeflow.data.series_scaling import Scaling
 from nodeflow.data.table import Series, Table
 
 _PREDICTED_ROWS_AT_ONCE = 256
@@ -40,31 +41,6 @@ class Question(NamedTuple):
     def shown(self) -> Series:
         """The series with only its observed values."""
         return replace(self.series, values=np.where(self.observed, self.series.values, np.nan))
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Each column's mean and standard deviation, the longest series' duration, and the clock's warp."""
-
-    mean: list[float]
-    std: list[float]
-    duration: float
-    warp: float = 0.0
-
-    @classmethod
-    def of(cls, training: Sequence[Series]) -> Self:
-        values = np.ma.masked_invalid(np.concatenate([series.values for series in training]))
-        mean, std = values.mean(0).filled(0), values.std(0).filled(0)
-        duration = max(float(np.ptp(series.times)) for series in training)
-        return cls(mean.tolist(), np.where(std > 1e-12 * abs(mean), std, 1).tolist(), duration)
-
-    def clock(self, times: Tensor) -> Tensor:
-        """Scaled `times` with their early part stretched. 0 and 1 stay where they are."""
-        return (self.warp * times).log1p() / math.log1p(self.warp) if self.warp else times
-
-    def restore(self, values: Tensor) -> np.ndarray:
-        """Standardised `values` [..., features] in the data's own units."""
-        return values.cpu().double().numpy() * self.std + self.mean
 
 
 class SeriesData(LightningDataModule, ABC):
@@ -212,15 +188,13 @@ class SeriesData(LightningDataModule, ABC):
             rows, elapsed = len(series.times), series.times - series.times[0]
             times[index, :rows], times[index, rows:] = elapsed, elapsed[-1]
             values[index, :rows], observed[index, :rows], target[index, :rows] = series.values, shown, asked
-        scaled_times, scaled_values, unit = (
-            torch.tensor(array, dtype=torch.get_default_dtype())
-            for array in (
-                times / self.scaling.duration,
-                (values - self.scaling.mean) / self.scaling.std,
-                self._unit,
-            )
-        )
-        masks = torch.from_numpy(observed), torch.from_numpy(target)
+        dtype = torch.get_default_dtype()
+        scaled_times = torch.tensor(times / self.scaling.duration, dtype=dtype)
         return SeriesBatch(
-            scaled_times, self.scaling.clock(scaled_times), scaled_values.nan_to_num(), *masks, unit
+            times=scaled_times,
+            clock=self.scaling.clock(scaled_times),
+            values=torch.tensor((values - self.scaling.mean) / self.scaling.std, dtype=dtype).nan_to_num(),
+            observed=torch.from_numpy(observed),
+            target=torch.from_numpy(target),
+            unit=torch.tensor(self._unit, dtype=dtype),
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import replace
+import warnings
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
-from nodeflow.data.series import Question, Scaling, SeriesData
+from nodeflow.data.series import Question, SeriesData
+from nodeflow.data.series_scaling import Scaling
 from nodeflow.data.simulated_series import simulate_springs
 from nodeflow.data.table import Series, TableFormat, read_table
 
@@ -61,7 +62,7 @@ class SeriesTable(SeriesData):
             )
         if path is None and (value_columns or (id_column, time_column) != ("id", "time")):
             raise ValueError("Columns are named, but no table: add --data.path FILE.csv.")
-        self.source = path or "The simulated table"
+        self._source = path or "The simulated table"
         options: dict[str, Any] = {"id_column": id_column, "format": format, "allow_empty": True}
         self._read = None if path is None else partial(read_table, path, time_column, **options)
         self.table = simulate_springs() if self._read is None else self._read(value_columns=value_columns)
@@ -94,7 +95,7 @@ class SeriesTable(SeriesData):
         if self.table.time_format.is_numeric != state_dict["numeric_times"]:
             kind = "plain numbers" if state_dict["numeric_times"] else "dates or clock times"
             raise ValueError(
-                f"{self.source}: the model was trained on times that are {kind}, and these are not."
+                f"{self._source}: the model was trained on times that are {kind}, and these are not."
             )
         super().load_state_dict(state_dict)
         self._assign(state_dict["used"])
@@ -108,7 +109,7 @@ class SeriesTable(SeriesData):
 
     def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         """Hide the series' end, or else some rows and a few single cells."""
-        rows = _rows_with_values(series)
+        rows = series.measured_rows
         if random.random() < (0.8 if self.extrapolate else _FORECAST_SHARE):
             return _hide(series, rows[random.integers(1, len(rows)) :])
         count = max(1, int(random.uniform(0.1, 0.4) * len(rows)))
@@ -118,7 +119,7 @@ class SeriesTable(SeriesData):
 
     def exam(self, series: Series, random: np.random.Generator) -> list[Question]:
         """Hide the second half, or else every fifth row, in five turns that score each row once."""
-        rows = _rows_with_values(series)
+        rows = series.measured_rows
         if self.extrapolate:
             return [_hide(series, rows[(len(rows) + 1) // 2 :])]
         return [_hide(series, rows[fold::_FOLDS]) for fold in range(min(_FOLDS, len(rows)))]
@@ -139,6 +140,7 @@ class SeriesTable(SeriesData):
 
     def test_dataloader(self) -> DataLoader:
         self._require("testing")
+        self._warn_of_changed_series()
         return super().test_dataloader()
 
     def _require(self, split: str) -> None:
@@ -150,7 +152,19 @@ class SeriesTable(SeriesData):
                 if split == "testing"
                 else "It needs the table that the checkpoint was trained on."
             )
-            raise ValueError(f"{self.source} has no series for {split}. {advice}")
+            raise ValueError(f"{self._source} has no series for {split}. {advice}")
+
+    def _warn_of_changed_series(self) -> None:
+        """A table with none of the used series is another one. With only some, it may have been edited."""
+        used = {mark for marks in self._used.values() for mark in marks}
+        absent = used - {_fingerprint(series) for series in self.table.series}
+        if 0 < len(absent) < len(used):
+            warnings.warn(
+                f"{self._source} lacks {len(absent)} of the {len(used)} series that training and validation "
+                "used. If they only have another id or first row, they now count as test series, and the "
+                "scores are too good. Remove them, or train again.",
+                stacklevel=3,
+            )
 
     def _prepare(self) -> None:
         """Split the series and find the scaling, unless a checkpoint has settled both."""
@@ -161,7 +175,7 @@ class SeriesTable(SeriesData):
         held = validating + (max(1, round(self.test_fraction * len(usable))) if self.test_fraction else 0)
         if held >= len(usable):
             raise ValueError(
-                f"{self.source} has {len(usable)} series with values at two or more times: too few for "
+                f"{self._source} has {len(usable)} series with values at two or more times: too few for "
                 f"training, validation and test to have their own. Is {self.table.id_column!r} the id_column?"
             )
         order = np.random.default_rng(self.split_seed).permutation(len(usable))
@@ -171,11 +185,10 @@ class SeriesTable(SeriesData):
         if not filled.all():
             column = self.table.value_columns[filled.argmin()]
             raise ValueError(
-                f"{self.source}: no training series has a value in {column!r}. "
+                f"{self._source}: no training series has a value in {column!r}. "
                 "Leave it out of value_columns, or try another split_seed."
             )
-        scaling = Scaling.of(self.training)
-        self.scaling = replace(scaling, warp=_warp(self.training, scaling.duration))
+        self.scaling = Scaling.of(self.training, warped=True)
 
     def _assign(self, used: dict[str, list[str]]) -> None:
         """Whatever training and validation did not use is for the test, also in a table that has grown."""
@@ -186,11 +199,7 @@ class SeriesTable(SeriesData):
             splits.get(_fingerprint(series), self.testing).extend(self._usable_windows(series))
 
     def _usable_windows(self, series: Series) -> list[Series]:
-        return [window for window in self._windows(series) if len(_rows_with_values(window)) >= 2]
-
-
-def _rows_with_values(series: Series) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(series.values).any(1))
+        return [window for window in self._windows(series) if len(window.measured_rows) >= 2]
 
 
 def _hide(series: Series, rows: np.ndarray) -> Question:
@@ -204,9 +213,3 @@ def _fingerprint(series: Series) -> str:
     """Knows a series again by its id and first row, without putting either in a checkpoint."""
     first_row = [series.id, float(series.times[0]), *series.values[0].tolist()]
     return hashlib.blake2b(repr(first_row).encode(), digest_size=8).hexdigest()
-
-
-def _warp(training: list[Series], duration: float) -> float:
-    """The warp that puts the median time in the middle, since people measure often where much happens."""
-    median = np.median(np.concatenate([series.times[1:] - series.times[0] for series in training])) / duration
-    return float(max(0, 1 - 2 * median) / median**2)

@@ -74,6 +74,13 @@ def test_validation_comes_out_of_the_training_sequences(tmp_path, simulations):
     assert ids == [list(range(12)), list(range(12, 16)), list(range(16, 20))]
 
 
+def test_a_shorter_simulation_is_refused_because_its_test_was_trained_on(tmp_path, simulations):
+    state = hopper(tmp_path).state_dict()
+    hopper(tmp_path).load_state_dict(state)
+    with pytest.raises(ValueError, match="trained with sequences 20"):
+        Hopper(tmp_path, sequences=10).load_state_dict(state)
+
+
 def test_training_masks_are_redrawn_and_test_masks_are_not(tmp_path, simulations):
     data = hopper(tmp_path, observed=0.2)
     data.training = data.training[:1]

@@ -105,6 +105,21 @@ def test_other_series_under_the_same_ids_are_all_for_the_test(load):
         data.val_dataloader()
 
 
+def test_a_training_series_that_an_edit_moves_to_the_test_draws_a_warning(load):
+    frame = growth_table()
+    trained = load(frame)
+    frame.loc[(frame.id == trained.training[0].id) & (frame.time == 0), "weight"] += 1
+    with pytest.warns(UserWarning, match="lacks 1 of the 10 series"):
+        load(frame, trained.state_dict()).test_dataloader()
+
+
+def test_a_tiny_constant_column_is_predicted_in_its_own_scale(load):
+    data = load(growth_table().assign(dose=2e-9))
+    ((numbers, _),) = data.predict_dataloader()
+    table = data.prediction_table(numbers, torch.zeros(12 * 8, 3, 3), keep_observed=False)
+    np.testing.assert_allclose(table.dose, 2e-9)
+
+
 def test_a_new_series_may_lack_a_whole_column(load):
     frame = growth_table()
     ((_, batch),) = load(frame[:8].assign(height=np.nan), load(frame).state_dict()).predict_dataloader()
