@@ -65,9 +65,8 @@ class TrajectoryTable(TrajectoryData):
         self._grid = PredictionGrid(self.table.time_format, predict_step, predict_horizon)
 
         given = initial_state or {}
-        self._series = _long_enough(self.table.series, path)
-        if len(given) < len(self.state_names):  # Otherwise the start needs no measurement.
-            self._series = [_from_first_value(series) for series in self._series]
+        start_is_given = len(given) == len(self.state_names)
+        self._series = [_trimmed(series, start_is_given) for series in _long_enough(self.table.series, path)]
         self.testing = [self._trajectory(series) for series in self._series]
         lengths = [_training_length(series, test_fraction) for series in self._series]
         self.training = [whole.head(rows) for whole, rows in zip(self.testing, lengths, strict=True)]
@@ -147,9 +146,11 @@ def _long_enough(series: list[Series], path: str | Path) -> list[Series]:
     return kept
 
 
-def _from_first_value(series: Series) -> Series:
-    first = series.measured_rows[0]
-    return Series(series.id, series.times[first:], series.values[first:])
+def _trimmed(series: Series, start_is_given: bool) -> Series:
+    """The series without the empty rows at its start, but for one that tells the time of a given state."""
+    kept = np.arange(len(series.times)) >= series.measured_rows[0]
+    kept[0] |= start_is_given
+    return Series(series.id, series.times[kept], series.values[kept])
 
 
 def _training_length(series: Series, test_fraction: float) -> int:

@@ -61,7 +61,7 @@ def test_a_grid_of_hours_stays_on_the_hour(tmp_path):
 
 
 def test_a_start_that_is_given_whole_holds_at_the_first_row_even_if_that_is_empty(tmp_path):
-    path = write_columns(tmp_path / "t.csv", time=[0, 1, 2], x=["", 50, 25])
+    path = write_columns(tmp_path / "t.csv", time=[0, 0.5, 1, 2], x=["", "", 50, 25])
     (trajectory,) = TrajectoryTable(path, initial_state={"x": 100}).training
     assert (trajectory.times.tolist(), trajectory.initial_state.tolist()) == ([0, 1, 2], [100])
 

@@ -77,7 +77,8 @@ def _check_century(column: pd.Series, seconds: pd.Series) -> None:
     """Two-digit years stand for 1969 to 2068, which tears apart a table that runs from 65 to 75."""
     gaps = seconds.sort_values().diff()
     if gaps.max() > _CENTURY - gaps.sum():
-        raise cell_error(column, int(gaps.idxmax()), "leaves its century open. Write years with four digits.")
+        row = first_row(gaps == gaps.max())
+        raise cell_error(column, row, "leaves its century open. Write years with four digits.")
 
 
 def _read(column: pd.Series, date_pattern: str) -> tuple[pd.Series, str]:
