@@ -33,9 +33,8 @@ class StagedNetwork(nn.Module):
             planes = width * 2**index
             entry = self._entry_block(channels, planes, stride=2 if index else 1)
             channels = planes * self._block.expansion
-            stages[f"stage{index + 1}"] = nn.Sequential(
-                OrderedDict(entry=entry, body=self._stage_body(channels, depth - 1))
-            )
+            body = self._stage_body(channels, depth - 1)
+            stages[f"stage{index + 1}"] = nn.Sequential(OrderedDict(entry=entry, body=body))
         self.stages = nn.Sequential(stages)
         self.head = nn.Linear(channels, num_classes)
         self.to(memory_format=torch.channels_last)

@@ -85,9 +85,7 @@ class Task(LightningModule, ABC):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = self.make_optimizer([p for p in self.parameters() if p.requires_grad])
         if isinstance(optimizer, _LINE_SEARCHES) and self.trainer.accumulate_grad_batches > 1:
-            raise ValueError(
-                "L-BFGS repeats one batch in each step: set trainer.accumulate_grad_batches to 1."
-            )
+            raise ValueError("L-BFGS repeats one batch: set trainer.accumulate_grad_batches to 1.")
         if self.make_scheduler is None:
             return optimizer
         scheduler = self.make_scheduler(optimizer)
@@ -100,9 +98,7 @@ class Task(LightningModule, ABC):
             config["interval"] = "step"
         elif isinstance(scheduler, ReduceLROnPlateau):
             if scheduler.mode not in ("min", self.monitor_mode):
-                raise ValueError(
-                    f"This schedule would follow {self.monitor}, which should fall: use mode min."
-                )
+                raise ValueError(f"The schedule follows {self.monitor}, which should fall: use mode min.")
             # Lightning would move it after the epoch's checkpoint, and a resumed run would miss that move.
             self.trainer.fit_loop.setup_data()
             batches = int(self.trainer.num_training_batches)

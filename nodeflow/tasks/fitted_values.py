@@ -31,12 +31,10 @@ def named_starts(states: InitialStates, data: TrajectoryData) -> dict[str, float
     if int(states.scale.count_nonzero()) * len(data.training) > _MOST_VALUES_NAMED:
         return {}
     return {
-        f"{name}/{trajectory.id}" if trajectory.id else name: start
+        f"{name}/{trajectory.id}" if trajectory.id else name: states(trajectory)[entry].item()
         for trajectory in data.training
-        for name, start, scale in zip(
-            data.state_names, states(trajectory).tolist(), states.scale, strict=True
-        )
-        if scale
+        for entry, name in enumerate(data.state_names)
+        if states.scale[entry]
     }
 
 

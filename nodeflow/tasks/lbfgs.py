@@ -49,9 +49,8 @@ class BacktrackingLBFGS(Optimizer):
             raise ValueError(
                 f"lr, max_iter and history_size must be positive; got {lr}, {max_iter}, {history_size}."
             )
-        super().__init__(
-            params, {"lr": lr, "max_iter": max_iter, "history_size": history_size, "tolerance": tolerance}
-        )
+        defaults = {"lr": lr, "max_iter": max_iter, "history_size": history_size, "tolerance": tolerance}
+        super().__init__(params, defaults)
         if len(self.param_groups) != 1:
             raise ValueError("BacktrackingLBFGS takes one group of parameters.")
 

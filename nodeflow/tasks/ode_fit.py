@@ -64,9 +64,7 @@ class ODEFit(TrajectoryTask):
         if not discount > 0 or not weight_penalty >= 0:
             raise ValueError(f"Need discount > 0, weight_penalty >= 0; got {discount} and {weight_penalty}.")
         if weight_penalty and not layer_weights(network):
-            raise ValueError(
-                "weight_penalty acts on neural layers, and this network has none: leave it at 0."
-            )
+            raise ValueError("weight_penalty acts on neural layers, and this network has none: set it to 0.")
         self.double()
         self.learn_initial_state, self.relative_errors = learn_initial_state, relative_errors
         self.discount, self.weight_penalty = discount, weight_penalty

@@ -53,9 +53,7 @@ class DecayToFloor(ExponentialLR):
             floor: The lowest rate.
         """
         if not 0 < gamma <= 1 or not floor >= 0:
-            raise ValueError(
-                f"gamma must be above 0 and up to 1, and floor 0 or more; got {gamma} and {floor}."
-            )
+            raise ValueError(f"Need 0 < gamma <= 1 and floor >= 0; got {gamma} and {floor}.")
         self.floor = floor
         super().__init__(optimizer, gamma)
 

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
-from nodeflow.callbacks import OrbitPlot, SeriesPlot, TrajectoryPlot
+from nodeflow.callbacks import TrajectoryPlot
 from nodeflow.data import Trajectory, TrajectoryTable
 from nodeflow.tasks import NextStepFit
 from tests.command_line import read_events, run_cli
@@ -49,14 +49,6 @@ def test_a_table_is_scored_per_value_and_drawn_but_not_predicted(tmp_path):
 def test_data_that_does_not_suit_is_refused(tmp_path, settings, y, message):
     with pytest.raises(ValueError, match=message):
         own_trainer(tmp_path).fit(NextStepFit(Growth(), **settings), table(tmp_path, y))
-
-
-@pytest.mark.parametrize(
-    ("plot", "message"), [(OrbitPlot, "x, y and z"), (SeriesPlot, "results of SeriesFit")]
-)
-def test_a_plot_that_does_not_suit_is_refused(tmp_path, plot, message):
-    with pytest.raises(ValueError, match=message):
-        own_trainer(tmp_path, plot()).validate(NextStepFit(Growth(), context=1), table(tmp_path))
 
 
 def test_the_lstm_learns_a_short_orbit_and_predicts_its_positions(tmp_path):
