@@ -3,6 +3,9 @@
 Afterwards: tensorboard --logdir runs
 """
 
+import logging
+import warnings
+
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -49,12 +52,16 @@ def moons(count: int, seed: int) -> DataLoader:
 def main(epochs: int = 10, log_dir: str = "runs") -> dict[str, Tensor]:
     lightning.seed_everything(0)
     logger = TensorBoardLogger(log_dir, name="moons")
-    trainer = lightning.Trainer(
-        max_epochs=epochs, logger=logger, callbacks=[SolverMonitor()], log_every_n_steps=4
-    )
+    monitor = SolverMonitor()
+    trainer = lightning.Trainer(max_epochs=epochs, logger=logger, callbacks=[monitor], log_every_n_steps=4)
     trainer.fit(Moons(), moons(1024, seed=0), moons(256, seed=1))
     return trainer.callback_metrics
 
 
 if __name__ == "__main__":
+    # Lightning's notices that do not apply: of its own use of torch, of workers, and of its cloud service.
+    warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated", module="lightning")
+    warnings.filterwarnings("ignore", ".* does not have many workers", module="lightning")
+    notices = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    notices.addFilter(lambda record: "seamless cloud" not in record.getMessage())
     main()

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -14,12 +17,19 @@ def test_the_lightning_module_learns_and_is_monitored(tmp_path):
     assert metrics["nfe/forward"] > 0
 
 
+@pytest.mark.slow
+def test_the_lightning_script_prints_no_stray_notice(tmp_path):
+    done = subprocess.run(
+        [sys.executable, lightning_module.__file__], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert not [word for word in ("LeafSpec", "workers", "Tip") if word in done.stderr]
+
+
 def test_the_flow_is_a_density_that_has_moved_to_the_ring():
     flow, axis = normalising_flow.main(updates=20), torch.linspace(-9, 9, 61)
     with torch.no_grad():
-        assert flow.log_density(torch.cartesian_prod(axis, axis)).exp().sum() * 0.3**2 == pytest.approx(
-            1, abs=0.02
-        )
+        mass = flow.log_density(torch.cartesian_prod(axis, axis)).exp().sum() * 0.3**2
+        assert mass == pytest.approx(1, abs=0.02)
         assert -flow.log_density(normalising_flow.ring(500)).mean() < 3.6  # a standard normal scores 3.86
 
 
