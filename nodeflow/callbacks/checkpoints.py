@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities import rank_zero_info
 
 from nodeflow.callbacks.ranks import reduce_logged_metrics
 
@@ -40,6 +41,10 @@ class BestAndLast(Checkpoint):
         if not self.monitor.startswith("val"):
             self._save_if_best(trainer)
         trainer.save_checkpoint(self.dirpath / LAST, weights_only=False)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.best_model_score is not None:
+            rank_zero_info(f"Best {self.monitor}: {self.best_model_score:.4g}, in {self.best_model_path}")
 
     def _save_if_best(self, trainer: Trainer) -> None:
         if self.monitor not in trainer.callback_metrics:

@@ -9,7 +9,7 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from nodeflow import ODEBlock, SolverError
+from nodeflow import ODEBlock, SolverError, Stats
 from nodeflow.block import named_blocks
 from nodeflow.callbacks.board import SolverBoard
 from nodeflow.callbacks.failure import FailureRelay
@@ -75,7 +75,7 @@ class SolverMonitor(Callback):
             self._relay.close()
         self._blocks, self._relay = {}, None
 
-    def _record(self, name: str, block: ODEBlock, stats: Any, step_times: Tensor) -> None:
+    def _record(self, name: str, block: ODEBlock, stats: Stats, step_times: Tensor) -> None:
         if self._batch is not None:
             self._solves.append(Solve(name, stats, step_times))
 
@@ -89,9 +89,8 @@ class SolverMonitor(Callback):
     ) -> None:
         self._batch, self._solves = batch_idx, []
 
-    on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = (
-        _start_batch
-    )
+    on_train_batch_start = on_validation_batch_start = _start_batch
+    on_test_batch_start = on_predict_batch_start = _start_batch
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
@@ -107,12 +106,9 @@ class SolverMonitor(Callback):
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if every and trainer.global_step % every == 0 and trainer.global_step not in (0, self._logged_step):
             self._report_training(trainer)
-        if self.nfe_budget is not None and trainer.strategy.reduce_boolean_decision(
-            nfe > self.nfe_budget, all=False
-        ):
-            rank_zero_info(
-                f"Stopping: a batch took more than nfe_budget={self.nfe_budget} forward evaluations."
-            )
+        budget = self.nfe_budget
+        if budget is not None and trainer.strategy.reduce_boolean_decision(nfe > budget, all=False):
+            rank_zero_info(f"Stopping: a batch took more than nfe_budget={budget} forward evaluations.")
             trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

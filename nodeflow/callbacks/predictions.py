@@ -20,6 +20,22 @@ class PredictionWriter(Callback):
         self.path = path
         self._outputs: list[Any] = []
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Find out now, and not after the last batch, if the predictions cannot be written."""
+        task = type(pl_module)
+        if getattr(task, "write_predictions", Task.write_predictions) is Task.write_predictions:
+            raise TypeError(f"{task.__name__} must define write_predictions(outputs, path) to run predict.")
+        if self.path.is_dir():
+            raise IsADirectoryError(f"--output names a file, but {self.path} is a folder.")
+        if not trainer.is_global_zero:  # only rank 0 knows a new run's folder
+            return
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OSError(
+                f"Cannot make the folder of {self.path}: {error}. Give another --output."
+            ) from error
+
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any
     ) -> None:
@@ -32,6 +48,5 @@ class PredictionWriter(Callback):
             outputs = [batch for share in from_all_ranks(trainer, outputs) for batch in share]
         if trainer.is_global_zero:
             assert isinstance(pl_module, Task)
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             pl_module.write_predictions(outputs, self.path)
             rank_zero_info(f"Predictions: {self.path}")

@@ -27,9 +27,8 @@ class ShardEvaluation(Callback):
             return
         self._replaced = [hook for hook in _LOADER_HOOKS if is_overridden(hook, data)]
         for hook in self._replaced:
-            setattr(
-                data, hook, partial(_sharded, getattr(data, hook), trainer.global_rank, trainer.world_size)
-            )
+            loaders = partial(_sharded, getattr(data, hook), trainer.global_rank, trainer.world_size)
+            setattr(data, hook, loaders)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         while self._replaced:
@@ -38,10 +37,9 @@ class ShardEvaluation(Callback):
 
 def _sharded(make_loaders: Callable[[], Any], rank: int, world_size: int) -> Any:
     def shard(loader: DataLoader) -> DataLoader | Shard:
-        shards_itself = isinstance(loader.sampler, DistributedSampler) or isinstance(
-            loader.dataset, IterableDataset
-        )
-        return loader if shards_itself else Shard(loader, rank, world_size)
+        if isinstance(loader.sampler, DistributedSampler) or isinstance(loader.dataset, IterableDataset):
+            return loader  # it shards itself
+        return Shard(loader, rank, world_size)
 
     return apply_to_collection(make_loaders(), DataLoader, shard)
 

@@ -81,6 +81,5 @@ class Summary:
 
     def _means(self, sums: Counter) -> dict[str, float]:
         means = {name: sums[field] * unit / self._batches for name, field, unit in self._series}
-        return means | {
-            "steps/rejection_rate": sums["rejected"] / max(sums["accepted"] + sums["rejected"], 1)
-        }
+        attempts = sums["accepted"] + sums["rejected"]
+        return means | {"steps/rejection_rate": sums["rejected"] / max(attempts, 1)}

@@ -1,50 +1,38 @@
 """The LightningCLI, with what every recipe gets: a run folder, TensorBoard, checkpoints and the monitor."""
 
+import contextlib
 import inspect
-import logging
 import os
-import re
+import shlex
+import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any, NoReturn
+from typing import Any
 
 import yaml
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_info
 
 from nodeflow.callbacks import ExactResume, ShardEvaluation, SolverMonitor
-from nodeflow.callbacks.checkpoints import BestAndLast
+from nodeflow.callbacks.checkpoints import LAST, BestAndLast
 from nodeflow.callbacks.predictions import PredictionWriter
+from nodeflow.callbacks.progress import ProgressLines
 from nodeflow.checkpoint import CheckpointFiles
 from nodeflow.cli import runs
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
-from nodeflow.cli.configs import shipped_names
+from nodeflow.cli.notices import drop_idle_notices
+from nodeflow.cli.parser import Parser
 from nodeflow.tasks import Task
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-
-
-class _Parser(LightningArgumentParser):
-    _NOISE = re.compile(
-        r"Does not validate against any|Subtypes:|Errors:|Given value|- Expected a <class 'NoneType'>"
-    )
-
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """Keep the lines that name the fault. The others repeat the config and the types that were tried."""
-        lines = [
-            line.strip().removeprefix("- ")
-            for line in message.splitlines()
-            if not self._NOISE.match(line.strip())
-        ]
-        super().error("\n  ".join(lines), ex)
+_TRAINER_DEFAULTS = {"default_root_dir": runs.DEFAULT_ROOT, "log_every_n_steps": 10}
 
 
 class NodeflowCLI(LightningCLI):
@@ -54,32 +42,20 @@ class NodeflowCLI(LightningCLI):
     subcommand: str
     run_dir: Path
 
-    def __init__(self, args: Sequence[str]) -> None:
-        _drop_lightning_hints()
+    def __init__(self, subcommand: str, args: Sequence[str]) -> None:
+        drop_idle_notices()
         if "" not in sys.path:  # a class_path may name a module in the working directory
             sys.path.append("")
-        args = [str(arg) for arg in args] or ["--help"]
-        self.subcommand = args[0]
-        if args[0] in self.subcommands():
-            self.command = Command(args[0], args[1:])
-            args = self.command.arguments()
-        elif args[0] not in ("-h", "--help"):
-            raise ValueError(
-                f"A command starts with {', '.join(self.subcommands())} or --help; got {args[0]}."
-            )
+        self.subcommand = subcommand
+        self.command = Command(subcommand, args)
         super().__init__(
             Task,
-            args=args,
+            args=self.command.arguments(),
             subclass_mode_model=True,
             subclass_mode_data=True,
             seed_everything_default=0,
-            trainer_defaults={"default_root_dir": runs.DEFAULT_ROOT, "log_every_n_steps": 10},
-            parser_kwargs={
-                "prog": "nodeflow",
-                "description": "Train and evaluate neural ODEs. `nodeflow studies --help` lists the studies.",
-                "epilog": f"Shipped configs: {', '.join(shipped_names())}",
-            },
-            parser_class=_Parser,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            parser_class=Parser,
             save_config_callback=None,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
@@ -91,24 +67,19 @@ class NodeflowCLI(LightningCLI):
     def _prepare_subcommand_parser(
         self, klass: type, subcommand: str, **kwargs: Any
     ) -> LightningArgumentParser:
-        usage = f"nodeflow {subcommand} --config RECIPE [--config OVERLAY ...] [--KEY VALUE ...]"
-        parser = self.init_parser(usage=usage, **kwargs)
+        parser = self.init_parser(**kwargs)
         if subcommand != self.subcommand:  # filling a parser is a good part of the start-up time
             return parser
         self._add_arguments(parser)
-        parser.add_argument(
-            "--ckpt_path",
-            type=str | None,
-            help="A checkpoint file, or 'best' or 'last' of this recipe's newest run. "
-            + ("Training resumes from it." if subcommand == "fit" else "Without it, 'best' is used."),
-        )
+        parser.add_argument("--ckpt_path", type=str | None)
         if subcommand == "predict":
-            parser.add_argument(
-                "--output", type=Path | None, help="Default: predictions.csv in the run's folder."
-            )
+            parser.add_argument("--output", type=Path | None)
         return parser
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        for section in ("trainer", "monitor"):
+            if f"--{section}.help" in args:
+                self._parser(self.subcommand).print_section_help(section)  # type: ignore[attr-defined]
         self.config = parser.parse_args(args)
 
     def _parse_ckpt_path(self) -> None:
@@ -139,6 +110,15 @@ class NodeflowCLI(LightningCLI):
         self.run_dir = self.command.continued_run() or runs.new_run(
             self.command.root, self.command.name, create
         )
+        try:
+            return self._make_trainer(options)
+        except Exception:
+            with contextlib.suppress(OSError):  # only empty folders go
+                self.run_dir.rmdir()
+                self.run_dir.parent.rmdir()
+            raise
+
+    def _make_trainer(self, options: dict[str, Any]) -> Trainer:
         if options["logger"] in (None, True):
             options["logger"] = _tensorboard(self.run_dir)
         plugins = _as_list(options["plugins"])
@@ -159,9 +139,8 @@ class NodeflowCLI(LightningCLI):
         if options["enable_checkpointing"] is not False and not options["fast_dev_run"]:
             folder = self.run_dir / runs.CHECKPOINTS
             callbacks[BestAndLast] = BestAndLast(folder, self.model.monitor, self.model.monitor_mode)
-        # The default bar shows nothing in a log file until the run has ended.
         if options["enable_progress_bar"] is not False and not sys.stdout.isatty():
-            callbacks[ProgressBar] = TQDMProgressBar(refresh_rate=10, leave=True)
+            callbacks[ProgressBar] = ProgressLines()
         if self.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
         if self.subcommand == "predict":
@@ -179,7 +158,15 @@ class NodeflowCLI(LightningCLI):
             text = self._parser("fit").dump(config, skip_unset=False, skip_validation=True)
             (self.run_dir / runs.CONFIG).write_text(text, encoding="utf-8")
             rank_zero_info(f"Run folder: {self.run_dir}")
-        getattr(trainer, self.subcommand)(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+        try:
+            getattr(trainer, self.subcommand)(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+        except SystemExit as stop:
+            if not (trainer.received_sigterm or isinstance(stop.__context__, KeyboardInterrupt)):
+                raise
+            if fitting and (last := self.run_dir / runs.CHECKPOINTS / LAST).is_file():
+                rank_zero_info(f"To resume, repeat the command with --ckpt_path {shlex.quote(str(last))}")
+            # After SIGTERM Lightning's status is 0, and a script would take the run for finished.
+            sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 
 def _size_network(network: Any, from_data: dict[str, Any]) -> None:
@@ -201,19 +188,3 @@ def _tensorboard(run: Path) -> TensorBoardLogger:
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def _is_not_advertisement(record: logging.LogRecord) -> bool:
-    return "Tip: For seamless cloud" not in record.getMessage()
-
-
-def _drop_lightning_hints() -> None:
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_advertisement)
-    # Our data sets sit in memory and are fetched by the batch, where workers only add overhead.
-    warnings.filterwarnings("ignore", "The '.*_dataloader' does not have many workers")
-    # The interval counts steps across epochs, so a short epoch loses nothing.
-    warnings.filterwarnings(
-        "ignore", "The number of training batches .* is smaller than the logging interval"
-    )
-    # Lightning's own use of a class that torch has deprecated.
-    warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)` is deprecated", module="lightning")

@@ -26,6 +26,13 @@ STORED_TRAINER_KEYS = (
     "check_val_every_n_epoch",
     "val_check_interval",
 )
+_CLASS_HELP = re.compile(r"--((?:model|data)(?:\.\w+)*)\.help(?:=(.+))?")
+_HELP_EXAMPLES = {
+    "data": "nodeflow.data.Digits",
+    "model.network": "nodeflow.networks.NODE18",
+    "model.optimizer": "torch.optim.SGD",
+    "model.scheduler": "nodeflow.tasks.OneCycle",
+}
 
 
 class Command:
@@ -38,18 +45,51 @@ class Command:
         self._root: str | None = None
         for arg in _with_values(args):
             self._add(_as_config(arg) or arg)
+        if "://" in str(self._root):
+            raise ValueError(f"trainer.default_root_dir must be a local or mounted folder, not {self._root}.")
         self.root = Path(self._root or runs.DEFAULT_ROOT).expanduser()
         self.configs = [item for item in self._items if isinstance(item, Config)]
         self.recipes = [config for config in self.configs if config.is_recipe]
         self.name = "+".join(config.path.stem for config in self.configs if config.path) or "run"
-        only_prints = any(re.match(r"-h$|--([\w.]+\.)?help|--print_config", arg) for arg in args)
+        only_prints = any(re.match(r"--[\w.]+\.help|--print_config", arg) for arg in args)
         self.checkpoint = self._find_checkpoint(only_prints)
+        if not (only_prints or self.checkpoint or self._names_task()):
+            raise ValueError(self._no_recipe())
 
     def _add(self, item: Config | str) -> None:
+        if isinstance(item, str) and not item.startswith("-"):
+            remedy = f"Write --config {item}" if item.endswith(".yaml") else "A list is one word: '[1, 2]'"
+            raise ValueError(f"{item} has no option before it, and an option takes one value. {remedy}")
         self._items.append(item)
         if isinstance(item, Config):
             self._ckpt_path = item.settings.get("ckpt_path", self._ckpt_path)
             self._root = item.get("trainer", "default_root_dir") or self._root
+
+    def _names_task(self) -> bool:
+        dotted = any("model.class_path" in config.settings for config in self.configs)
+        return dotted or self._class_at("model") is not None
+
+    def _class_at(self, key: str) -> str | None:
+        """The class that the configs and flags choose for a key such as ``model.network``."""
+        found = None
+        for item in self._items:
+            if isinstance(item, Config):
+                found = item.class_at(key.split(".")) or found
+            elif flag := re.fullmatch(rf"--{key}(?:\.class_path)?=(.+)", item.replace(".init_args", "")):
+                found = flag[1]
+        return found
+
+    def _no_recipe(self) -> str:
+        given = " and ".join(config.path.name for config in self.configs if config.path)
+        return (
+            f"{self.subcommand} needs a recipe, such as --config digits.yaml, or a --ckpt_path FILE. "
+            + (
+                f"There is no model.class_path in {given}: an overlay comes after its recipe. "
+                if given
+                else ""
+            )
+            + "nodeflow --help lists the recipes."
+        )
 
     def _find_checkpoint(self, only_prints: bool) -> Path | None:
         fitting = self.subcommand == "fit"
@@ -64,6 +104,8 @@ class Command:
         found = runs.newest_checkpoint(self.root, self.name, best, any_overlays=not fitting)
         # `fit --ckpt_path last` may start afresh, so that one command both starts and restarts a job.
         if found is None and (best or not fitting):
+            if not self._names_task():
+                raise ValueError(self._no_recipe())
             raise CheckpointError(
                 f"There are no trained weights under {self.root / self.name}. Run fit first, or give "
                 "--ckpt_path FILE, or the --trainer.default_root_dir that fit had."
@@ -75,16 +117,34 @@ class Command:
         if self.checkpoint is None or (self.subcommand == "fit" and self.checkpoint.name != LAST):
             return None
         run = runs.run_of(self.checkpoint)
-        return (
-            run if run and (self._root is None or run.resolve().is_relative_to(self.root.resolve())) else None
-        )
+        if run and self._root is not None and not run.resolve().is_relative_to(self.root.resolve()):
+            return None
+        return run
 
     def arguments(self) -> list[str]:
         """The parser's arguments, weakest first: recipes, the checkpoint, then overlays and flags."""
+        helps = (_CLASS_HELP.fullmatch(item) for item in self._items if isinstance(item, str))
+        if asked := {match[1].replace(".init_args", ""): match[2] for match in helps if match}:
+            return [self.subcommand, *self._help_arguments(asked)]
         stored = [self._stored()] if self.checkpoint else []
         changes = [item for item in self._items if item not in self.recipes]
         items = [*self.recipes, *stored, *changes]
         return [self.subcommand, *(item.argument if isinstance(item, Config) else item for item in items)]
+
+    def _help_arguments(self, asked: dict[str, str | None]) -> list[str]:
+        """The parser finds a nested class's help only through its owner's, and never looks in the configs."""
+        parts = max(asked, key=len).split(".")
+        arguments = []
+        for key in (".".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
+            name = asked.get(key) or self._class_at(key)
+            if name is None and key in _HELP_EXAMPLES:
+                raise ValueError(
+                    f"The settings of {key} depend on its class. Add a recipe with --config, or name the "
+                    f"class: --{key}.help {_HELP_EXAMPLES[key]}"
+                )
+            name = name or ("nodeflow.tasks.Task" if key == "model" else None)
+            arguments.append(f"--{key}.help={name}" if name else f"--{key}.help")
+        return arguments
 
     def _stored(self) -> Config:
         assert self.checkpoint is not None

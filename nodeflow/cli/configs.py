@@ -1,15 +1,18 @@
 """Finding and reading config files."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-PACKAGE = Path(__file__).parents[1]
+from nodeflow.cli.spelling import did_you_mean
+
+_PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, a checkout beside it.
-SHIPPED = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
 def shipped_names() -> list[str]:
@@ -29,12 +32,13 @@ class Config:
         if name.lstrip().startswith("{"):
             return cls(_parse(name, name))
         given = Path(name).expanduser()
-        for path in (given, SHIPPED / given, SHIPPED / f"{given}.yaml"):
+        for path in (given, Path(f"{given}.yaml"), SHIPPED / given, SHIPPED / f"{given}.yaml"):
             if path.is_file():
                 return cls(_parse(path.read_bytes(), str(path)), path)
+        known = [*(path.name for path in Path.cwd().glob("*.yaml")), *shipped_names()]
         raise FileNotFoundError(
-            f"There is no config {name}, in {Path.cwd()} or among the shipped ones: "
-            + ", ".join(shipped_names())
+            f"There is no config {name}, in {Path.cwd()} or among the shipped ones, which nodeflow --help "
+            f"lists.{did_you_mean(name, known)}"
         )
 
     @property
@@ -54,6 +58,15 @@ class Config:
     def get(self, section: str, key: str) -> Any:
         inner = self.settings.get(section)
         return inner.get(key) if isinstance(inner, dict) else self.settings.get(f"{section}.{key}")
+
+    def class_at(self, keys: Sequence[str]) -> str | None:
+        """The class that these settings name under ``keys``, such as ``["model", "network"]``."""
+        value: Any = self.settings
+        for key in keys:
+            value = value.get("init_args", value) if isinstance(value, dict) else None
+            value = value.get(key) if isinstance(value, dict) else None
+        value = value.get("class_path") if isinstance(value, dict) else value
+        return value if isinstance(value, str) else None
 
     def _text(self) -> str:
         return yaml.safe_dump(self.settings, default_flow_style=True, sort_keys=False, width=float("inf"))

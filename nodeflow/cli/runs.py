@@ -1,6 +1,7 @@
 """Where runs go: ``ROOT/NAME/version_N``, with ``config.yaml``, ``checkpoints/`` and TensorBoard's events."""
 
 import itertools
+import os
 import re
 from pathlib import Path
 
@@ -13,16 +14,23 @@ CONFIG = "config.yaml"
 
 def new_run(root: Path, name: str, create: bool) -> Path:
     """The next free version. Creating it at once keeps runs that start together apart."""
-    numbers = [n for path in (root / name).glob("*") if (n := number_of(path)) is not None]
+    folder = root / name
+    numbers = [n for path in folder.glob("*") if (n := number_of(path)) is not None]
     for number in itertools.count(max(numbers, default=-1) + 1):
-        run = root / name / f"version_{number}"
-        try:
-            if create:
-                run.mkdir(parents=True)
-        except FileExistsError:
-            continue
-        break
+        run = folder / f"version_{number}"
+        if not create or _claim(run):
+            break
     return run
+
+
+def _claim(run: Path) -> bool:
+    try:
+        run.mkdir(parents=True)
+    except OSError as error:
+        if os.path.lexists(run):
+            return False
+        raise OSError(f"Cannot make {run}: {error}. Give another --trainer.default_root_dir.") from error
+    return True
 
 
 def number_of(run: Path) -> int | None:

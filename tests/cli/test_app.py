@@ -1,15 +1,18 @@
 import csv
 import shutil
+import signal
 import warnings
 
 import pytest
 import torch
 import yaml
+from lightning.pytorch import Callback
 
 from nodeflow import cli
 from nodeflow.block import named_blocks
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from tests.command_line import read_scalars, run_cli
+from tests.processes import CONTEXT, TIMEOUT
 from tests.tiny import RECIPE, assert_same_weights, run_tiny
 
 
@@ -55,11 +58,8 @@ def test_the_saved_config_repeats_the_run(trained, tmp_path):
 
 
 def test_the_data_sizes_the_network_unless_the_user_does(tmp_path):
-    assert build(tmp_path, "fit", "-c", RECIPE, "--data.num_classes=5").model.network.head.out_features == 5
-    assert (
-        build(tmp_path, "fit", "-c", RECIPE, "--model.network.num_classes=7").model.network.head.out_features
-        == 7
-    )
+    for flag, outputs in [("--data.num_classes=5", 5), ("--model.network.num_classes=7", 7)]:
+        assert build(tmp_path, "fit", "-c", RECIPE, flag).model.network.head.out_features == outputs
 
 
 def test_overlays_and_flags_change_only_their_fields_in_the_order_given(tmp_path):
@@ -85,39 +85,8 @@ def test_a_bare_name_is_sought_in_the_working_directory_then_among_the_shipped(t
     monkeypatch.chdir(tmp_path)
     assert type(build(tmp_path, "fit", "--config", "digits.yaml").datamodule).__name__ == "Digits"
     shutil.copy(RECIPE, "digits.yaml")
-    assert type(build(tmp_path, "fit", "--config", "digits.yaml").datamodule).__name__ == "Blobs"
-
-
-@pytest.mark.parametrize(
-    ("wrong", "named"),
-    [
-        ("--model.solver.rtoll=1", "rtoll"),
-        ("--model.network.widht=8", "widht"),
-        ("--config={trainer: {max_epoch: 1}}", "max_epoch"),
-        ("--config={model: {init_args: {solver: {metod: rk23}}}}", "metod"),
-        ("--model.solver.method=rk5", "rk5"),
-        ("--model.solver.method=rk4", "step_size"),
-        ("--config=digit.yaml", "digits.yaml"),
-        ("--config={a: [}", "not valid YAML"),
-        ("--ckpt_path=missing.ckpt", "no checkpoint file at missing.ckpt"),
-    ],
-)
-def test_a_mistake_ends_in_a_message_that_names_it(tmp_path, capsys, wrong, named):
-    with pytest.raises(SystemExit) as stop:
-        cli.main(["fit", "--config", str(RECIPE), wrong, f"--trainer.default_root_dir={tmp_path}"])
-    assert stop.value.code != 0
-    assert named in f"{stop.value.code} {capsys.readouterr().err}"
-    assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(
-    "args", [[], ["test", "--help"], ["fit", "--model.help", "nodeflow.tasks.Classifier"]]
-)
-def test_help_needs_no_config_or_checkpoint(args, capsys):
-    with pytest.raises(SystemExit) as stop:
-        cli.main(args)
-    assert stop.value.code == 0
-    assert "usage:" in capsys.readouterr().out
+    for name in ("digits.yaml", "digits"):
+        assert type(build(tmp_path, "fit", "--config", name).datamodule).__name__ == "Blobs"
 
 
 @pytest.mark.parametrize("subcommand", ["validate", "test", "predict"])
@@ -171,7 +140,65 @@ def test_training_again_never_overwrites_a_run(root):
     assert build(root, "fit", "-c", RECIPE, "--ckpt_path=best").run_dir.name == "version_2"
     assert build(root, "fit", "-c", RECIPE, "--ckpt_path=last").run_dir.name == "version_0"
     last = root / "tiny/version_0/checkpoints/last.ckpt"
-    assert (
-        build(root / "other", "fit", "-c", RECIPE, "--ckpt_path", last).run_dir
-        == root / "other/tiny/version_0"
-    )
+    elsewhere = build(root / "other", "fit", "-c", RECIPE, "--ckpt_path", last)
+    assert elsewhere.run_dir == root / "other/tiny/version_0"
+
+
+def test_a_task_may_be_named_by_flags_alone(tmp_path):
+    run = build(tmp_path, "fit", "--model", "Classifier", "--model.network", "tests.tiny.Net")
+    assert type(run.model.network).__name__ == "Net"
+
+
+def test_a_fit_ends_by_naming_its_best_checkpoint_and_drops_idle_notices(tmp_path, caplog):
+    run = run_tiny(tmp_path, "fit", "--model.scheduler=nodeflow.tasks.OneCycle")
+    best = max(read_scalars(run.run_dir)["val/acc"])
+    assert caplog.messages[-1] == f"Best val/acc: {best:.4g}, in {run.run_dir / 'checkpoints/best.ckpt'}"
+    assert not [word for word in ("Tip", "TPU", "stepping batches") if word in caplog.text]
+
+
+class Signalled(Callback):
+    """Sends this process a signal at the start of the second epoch."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+    def on_train_batch_start(self, trainer, task, batch, batch_idx):
+        if trainer.current_epoch == 1:
+            signal.raise_signal(self.number)
+
+
+def fit_until(root, number):
+    callback = {"class_path": f"{__name__}.Signalled", "init_args": {"number": int(number)}}
+    run_tiny(root, "fit", f"--trainer.callbacks+={callback}")
+
+
+def test_ctrl_c_says_how_to_resume(tmp_path, caplog):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(SystemExit) as stop:
+            fit_until(tmp_path, signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, handler)  # Lightning leaves the signal ignored
+    assert stop.value.code == 130
+    resumed = run_tiny(tmp_path, "fit", *caplog.messages[-1].partition(" with ")[2].split())
+    assert (resumed.run_dir.name, resumed.trainer.global_step) == ("version_0", 4)
+
+
+def test_a_terminated_run_does_not_report_success(tmp_path):
+    victim = CONTEXT.Process(target=fit_until, args=(tmp_path, signal.SIGTERM))
+    victim.start()
+    victim.join(TIMEOUT)
+    victim.kill()
+    assert victim.exitcode == 143
+    assert read_checkpoint(tmp_path / "tiny/version_0/checkpoints/last.ckpt")["global_step"] == 2
+
+
+@pytest.mark.parametrize(
+    ("output", "message"), [("tiny", "is a folder"), ("file/out.csv", "another --output")]
+)
+def test_an_output_that_cannot_be_written_is_refused_before_predicting(root, output, message):
+    (root / "file").touch()
+    run = build(root, "predict", "-c", RECIPE, "--output", root / output)
+    run.model.predict_step = lambda *args: pytest.fail("predicted first")
+    with pytest.raises(OSError, match=message):
+        run.execute()

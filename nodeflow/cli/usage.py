@@ -1,0 +1,116 @@
+"""``--help`` and ``--version``, which answer without loading Lightning."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+
+from nodeflow.cli.configs import SHIPPED, Config, shipped_names
+from nodeflow.cli.spelling import did_you_mean
+
+_COMMANDS = {
+    "fit": "Train a recipe, or resume its training.",
+    "validate": "Score trained weights on the validation data.",
+    "test": "Score trained weights on the test data.",
+    "predict": "Write the predictions of trained weights to a file.",
+    "studies": "Run one of the paper's comparisons.",
+}
+_SYNOPSIS = "--config RECIPE [--config OVERLAY ...] [--KEY VALUE ...]"
+_HELP = ("-h", "--help")
+_SETTINGS = {
+    "--model.KEY VALUE": "The task, such as --model.optimizer.lr 0.01",
+    "--model.network.KEY VALUE": "The network, such as --model.network.width 8",
+    "--model.solver.KEY VALUE": "The solver of every ODEBlock, such as --model.solver.method rk23",
+    "--data.KEY VALUE": "The data, such as --data.root DIR",
+    "--trainer.KEY VALUE": "Lightning's Trainer, such as --trainer.max_epochs 5",
+    "--monitor.KEY VALUE": "Guards against runaway cost, such as --monitor.nfe_budget 500",
+}
+_LOOKING_UP = {
+    "--print_config": "Print every setting with its value, and exit.",
+    "--SECTION.help [CLASS]": "Explain a section's keys, for the recipe's class or the one given, and exit: "
+    "--model.network.help, --model.solver.help, --data.help, --trainer.help, ...",
+}
+
+
+def answer_or_check(args: Sequence[str]) -> None:
+    """Print the help or the version and exit, or else make sure that ``args`` start with a command."""
+    first = args[0] if args else "--help"
+    if first in _HELP:
+        print(_overview())
+    elif first == "--version":
+        print(
+            f"nodeflow {_version('nodeflow')} (torch {_version('torch')}, lightning {_version('lightning')})"
+        )
+    elif first not in _COMMANDS:
+        raise ValueError(
+            f"{first} is not a command.{did_you_mean(first, [*_COMMANDS, '--help', '--version'])} "
+            f"Start with one of {', '.join(_COMMANDS)}, as in: nodeflow fit --config digits.yaml"
+        )
+    elif first == "studies":
+        raise ValueError("A study builds no single run. Give it to nodeflow.cli.main.")
+    elif any(arg in _HELP for arg in args):
+        print(_command_help(first))
+    else:
+        return
+    sys.exit(0)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _overview() -> str:
+    recipes: dict[str, str] = {}
+    overlays: dict[str, str] = {}
+    for name in shipped_names():
+        path = SHIPPED / name
+        first_line = path.read_text(encoding="utf-8").partition("\n")[0]
+        (recipes if Config.find(str(path)).is_recipe else overlays)[name] = first_line.removeprefix("# ")
+    return "\n\n".join(
+        [
+            f"usage: nodeflow COMMAND {_SYNOPSIS}\n       nodeflow COMMAND --help\n       nodeflow --version",
+            "Train and evaluate neural ODEs. To begin: nodeflow fit --config digits.yaml",
+            _table("commands", _COMMANDS),
+            _table("recipes", recipes),
+            _table("overlays, to give after a recipe", overlays),
+        ]
+    )
+
+
+def _command_help(command: str) -> str:
+    use = "Training resumes from it." if command == "fit" else "Default: best."
+    options = {
+        "-c, --config FILE": "A recipe or an overlay: your own, or one of those that nodeflow --help lists.",
+        "--ckpt_path FILE|best|last": f"A checkpoint file, or one of the recipe's newest run. {use}",
+        "--seed_everything SEED": "The seed. Default: 0.",
+    }
+    if command == "predict":
+        options["--output FILE"] = "Default: predictions.csv in the run's folder."
+    return "\n\n".join(
+        [
+            f"usage: nodeflow {command} {_SYNOPSIS}",
+            _COMMANDS[command],
+            _table("options", options),
+            _table("settings, which apply in the order given", _SETTINGS),
+            _table("looking up settings", _LOOKING_UP),
+        ]
+    )
+
+
+def _table(title: str, rows: Mapping[str, str]) -> str:
+    indent, width = max(map(len, rows)) + 4, max(shutil.get_terminal_size().columns - 1, 60)
+    lines = [
+        textwrap.fill(
+            text,
+            width,
+            initial_indent=f"  {name}".ljust(indent),
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
+        )
+        for name, text in rows.items()
+    ]
+    return "\n".join([f"{title}:", *lines])
