@@ -1,4 +1,4 @@
-"""Progress for a log file, where a bar that redraws itself cannot be read."""
+"""Progress: a bar for a terminal, and plain lines for a log file, where a bar cannot be read."""
 
 import math
 import time
@@ -6,9 +6,23 @@ from datetime import timedelta
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import ProgressBar, RichProgressBar
+from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBarTheme
 
 _QUIET_SECONDS = 30.0
+_FORMAT = ".5g"  # Lightning's three decimals show a small loss as 0.000, and a count as 36.000
+
+
+class TerminalBar(RichProgressBar):
+    """Lightning's bar, with significant digits and without the run's number."""
+
+    def __init__(self) -> None:
+        super().__init__(theme=RichProgressBarTheme(metrics_text_delimiter="\n", metrics_format=_FORMAT))
+
+    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
+        metrics = super().get_metrics(trainer, pl_module)
+        metrics.pop("v_num", None)
+        return metrics
 
 
 class ProgressLines(ProgressBar):
@@ -63,7 +77,7 @@ class ProgressLines(ProgressBar):
         self._last_line = time.monotonic()
         if self._enabled:
             elapsed = timedelta(seconds=round(self._last_line - self._start))
-            values = [f"{name}={value:.5g}" for name, value in metrics.items()]
+            values = [f"{name}={value:{_FORMAT}}" for name, value in metrics.items()]
             print(f"[{elapsed}] {place}", *values, sep="  ", flush=True)
 
 

@@ -23,7 +23,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from nodeflow.callbacks import ExactResume, ShardEvaluation, SolverMonitor
 from nodeflow.callbacks.checkpoints import LAST, BestAndLast
 from nodeflow.callbacks.predictions import PredictionWriter
-from nodeflow.callbacks.progress import ProgressLines
+from nodeflow.callbacks.progress import ProgressLines, TerminalBar
 from nodeflow.checkpoint import CheckpointFiles
 from nodeflow.cli import runs
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
@@ -139,8 +139,8 @@ class NodeflowCLI(LightningCLI):
         if options["enable_checkpointing"] is not False and not options["fast_dev_run"]:
             folder = self.run_dir / runs.CHECKPOINTS
             callbacks[BestAndLast] = BestAndLast(folder, self.model.monitor, self.model.monitor_mode)
-        if options["enable_progress_bar"] is not False and not sys.stdout.isatty():
-            callbacks[ProgressBar] = ProgressLines()
+        if options["enable_progress_bar"] is not False:
+            callbacks[ProgressBar] = TerminalBar() if sys.stdout.isatty() else ProgressLines()
         if self.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
         if self.subcommand == "predict":

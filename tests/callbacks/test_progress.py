@@ -1,4 +1,5 @@
 import re
+import sys
 
 from nodeflow.callbacks import progress
 from tests.tiny import run_tiny
@@ -18,6 +19,13 @@ def test_a_log_file_gets_a_plain_line_for_each_epoch(tmp_path, capsys, monkeypat
     assert places(text) == ["Epoch 0/1", "Epoch 1/1"]
     last_line = text.splitlines()[-1]
     assert f"val/acc={run.trainer.callback_metrics['val/acc']:.5g}" in last_line and "nfe=" in last_line
+
+
+def test_a_terminal_gets_a_bar_that_shows_counts_as_counts(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    run_tiny(tmp_path, "fit", SHOWN, "--model.solver.method=rk4", "--model.solver.step_size=0.5")
+    text = capsys.readouterr().out
+    assert re.search(r"nfe: 16(?![.\d])", text) and "v_num" not in text
 
 
 def test_a_long_silence_is_broken_in_every_stage(tmp_path, capsys, monkeypatch):
