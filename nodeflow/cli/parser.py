@@ -24,9 +24,9 @@ class _Formatter(DefaultHelpFormatter):
 
 
 def _shorten_class_list(match: re.Match[str]) -> str:
-    """torch has hundreds of modules, of which only nodeflow's public ones are worth a mention."""
+    """Of torch's hundreds of modules and its kinds of tensor, only nodeflow's public ones are worth naming."""
     classes = match[1].split(", ")
-    if len(classes) <= _LONGEST_CLASS_LIST:
+    if len(classes) <= _LONGEST_CLASS_LIST and "torch.Tensor" not in classes:
         return match[0]
     own = [name for name in classes if re.fullmatch(r"nodeflow\.\w+\.[A-Z]\w*", name)]
     return f", such as: {', '.join(own)}" if own else ""
@@ -35,8 +35,8 @@ def _shorten_class_list(match: re.Match[str]) -> str:
 class Parser(LightningArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # An abbreviation would get past Command, and a later release's flag could make it ambiguous.
-        kwargs |= {"allow_abbrev": False}
-        kwargs |= {"usage": "nodeflow COMMAND [--KEY VALUE ...]", "formatter_class": _Formatter}
+        kwargs |= {"allow_abbrev": False, "formatter_class": _Formatter}
+        kwargs.setdefault("usage", "nodeflow COMMAND [--KEY VALUE ...]")
         super().__init__(*args, **kwargs)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:

@@ -1,6 +1,7 @@
 """Finding and decoding image files."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class ImageFiles:
         shape = (len(indices), self.size, self.size, self.channels)
         _check_fits_in_memory(shape)
         images = np.empty(shape, np.uint8)
-        hidden = getattr(rank_zero_only, "rank", 0) > 0
+        hidden = getattr(rank_zero_only, "rank", 0) > 0 or not sys.stdout.isatty()
         progress = track(indices.tolist(), "Reading images", transient=True, disable=hidden)
         for row, index in enumerate(progress):
             images[row] = read_image(self.paths[index], self.size, self.channels)

@@ -6,8 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jsonargparse import ArgumentParser
-
+from nodeflow.cli.parser import Parser
 from nodeflow.cli.runs import DEFAULT_ROOT
 from nodeflow.studies.gradient_check import gradient_check
 from nodeflow.studies.gradient_error import gradient_error
@@ -58,13 +57,16 @@ def main(args: Sequence[str]) -> None:
     report.publish(output, parsed.study)
 
 
-def _parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="nodeflow studies", description="Run one of the paper's comparisons.")
+def _parser() -> Parser:
+    usage = "nodeflow studies {} [--KEY VALUE ...]"
+    parser = Parser(usage=usage.format("NAME"), description="Run one of the paper's comparisons.")
     subcommands = parser.add_subcommands(dest="study")
     for name, study in STUDIES.items():
         summary = (study.__doc__ or "").partition("\n")[0]
         takes_recipe = "recipe" in inspect.signature(study).parameters
-        subparser = ArgumentParser(description=summary, epilog=RECIPE_HELP if takes_recipe else None)
+        subparser = Parser(
+            usage=usage.format(name), description=summary, epilog=RECIPE_HELP if takes_recipe else None
+        )
         subparser.add_argument(
             "--output", type=Path, default=Path(DEFAULT_ROOT, "studies", name), help="Folder for the results."
         )

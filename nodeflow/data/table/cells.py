@@ -37,7 +37,10 @@ class Header:
             raise TableError(f"row {row} has {len(found)} columns called {name!r}. Rename all but one.")
         if not found:
             names = ", ".join(repr(own[:40]) for own in self.names[:40])
-            raise TableError(f"there is no column {name!r}. The header seems to be row {row}: {names}.")
+            raise TableError(
+                f"there is no column {name!r}. The header seems to be row {row}: {names}. "
+                "Choose among them with --data.time_column, --data.id_column and --data.value_columns."
+            )
         return found[0]
 
 
