@@ -24,7 +24,7 @@ class _Formatter(DefaultHelpFormatter):
 
 
 def _shorten_class_list(match: re.Match[str]) -> str:
-    """Of torch's hundreds of modules and its kinds of tensor, only nodeflow's public ones are worth naming."""
+    """Among torch's hundreds of modules, or its kinds of tensor, name only nodeflow's public classes."""
     classes = match[1].split(", ")
     if len(classes) <= _LONGEST_CLASS_LIST and "torch.Tensor" not in classes:
         return match[0]
