@@ -89,7 +89,7 @@ def check_gradients(
 def _tighter_tolerance(model: nn.Module, solvers: Sequence[Solver]) -> float:
     own = min(float(np.hstack([solver.rtol, solver.atol]).max()) for solver in solvers)
     floor = 8 * torch.finfo(next(model.parameters()).dtype).eps
-    if floor > own / 100:
+    if floor > own / 100 and any(solver.adaptive for solver in solvers):
         warnings.warn(
             f"Rounding limits the reference to a tolerance of {floor:.0e}, against the model's {own:.0e}. "
             "Check in float64: model.double(), or --trainer.precision 64-true.",

@@ -52,6 +52,13 @@ def test_a_reference_that_rounding_keeps_loose_is_pointed_out():
         check_gradients(block, lambda: block(torch.ones(())))
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_unused_tolerance_of_fixed_steps_causes_no_warning():
+    block = Decay(Solver("euler", step_size=0.25)).float()
+    table = check_gradients(block, lambda: block(torch.ones(())))
+    assert table["relative_error"][0] == pytest.approx(0.75**3 * math.e - 1, rel=1e-3)
+
+
 def test_a_recipe_is_checked_with_the_weights_of_its_checkpoint(study, tiny, trained):
     fresh = study("gradient-check", *tiny, "--tolerance=1e-3")
     table = study(
