@@ -1,0 +1,74 @@
+"""Adds a tiny run of each task and network to format_1: `python -m tests.checkpoint.store`.
+
+The stored runs stand for those that users have, so one that exists is never written again.
+"""
+
+import contextlib
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+from tests.command_line import run_cli
+
+FORMAT_1 = Path(__file__).resolve().parent / "format_1"
+
+IMAGES = "digits.yaml --model.network.width=1 --data.batch_size=16 --trainer.limit_val_batches=1"
+NO_MOMENTUM = "--model.scheduler=null --model.optimizer.momentum=0"  # which halves the file
+SERIES = "series.yaml --data.path=series.csv --data.series_per_epoch=8 --data.batch_size=4"
+LATENT = " ".join(f"--model.network.{size}=3" for size in ("latent_size", "encoder_size", "width"))
+PAPER = (
+    "--model.network.encoder=ode_rnn --model.residual_process=false --model.scheduler=DecayToFloor "
+    "--model.scheduler.gamma=0.9 --model.scheduler.floor=0.001"
+)
+ORBITS = "--data.points=30 --data.horizon=0.1"
+LSTM = f"{ORBITS} --model.network.hidden_size=3"
+SHORT = "--model.optimizer.max_iter=2"
+HARES = f"equations.yaml --data.path=hares.csv --data.id_column=site --data.test_fraction=0.2 {SHORT}"
+LAW = "nodeflow.networks.LotkaVolterra"
+
+RUNS = {
+    "resnet18": f"{IMAGES} --config=resnet18.yaml",
+    "resnet50": f"{IMAGES} --config=resnet50.yaml {NO_MOMENTUM}",
+    "resnet101": f"{IMAGES} --config=resnet101.yaml {NO_MOMENTUM}",
+    "latent_ode": f"{SERIES} {LATENT}",
+    "latent_ode_paper": f"{SERIES} {LATENT} {PAPER}",
+    "rnn": f"{SERIES} --config=rnn.yaml --model.network.hidden_size=3",
+    "gru_d": f"{SERIES} --config=gru_d.yaml --model.network.hidden_size=3",
+    "ode_rnn": f"{SERIES} --config=ode_rnn.yaml --model.network.hidden_size=3 --model.network.width=3",
+    "gravity": f"three_body.yaml {ORBITS} {SHORT}",
+    "gravity_node": f"three_body_node.yaml {ORBITS} {SHORT} --model.network.regression=false",
+    "orbit_lstm": f"three_body_lstm.yaml {LSTM}",
+    "orbit_lstm_aug": f"three_body_lstm_aug.yaml {LSTM}",
+    "lotka_volterra": f"{HARES} --model.network={LAW}",
+    "neural_term": f"{HARES} --model.network=nodeflow.networks.WithNeuralTerm --model.network.law={LAW}",
+}
+
+
+def score(root, checkpoint):
+    """Test a checkpoint with nothing but its own settings, and return the run and its test scalars."""
+    run = run_cli(root, "test", f"--ckpt_path={checkpoint}", "--trainer.limit_test_batches=1")
+    metrics = run.trainer.callback_metrics
+    kept = ("test/acc", "test/loss", "test/mse", "test/coverage", "parameters/", "initial_state/")
+    return run, {name: float(value) for name, value in metrics.items() if name.startswith(kept)}
+
+
+def store(name):
+    recipe, *flags = RUNS[name].split()
+    # Relative paths keep this machine's out of the stored settings.
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for table in FORMAT_1.glob("*.csv"):
+            shutil.copy(table, ".")
+        short = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
+        run = run_cli("runs", "fit", f"--config={recipe}", *flags, *short).run_dir
+        _, scores = score("runs", run / "checkpoints/last.ckpt")
+        (FORMAT_1 / name).mkdir()
+        for file in ("config.yaml", "checkpoints/last.ckpt"):
+            shutil.copy(run / file, FORMAT_1 / name)
+        (FORMAT_1 / name / "scores.json").write_text(json.dumps(scores, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    for name in RUNS:
+        if not (FORMAT_1 / name).exists():
+            store(name)

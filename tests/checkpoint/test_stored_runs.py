@@ -1,0 +1,38 @@
+"""Runs of the first release must open in every later one. When one fails, mend the code and not the files."""
+
+import json
+
+import pytest
+
+from nodeflow import networks, tasks
+from nodeflow.checkpoint import read_checkpoint
+from tests.checkpoint.store import FORMAT_1, RUNS, score
+from tests.command_line import run_cli
+from tests.tiny import assert_same_weights
+
+
+@pytest.fixture(params=RUNS)
+def stored(request, monkeypatch):
+    monkeypatch.chdir(FORMAT_1)  # where the tables are
+    return FORMAT_1 / request.param
+
+
+def test_a_stored_checkpoint_scores_as_it_did(stored, tmp_path):
+    run, scores = score(tmp_path, stored / "last.ckpt")
+    expected = json.loads((stored / "scores.json").read_text())
+    assert {name: scores[name] for name in expected} == pytest.approx(expected, rel=1e-3)
+    assert_same_weights(tasks.Task.load_from_checkpoint(stored / "last.ckpt"), run.model)
+
+
+@pytest.mark.filterwarnings("error:A resumed run keeps", "ignore:The fit ended having seen only")
+def test_a_stored_run_resumes_with_its_saved_config(stored, tmp_path):
+    files = [f"--config={stored / 'config.yaml'}", f"--ckpt_path={stored / 'last.ckpt'}"]
+    run = run_cli(tmp_path, "fit", *files, "--trainer.max_epochs=2", "--trainer.logger=false")
+    assert run.trainer.global_step == 2 * read_checkpoint(stored / "last.ckpt")["global_step"]
+    assert run.trainer.callback_metrics[run.model.monitor].isfinite()
+
+
+def test_every_task_and_network_has_a_stored_run():
+    named = {word for config in FORMAT_1.rglob("config.yaml") for word in config.read_text().split()}
+    public = {f"{package.__name__}.{name}" for package in (networks, tasks) for name in package.__all__}
+    assert {path.rpartition(".")[2] for path in public - named} == {"Reconstruction", "SeriesNetwork", "Task"}
