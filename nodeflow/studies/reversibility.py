@@ -65,12 +65,15 @@ def reversibility(
         rows.append({"problem": name, "tolerance": tolerance} | row)
         drawn.setdefault(name, (there, back))
 
-    figure, axes = new_figure(1, 3)
+    figure, axes = new_figure(1, 4)
     _draw_orbit(axes[0, 0], *(path.numpy() for path in drawn["van der Pol"]))
-    there, back = drawn["convolution"]
-    for panel, state, title in zip(
-        axes[0, 1:], (there[0], back[0]), ("input", "forwards and back"), strict=True
-    ):
+    start, recovered = (path[0] for path in drawn["convolution"])
+    pictures = {
+        "input": start,
+        "forwards and back": recovered,
+        "difference x 10": 10 * (recovered - start).abs(),
+    }
+    for panel, (title, state) in zip(axes[0, 1:], pictures.items(), strict=True):
         panel.imshow(state.permute(1, 2, 0).nan_to_num().clamp(0, 1).numpy())
         panel.set(title=title, xticks=[], yticks=[])
     return Report(pd.DataFrame(rows), figure)
