@@ -26,6 +26,7 @@ from nodeflow.callbacks.predictions import PredictionWriter
 from nodeflow.callbacks.progress import ProgressLines, TerminalBar
 from nodeflow.checkpoint import CheckpointFiles
 from nodeflow.cli import runs
+from nodeflow.cli.class_changes import discarding_old_arguments
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
 from nodeflow.cli.notices import drop_idle_notices
 from nodeflow.cli.parser import Parser
@@ -80,7 +81,8 @@ class NodeflowCLI(LightningCLI):
         for section in ("trainer", "monitor"):
             if f"--{section}.help" in args:
                 self._parser(self.subcommand).print_section_help(section)  # type: ignore[attr-defined]
-        self.config = parser.parse_args(args)
+        with discarding_old_arguments():
+            self.config = parser.parse_args(args)
 
     def _parse_ckpt_path(self) -> None:
         """Lightning lets the checkpoint win over the command line here; Command has ranked them already."""
@@ -144,9 +146,15 @@ class NodeflowCLI(LightningCLI):
         if self.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
         if self.subcommand == "predict":
-            output = self._get(self.config_init, "output") or self.run_dir / "predictions.csv"
-            callbacks[PredictionWriter] = PredictionWriter(output.expanduser())
+            callbacks[PredictionWriter] = PredictionWriter(self._predictions_path())
         return callbacks
+
+    def _predictions_path(self) -> Path:
+        output = (self._get(self.config_init, "output") or self.run_dir / "predictions.csv").expanduser()
+        table = self.config["predict"].get("data.init_args.path")
+        if isinstance(table, str | Path) and Path(table).expanduser().resolve() == output.resolve():
+            raise ValueError(f"The predictions would replace the data in {table}. Give another --output.")
+        return output
 
     def execute(self) -> None:
         """Run the command."""

@@ -81,14 +81,10 @@ class Command:
 
     def _no_recipe(self) -> str:
         given = " and ".join(config.path.name for config in self.configs if config.path)
+        cause = f"There is no model.class_path in {given}: an overlay comes after its recipe. "
         return (
             f"{self.subcommand} needs a recipe, such as --config digits.yaml, or a --ckpt_path FILE. "
-            + (
-                f"There is no model.class_path in {given}: an overlay comes after its recipe. "
-                if given
-                else ""
-            )
-            + "nodeflow --help lists the recipes."
+            f"{cause if given else ''}nodeflow --help lists the recipes."
         )
 
     def _find_checkpoint(self, only_prints: bool) -> Path | None:

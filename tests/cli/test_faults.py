@@ -1,6 +1,9 @@
+import shutil
+
 import pytest
 
 from nodeflow import cli
+from tests.checkpoint.store import FORMAT_1
 from tests.tiny import RECIPE, Net
 
 
@@ -84,3 +87,9 @@ def test_the_traceback_can_be_asked_for(monkeypatch):
     monkeypatch.setenv("NODEFLOW_TRACEBACK", "1")
     with pytest.raises(FileNotFoundError):
         cli.main(["fit", "--config=nowhere.yaml"])
+
+
+def test_predictions_never_replace_their_own_data(fail, tmp_path):
+    table = shutil.copy(FORMAT_1 / "series.csv", tmp_path)
+    message = fail("predict", f"--ckpt_path={FORMAT_1 / 'rnn' / 'last.ckpt'}", f"--output={table}")
+    assert "would replace the data in series.csv" in message
