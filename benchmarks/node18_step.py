@@ -117,16 +117,9 @@ def plot(results: dict[str, dict[str, Result]], path: Path) -> None:
         budgets = {name.split()[-1]: row for name, row in rows.items() if "budget" in name}
         memory, seconds = [row.peak_mb for row in budgets.values()], [row.seconds for row in budgets.values()]
         axes.plot(memory, seconds, "o-", label="ACA, at a budget in MiB")
-        for i, (budget, row) in enumerate(budgets.items()):
-            offset = (0, 7 if i % 2 else -13)
-            axes.annotate(
-                budget,
-                (row.peak_mb, row.seconds),
-                offset,
-                textcoords="offset points",
-                ha="center",
-                color="C0",
-            )
+        for budget, row in budgets.items():
+            place, offset = (row.peak_mb, row.seconds), (0, 7 if budget == "0" else -14)
+            axes.annotate(budget, place, offset, textcoords="offset points", ha="center", color="C0")
         for name, row in rows.items():
             if not name.startswith("ACA"):
                 axes.plot(row.peak_mb, row.seconds, "^" if "torchdiffeq" in name else "s", label=name)
