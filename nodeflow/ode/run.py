@@ -96,6 +96,8 @@ class _Run:
         with blaming(self._problem.block), self._stepper.layers.solving():
             result = self._stand_still() if self._has_no_length else self._integrate()
             z = self._gather(result)
+            if torch.float16 in self._layout.dtypes:
+                self._check_fits_float16(z)
         time_backward(self._start, z, stats)
         stats.nfe_forward, stats.accepted = self._stepper.evaluations, len(result.grid) - 1
         stats.forward_seconds = perf_counter() - self._began
@@ -105,17 +107,17 @@ class _Run:
     def _gather(self, result: _Result) -> Tensor:
         """The packed outputs."""
         if self._problem.end_only and result.last is not None:
-            z = result.last
-        else:
-            last = [] if result.last is None else [result.last.unsqueeze(0)]
-            z = torch.cat([self._start.unsqueeze(0), *result.between, *last])
+            return result.last
+        last = [] if result.last is None else [result.last.unsqueeze(0)]
+        return torch.cat([self._start.unsqueeze(0), *result.between, *last])
+
+    def _check_fits_float16(self, z: Tensor) -> None:
         for member, dtype in zip(self._layout.members(z.detach()), self._layout.dtypes, strict=True):
             if dtype == torch.float16 and is_true(member.real.half().isinf().any()):
                 raise NonFiniteError(
                     "The solution is too large for its float16 state, which ends at 65504. "
                     "Use a bfloat16 or float32 state, or scale the problem down."
                 )
-        return z
 
     def _integrate(self) -> _Result:
         stepper, problem = self._stepper, self._problem

@@ -24,14 +24,13 @@ class Tolerance:
         self, rtol: Levels, atol: Levels, norm: Norm | None, layout: Layout, device: torch.device
     ) -> None:
         self.rtol = per_element("rtol", rtol, layout, device)
-        self.atol = per_element("atol", atol, layout, device)
+        # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
+        level, floor = per_element("atol", atol, layout, device), torch.finfo(layout.dtype).tiny
+        self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
         self._norm, self._layout = norm, layout
 
     def scale(self, magnitude: Tensor) -> Tensor:
-        # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
-        floor = torch.finfo(magnitude.dtype).tiny
-        atol = self.atol.clamp(min=floor) if isinstance(self.atol, Tensor) else max(self.atol, floor)
-        return magnitude * self.rtol + atol
+        return magnitude * self.rtol + self.atol
 
     def norm(self, scaled: Tensor) -> Tensor:
         members = self._layout.members(scaled)
