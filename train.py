@@ -1,6 +1,6 @@
 """Train and evaluate from a checkout: ``python train.py fit --config digits.yaml``."""
 
-from nodeflow.cli import main
+from nodeflow.main import main
 
 if __name__ == "__main__":
     main()

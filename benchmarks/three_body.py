@@ -17,7 +17,7 @@ import torch
 from matplotlib.figure import Figure
 
 from nodeflow import cli
-from nodeflow.callbacks.trajectory_plots import draw_orbit
+from nodeflow.callbacks.plots.trajectories import draw_orbit
 from nodeflow.data import ThreeBody
 
 GRADIENTS = ("adjoint", "naive", "aca")

@@ -1,5 +1,6 @@
 """Neural ODEs in PyTorch, trained with the Adaptive Checkpoint Adjoint method."""
 
+from nodeflow import moved
 from nodeflow.block import ODEBlock
 from nodeflow.compat import odeint, odeint_adjoint, odeint_event
 from nodeflow.ode import (
@@ -15,6 +16,8 @@ from nodeflow.ode import (
     Tableau,
     solve,
 )
+
+moved.keep_old_modules()
 
 __all__ = [
     "Event",

@@ -1,6 +1,6 @@
 """``python -m nodeflow``, the same as the ``nodeflow`` command."""
 
-from nodeflow.cli import main
+from nodeflow.main import main
 
 if __name__ == "__main__":
     main()

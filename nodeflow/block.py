@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from nodeflow.ode import Solution, Solver, Stats
-from nodeflow.ode.events import EventFunction
-from nodeflow.ode.layers import inside_a_field
+from nodeflow.ode.field.layer_state import inside_a_field
 from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solver import plan_of, solver_or_default
-from nodeflow.ode.times import Times
+from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.time.output_times import Times
 from nodeflow.ode.uncompiled import uncompiled
 
 SolveHook = Callable[["ODEBlock", Stats, Tensor], None]

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import sys
 from collections.abc import Mapping
+from itertools import accumulate
 from pathlib import PurePath
 from typing import Any, TypeVar
 
@@ -96,7 +97,6 @@ def _is_default(cls: type, name: str, value: Any) -> bool:
 
 def _shortest_path(cls: type) -> str:
     """The path through the outermost package that offers ``cls``, which lasts when its file moves."""
-    module = cls.__module__
-    while getattr(sys.modules.get(package := module.rpartition(".")[0]), cls.__name__, None) is cls:
-        module = package
-    return f"{module}.{cls.__qualname__}"
+    packages = accumulate(cls.__module__.split("."), "{}.{}".format)
+    offering = (name for name in packages if getattr(sys.modules.get(name), cls.__name__, None) is cls)
+    return f"{next(offering, cls.__module__)}.{cls.__qualname__}"

@@ -1,14 +1,10 @@
 """The command line: ``nodeflow {fit,validate,test,predict} --config RECIPE.yaml``."""
 
-import importlib
-import os
-import signal
-import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from nodeflow import moved
 from nodeflow.cli import usage
-from nodeflow.cli.faults import find_explanation
 
 if TYPE_CHECKING:
     from nodeflow.cli.app import NodeflowCLI
@@ -32,18 +28,5 @@ def run(args: Sequence[str]) -> "NodeflowCLI":
     return cli
 
 
-def main(args: Sequence[str] | None = None) -> None:
-    """Run a command as the shell does: a fault that the user can mend ends in one message."""
-    args = sys.argv[1:] if args is None else args
-    try:
-        if args and args[0] == "studies":
-            importlib.import_module("nodeflow.studies").main(args[1:])
-        else:
-            run(args)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    except Exception as error:
-        explanation = find_explanation(error)
-        if explanation is None or os.environ.get("NODEFLOW_TRACEBACK"):
-            raise
-        sys.exit(f"error: {explanation}")
+def __getattr__(name: str) -> Any:
+    return moved.old_name(__name__, name)

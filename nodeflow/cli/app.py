@@ -21,7 +21,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_info
 
 from nodeflow.callbacks import ExactResume, ShardEvaluation, SolverMonitor
-from nodeflow.callbacks.checkpoints import LAST, BestAndLast
+from nodeflow.callbacks.best_and_last import LAST, BestAndLast
 from nodeflow.callbacks.predictions import PredictionWriter
 from nodeflow.callbacks.progress import ProgressLines, TerminalBar
 from nodeflow.checkpoint import CheckpointFiles

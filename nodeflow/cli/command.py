@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 
-from nodeflow.callbacks.checkpoints import LAST
+from nodeflow.callbacks.best_and_last import LAST
 from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from nodeflow.checkpoint.file import SECTION
 from nodeflow.checkpoint.trust import check_settings

@@ -1,10 +1,28 @@
 """Telling a fault that comes with a message for the user from a bug, which needs its traceback."""
 
 import linecache
+import os
+import signal
+import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # They check settings that nodeflow only passes on.
 _CHECKING_PACKAGES = ("lightning.", "torch.optim.")
+
+
+@contextmanager
+def exiting_with_a_message() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except Exception as error:
+        explanation = find_explanation(error)
+        if explanation is None or os.environ.get("NODEFLOW_TRACEBACK"):
+            raise
+        sys.exit(f"error: {explanation}")
 
 
 def find_explanation(error: BaseException | None) -> BaseException | None:

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from nodeflow.callbacks.checkpoints import BEST, LAST
+from nodeflow.callbacks.best_and_last import BEST, LAST
 
 DEFAULT_ROOT = "runs"
 CHECKPOINTS = "checkpoints"

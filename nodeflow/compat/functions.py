@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.compat.options import Call, stepping_for
-from nodeflow.ode.events import EventFunction
+from nodeflow.ode.field.state import Layout, State
 from nodeflow.ode.plan import AdjointPlan, Plan
 from nodeflow.ode.run import Problem, run
-from nodeflow.ode.state import Layout, State
-from nodeflow.ode.tolerance import Levels, Norm
+from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.tolerance import Levels, Norm
 
 
 def odeint(

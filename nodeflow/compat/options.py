@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nodeflow.compat.callbacks import CallbackController, callbacks_of
+from nodeflow.compat.step_hooks import CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Control, Controller, Course
 from nodeflow.ode.control.fixed import FixedSteps, GridController
-from nodeflow.ode.interpolant import Interpolant
-from nodeflow.ode.methods import METHODS
+from nodeflow.ode.field.state import State
+from nodeflow.ode.methods.catalogue import METHODS
+from nodeflow.ode.methods.interpolant import Interpolant
+from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import Stepping
-from nodeflow.ode.state import State
-from nodeflow.ode.tableau import Tableau
-from nodeflow.ode.tolerance import Levels
-from nodeflow.ode.traced import Traced, slip_of
+from nodeflow.ode.step.tolerance import Levels
+from nodeflow.ode.time.traced import Traced, slip_of
 
 _ADAPTIVE = {
     "dopri8": "dopri8",

@@ -1,14 +1,14 @@
 """DataModules, one for each data set."""
 
-from nodeflow.data.cifar import CIFAR10, CIFAR100
-from nodeflow.data.digits import Digits
-from nodeflow.data.hopper import Hopper
-from nodeflow.data.image_folder import ImageFolder
-from nodeflow.data.mnist import MNIST, FashionMNIST
-from nodeflow.data.series_table import SeriesTable
-from nodeflow.data.three_body import ThreeBody
-from nodeflow.data.trajectories import Trajectory, TrajectoryData
-from nodeflow.data.trajectory_table import TrajectoryTable
+from nodeflow.data.images.cifar import CIFAR10, CIFAR100
+from nodeflow.data.images.digits import Digits
+from nodeflow.data.images.folder import ImageFolder
+from nodeflow.data.images.mnist import MNIST, FashionMNIST
+from nodeflow.data.series.from_table import SeriesTable
+from nodeflow.data.series.hopper import Hopper
+from nodeflow.data.trajectories.base import Trajectory, TrajectoryData
+from nodeflow.data.trajectories.from_table import TrajectoryTable
+from nodeflow.data.trajectories.three_body import ThreeBody
 
 __all__ = [
     "CIFAR10",

@@ -1,13 +1,13 @@
 """The recipes' networks, as plain `torch.nn.Module`s."""
 
-from nodeflow.networks.gravity import Gravity, GravityNODE, OrbitLSTM
-from nodeflow.networks.latent_ode import LatentODE
-from nodeflow.networks.lotka_volterra import LotkaVolterra
-from nodeflow.networks.neural_term import WithNeuralTerm
-from nodeflow.networks.node18 import NODE18
-from nodeflow.networks.recurrent import GRUD, ODERNN, GapRNN
-from nodeflow.networks.resnet import ResNet18, ResNet50, ResNet101
-from nodeflow.networks.series import Reconstruction, SeriesNetwork
+from nodeflow.networks.images.node18 import NODE18
+from nodeflow.networks.images.resnet import ResNet18, ResNet50, ResNet101
+from nodeflow.networks.physics.gravity import Gravity, GravityNODE, OrbitLSTM
+from nodeflow.networks.physics.lotka_volterra import LotkaVolterra
+from nodeflow.networks.physics.neural_term import WithNeuralTerm
+from nodeflow.networks.series.base import Reconstruction, SeriesNetwork
+from nodeflow.networks.series.latent_ode import LatentODE
+from nodeflow.networks.series.recurrent import GRUD, ODERNN, GapRNN
 
 __all__ = [
     "GRUD",

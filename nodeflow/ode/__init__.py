@@ -1,10 +1,10 @@
 """The solver core, on torch alone."""
 
 from nodeflow.ode.errors import GradientError, MaxStepsError, NonFiniteError, SolverError, StepSizeError
+from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.solution import Event, Solution, Stats
 from nodeflow.ode.solve import solve
 from nodeflow.ode.solver import Solver
-from nodeflow.ode.tableau import Tableau
 
 __all__ = [
     "Event",

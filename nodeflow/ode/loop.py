@@ -1,11 +1,22 @@
 """The one integration loop."""
 
+from typing import Protocol
+
 from torch import Tensor
 
 from nodeflow.ode.control.base import Controller
-from nodeflow.ode.events import EventWatch
-from nodeflow.ode.gradients.recorder import Recorder
-from nodeflow.ode.stepper import Stepper
+from nodeflow.ode.step.events import EventWatch
+from nodeflow.ode.step.outputs import Outputs
+from nodeflow.ode.step.stepper import Step, Stepper
+
+
+class Recorder(Protocol):
+    """Decides what becomes of an accepted step's graph."""
+
+    outputs: Outputs
+
+    def record(self, step: Step) -> Step:
+        """Take an accepted step. Return it as the next step should start from it."""
 
 
 def integrate(

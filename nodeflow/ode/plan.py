@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from nodeflow.ode.control.base import Control
-from nodeflow.ode.interpolant import Interpolant
-from nodeflow.ode.tableau import Tableau
-from nodeflow.ode.tolerance import Levels, Norm
+from nodeflow.ode.methods.interpolant import Interpolant
+from nodeflow.ode.methods.tableau import Tableau
+from nodeflow.ode.step.tolerance import Levels, Norm
 
 
 @dataclass(frozen=True)

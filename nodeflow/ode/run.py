@@ -8,30 +8,30 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.clock import Clock
-from nodeflow.ode.compiled.field import CompiledField
 from nodeflow.ode.control.base import Course, Reader
 from nodeflow.ode.errors import NonFiniteError, blaming
-from nodeflow.ode.events import EventFunction, EventWatch
-from nodeflow.ode.field import Field
+from nodeflow.ode.field.function import Field
+from nodeflow.ode.field.inference import needs_autograd, with_autograd
+from nodeflow.ode.field.layer_state import Layers
+from nodeflow.ode.field.reach import reachable
+from nodeflow.ode.field.state import Layout, State, is_true
 from nodeflow.ode.gradients.aca import AcaRecorder
 from nodeflow.ode.gradients.adjoint import AdjointRecorder
-from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.graph import next_node_number
-from nodeflow.ode.gradients.recorder import Recorder
-from nodeflow.ode.gradients.timing import time_backward
-from nodeflow.ode.inference import needs_autograd, with_autograd
-from nodeflow.ode.layers import Layers
+from nodeflow.ode.gradients.stopwatch import time_backward
 from nodeflow.ode.loop import integrate
-from nodeflow.ode.outputs import Outputs, joined
 from nodeflow.ode.plan import Plan
-from nodeflow.ode.reach import reachable
 from nodeflow.ode.solution import Event, Solution, Stats
-from nodeflow.ode.state import Layout, State, is_true
-from nodeflow.ode.stepper import Stepper
-from nodeflow.ode.times import Times, read_times
-from nodeflow.ode.tolerance import Tolerance
-from nodeflow.ode.traced import Traced, slip_of
+from nodeflow.ode.step.compiled.engine import CompiledField
+from nodeflow.ode.step.events import EventFunction, EventWatch
+from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.time.clock import Clock
+from nodeflow.ode.time.output_times import Times, read_times
+from nodeflow.ode.time.traced import Traced, slip_of
 from nodeflow.ode.uncompiled import uncompiled
 
 
@@ -169,16 +169,16 @@ class _Run:
         wanted = self._stepper.layers.communicate if self._plan.sync_steps is None else self._plan.sync_steps
         return Reader(wanted and torch.distributed.is_available() and torch.distributed.is_initialized())
 
-    def _make_recorder(self, course: Course) -> Recorder:
+    def _make_recorder(self, course: Course) -> BackpropRecorder:
         outputs = Outputs(
             self._stepper, self._times[1:-1], None if self._slips is None else self._slips[1:-1]
         )
         if self._gradient is None:
-            return Recorder(outputs)
+            return BackpropRecorder(outputs)
         buffers = [b for m in self._surroundings if isinstance(m, nn.Module) for b in m._buffers.values()]
         constants = [*self._surroundings, *buffers]
         if self._gradient == "naive":
-            return Recorder(outputs, constants)
+            return BackpropRecorder(outputs, constants)
         captures = Captures(self._surroundings, self._field.args, self._start, self._first_node)
         if self._plan.adjoint is not None:
             return AdjointRecorder(outputs, captures, self._plan.adjoint, course, self._stats, self._t)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from nodeflow.ode.events import EventFunction
 from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solution import Solution, StateT
 from nodeflow.ode.solver import Solver, plan_of, solver_or_default
-from nodeflow.ode.times import Times
+from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.time.output_times import Times
 
 
 def solve(

@@ -11,9 +11,9 @@ from torch import Tensor
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Control
 from nodeflow.ode.control.fixed import FixedSteps
-from nodeflow.ode.methods import tableau_of
+from nodeflow.ode.methods.catalogue import tableau_of
+from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
-from nodeflow.ode.tableau import Tableau
 
 _GRADIENTS = ("aca", "adjoint", "naive")
 # Exponents of the last two errors. The PI gains are Gustafsson's (1991).

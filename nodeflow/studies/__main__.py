@@ -1,5 +1,9 @@
+"""``python -m nodeflow.studies``, the same as ``nodeflow studies``."""
+
 import sys
 
-from nodeflow.cli import main
+from nodeflow.cli.faults import exiting_with_a_message
+from nodeflow.studies import main
 
-main(["studies", *sys.argv[1:]])
+with exiting_with_a_message():
+    main(sys.argv[1:])

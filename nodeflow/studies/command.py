@@ -11,8 +11,8 @@ from nodeflow.cli.runs import DEFAULT_ROOT
 from nodeflow.studies.gradient_check import gradient_check
 from nodeflow.studies.gradient_error import gradient_error
 from nodeflow.studies.gradient_methods import gradient_methods
+from nodeflow.studies.harness.report import Report
 from nodeflow.studies.reliability import reliability
-from nodeflow.studies.report import Report
 from nodeflow.studies.reversibility import reversibility
 from nodeflow.studies.solver_robustness import solver_robustness
 

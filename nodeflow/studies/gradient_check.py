@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from nodeflow import Solver, SolverError
 from nodeflow.checkpoint import read_checkpoint
-from nodeflow.studies.evaluation import build, require_blocks
-from nodeflow.studies.report import COLOURS, GRADIENTS, Report, new_figure, progress
+from nodeflow.studies.harness.evaluation import build, require_blocks
+from nodeflow.studies.harness.report import COLOURS, GRADIENTS, Report, new_figure, progress
 
 
 def gradient_check(recipe: Sequence[str], tolerance: float | None = None) -> Report:

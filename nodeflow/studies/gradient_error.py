@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from nodeflow import Solver, solve
-from nodeflow.studies.report import COLOURS, GRADIENTS, Report, new_figure, progress
+from nodeflow.studies.harness.report import COLOURS, GRADIENTS, Report, new_figure, progress
 
 PAPER_SOLVER = Solver("dopri5", rtol=1e-5, atol=1e-5)
 

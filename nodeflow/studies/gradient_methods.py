@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nodeflow.studies.evaluation import evaluate, require_blocks
-from nodeflow.studies.report import COLOURS, Report, new_figure
-from nodeflow.studies.training import Run, announced
+from nodeflow.studies.harness.evaluation import evaluate, require_blocks
+from nodeflow.studies.harness.report import COLOURS, Report, new_figure
+from nodeflow.studies.harness.training import Run, announced
 
 Method = Literal["aca", "adjoint", "naive", "anode"]
 Setting = Literal["equal", "paper"]

@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from nodeflow.metrics import icc
-from nodeflow.studies.evaluation import build, classify, require_classifier
-from nodeflow.studies.report import Report, new_figure, progress
-from nodeflow.studies.training import Run, announced
+from nodeflow.studies.harness.evaluation import build, classify, require_classifier
+from nodeflow.studies.harness.report import Report, new_figure, progress
+from nodeflow.studies.harness.training import Run, announced
 
 # For each model, each run's predicted and true classes under the run's name.
 Answers = dict[str, dict[str, tuple[list[int], list[int]]]]

@@ -15,9 +15,9 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from nodeflow import ODEBlock, Solver, SolverError, solve
-from nodeflow.data.image_files import read_image
-from nodeflow.studies.evaluation import build, evaluate, require_blocks
-from nodeflow.studies.report import Report, new_figure, progress
+from nodeflow.data.images.decoding import read_image
+from nodeflow.studies.harness.evaluation import build, evaluate, require_blocks
+from nodeflow.studies.harness.report import Report, new_figure, progress
 
 Field = Callable[..., Tensor]
 IMAGE_SIZE = 96

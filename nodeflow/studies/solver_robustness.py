@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from nodeflow import SolverError
-from nodeflow.studies.evaluation import build, evaluate, require_blocks
-from nodeflow.studies.report import Report, new_figure, progress
+from nodeflow.studies.harness.evaluation import build, evaluate, require_blocks
+from nodeflow.studies.harness.report import Report, new_figure, progress
 
 
 def solver_robustness(

@@ -2,11 +2,11 @@
 
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.classifier import Classifier
+from nodeflow.tasks.fitting.next_step import NextStepFit
+from nodeflow.tasks.fitting.ode_fit import ODEFit
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
-from nodeflow.tasks.next_step import NextStepFit
-from nodeflow.tasks.ode_fit import ODEFit
 from nodeflow.tasks.schedules import DecayToFloor, OneCycle
-from nodeflow.tasks.series_fit import SeriesFit
+from nodeflow.tasks.series.fit import SeriesFit
 
 __all__ = [
     "BacktrackingLBFGS",

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from nodeflow import Solver, solve
-from nodeflow.ode.methods import METHODS
+from nodeflow.ode.methods.catalogue import METHODS
 
 ADAPTIVE = [name for name, tableau in METHODS.items() if tableau.b_embedded]
 

@@ -32,7 +32,9 @@ def trained(tmp_path_factory):
 def fits(monkeypatch):
     """Makes studies train in this process, and lists the runs that they start."""
     started = []
-    monkeypatch.setattr("nodeflow.studies.training.fit", lambda args: started.append(cli.run(["fit", *args])))
+    monkeypatch.setattr(
+        "nodeflow.studies.harness.training.fit", lambda args: started.append(cli.run(["fit", *args]))
+    )
     return started
 
 

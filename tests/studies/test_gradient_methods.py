@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
 
-from nodeflow.studies import training
-from nodeflow.studies.history import History
+from nodeflow.studies.harness import training
+from nodeflow.studies.harness.history import History
 
 ONLY_ACA = ["--methods=[aca]", "--settings=[equal]"]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nodeflow.data.table.dates import compact_pattern, parse_dates
+from nodeflow.data.table.date_patterns import compact_pattern, parse_dates
 from nodeflow.data.table.errors import cell_error, first_row
 from nodeflow.data.table.numbers import is_number
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.control.first_step import estimate_first_step
 from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError
-from nodeflow.ode.stepper import Step
+from nodeflow.ode.step.stepper import Step
 
 _MAX_NON_FINITE_IN_A_ROW = 30  # by then the step is 1e-21 of what it was
 _SLIVER = 1e-9  # of a step; a gap this small before a stop is rounding, and joins the step

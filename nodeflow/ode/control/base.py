@@ -8,9 +8,9 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.state import Layout
-from nodeflow.ode.stepper import Step, Stepper
-from nodeflow.ode.traced import Traced, slip_of
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.traced import Traced, slip_of
 
 
 class Controller(Protocol):

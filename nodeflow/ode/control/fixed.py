@@ -8,11 +8,11 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from nodeflow.ode.clock import Clock
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import MaxStepsError, NonFiniteError
-from nodeflow.ode.state import is_true
-from nodeflow.ode.stepper import Step
+from nodeflow.ode.field.state import is_true
+from nodeflow.ode.step.stepper import Step
+from nodeflow.ode.time.clock import Clock
 
 _MAX_FIXED_STEPS = 10**7
 

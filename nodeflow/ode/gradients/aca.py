@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import blaming
-from nodeflow.ode.gradients.captures import Captures
-from nodeflow.ode.gradients.checkpoints import Checkpoints
+from nodeflow.ode.field.state import is_true
+from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.graph import graph_is_retained, saved_tensors_are_hooked, sealed
-from nodeflow.ode.gradients.recorder import Recorder
-from nodeflow.ode.gradients.uses import Uses, added, field_changed
-from nodeflow.ode.outputs import Outputs, joined
+from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
+from nodeflow.ode.gradients.stored_states import Checkpoints
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.state import is_true
-from nodeflow.ode.stepper import Step, Stepper
+from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.stepper import Step, Stepper
 
 
 class Span(NamedTuple):
@@ -27,7 +27,7 @@ class Span(NamedTuple):
     held: range  # the outputs inside
 
 
-class AcaRecorder(Recorder):
+class AcaRecorder(BackpropRecorder):
     """Keeps the graphs of the first steps while they fit the budget, then only a checkpoint of each."""
 
     def __init__(

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nodeflow.ode.clock import Clock
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, blaming
-from nodeflow.ode.gradients.captures import Captures
+from nodeflow.ode.field.layer_state import Layers
+from nodeflow.ode.field.state import Layout, is_true
+from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.graph import graph_is_retained
-from nodeflow.ode.gradients.recorder import Recorder
-from nodeflow.ode.gradients.uses import Uses, field_changed
-from nodeflow.ode.layers import Layers
+from nodeflow.ode.gradients.restore_field import Uses, field_changed
 from nodeflow.ode.loop import integrate
-from nodeflow.ode.outputs import Outputs, joined
 from nodeflow.ode.plan import AdjointPlan
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.state import Layout, is_true
-from nodeflow.ode.stepper import Step, Stepper
-from nodeflow.ode.tolerance import Levels, Tolerance, largest, per_element, rms
+from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
+from nodeflow.ode.time.clock import Clock
 
 
 class Witness(NamedTuple):
@@ -33,7 +33,7 @@ class Witness(NamedTuple):
     slope: Tensor
 
 
-class AdjointRecorder(Recorder):
+class AdjointRecorder(BackpropRecorder):
     """Keeps nothing of a step but the outputs in it. Its graph only shows which tensors the field uses."""
 
     def __init__(
@@ -116,7 +116,7 @@ class BackwardSolve:
             clock = Clock(times[0], times[1], adjoint, stepping.jumps_at)
             stepper = Stepper(self._dynamics, layers, clock, stepping.tableau, tolerance, stepping.adaptive)
             controller = stepping.control(Course(stepper, layout, times, self.forward.read, warm_step))
-            recorder = Recorder(Outputs(stepper, [], None))
+            recorder = BackpropRecorder(Outputs(stepper, [], None))
             try:
                 # z restarts from each stored output, which is all that limits its drift.
                 integrate(stepper, controller, recorder, layout.pack((states[i], adjoint, *totals)))

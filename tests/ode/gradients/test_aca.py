@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from nodeflow import GradientError, Solver, solve
-from nodeflow.ode.methods import METHODS
+from nodeflow.ode.methods.catalogue import METHODS
 from tests.ode.reference import (
     ADAPTIVE,
     Mlp,

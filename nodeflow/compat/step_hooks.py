@@ -1,0 +1,76 @@
+"""torchdiffeq's `callback_*` hooks and its `max_num_steps`, around any controller."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.control.base import Control, Course
+from nodeflow.ode.errors import MaxStepsError
+from nodeflow.ode.step.stepper import Step
+
+Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
+
+
+def callbacks_of(func: object, backward: bool) -> Callbacks:
+    suffix = "_adjoint" if backward else ""
+    found = {
+        kind: getattr(func, f"callback_{kind}{suffix}", None)
+        for kind in ("step", "accept_step", "reject_step")
+    }
+    return {kind: callback for kind, callback in found.items() if callback is not None}
+
+
+class CallbackController:
+    """Reports each attempt as `callback(t0, y0, dt)`, and limits the attempts between two output times."""
+
+    def __init__(
+        self,
+        control: Control,
+        callbacks: Callbacks,
+        backward: bool,
+        dtype: torch.dtype,
+        limit: float,
+        course: Course,
+    ) -> None:
+        self._inner, self._course = control(course), course
+        self._callbacks, self._backward, self._dtype, self._limit = callbacks, backward, dtype, limit
+        self._direction = course.stepper.clock.direction
+        self._ascending = [self._direction * t for t in course.times]
+        self._interval = self._attempts = 0
+
+    @property
+    def warm_step(self) -> float | None:
+        return self._inner.warm_step
+
+    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
+        interval = bisect_right(self._ascending, self._direction * float(t))
+        self._interval, self._attempts = interval, self._attempts + 1 if interval == self._interval else 1
+        if self._attempts > self._limit:
+            raise MaxStepsError(
+                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. The "
+                "problem may be stiff: loosen rtol and atol, or raise max_num_steps.",
+                float(t),
+            )
+        t1 = self._inner.propose(t, z, slope)
+        self._report("step", t, t1, z)
+        return t1
+
+    def accepts(self, step: Step) -> bool:
+        accepted = self._inner.accepts(step)
+        if self._course.stepper.adaptive:
+            self._report("accept_step" if accepted else "reject_step", step.t0, step.t1, step.z0)
+        return accepted
+
+    def finish(self) -> None:
+        self._inner.finish()
+
+    def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
+        if kind in self._callbacks:
+            state = self._course.layout.unpack(z)
+            time, size = torch.tensor(
+                [float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu"
+            )
+            self._callbacks[kind](time, (z.new_zeros(()), *state) if self._backward else state, size)

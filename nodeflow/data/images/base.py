@@ -1,0 +1,186 @@
+"""What the image DataModules share: splits, loaders and checkpoint state."""
+
+import os
+import warnings
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from nodeflow.data.images.batches import EpochSampler, ImageBatcher
+from nodeflow.data.images.decoding import ImageFiles, find_images
+from nodeflow.data.images.splits import Samples
+
+Split = Literal["train", "val", "test"]
+
+
+class ImageData(LightningDataModule, ABC):
+    """Labelled square images, held in memory. Every loader yields normalised images and their labels."""
+
+    image_size: int
+    in_channels: int
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    crop_padding = 0
+    flip = False
+
+    def __init__(
+        self,
+        *,
+        batch_size: int = 128,
+        val_fraction: float = 0.1,
+        train_size: int | None = None,
+        split_seed: int = 0,
+        crop_padding: int | None = None,
+        flip: bool | None = None,
+        predict_root: str | Path | None = None,
+    ) -> None:
+        """Set how the images are split and batched.
+
+        Args:
+            batch_size: Images in a batch, on each device.
+            val_fraction: Share of the training images that is held out for validation.
+            train_size: Train on at most this many of the remaining images.
+            split_seed: Seed of the splits, which stay the same when the run's seed changes.
+            crop_padding: Shift each training image by up to this many pixels. Null: the data's default.
+            flip: Mirror half of the training images. Null: the data's default.
+            predict_root: Folder of unlabelled images for `predict`. Null: the test split.
+        """
+        super().__init__()
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, got {batch_size}.")
+        if not 0 < val_fraction < 1:
+            raise ValueError(f"val_fraction must lie between 0 and 1, got {val_fraction}.")
+        if train_size is not None and train_size < 2:
+            raise ValueError(f"train_size must be at least 2, got {train_size}.")
+        if crop_padding is not None and not 0 <= crop_padding < self.image_size:
+            raise ValueError(
+                f"crop_padding must be from 0 to {self.image_size - 1} pixels, got {crop_padding}."
+            )
+        self.batch_size = batch_size
+        self.val_fraction = val_fraction
+        self.train_size = train_size
+        self.split_seed = split_seed
+        self.crop_padding = self.crop_padding if crop_padding is None else crop_padding
+        self.flip = self.flip if flip is None else flip
+        self.predict_root = None if predict_root is None else Path(predict_root).expanduser()
+        self.predict_names: list[str] = []
+        self._loaded: dict[str, tuple[Tensor, Tensor]] = {}
+        # Fingerprints of the held-out splits, as they are now and as they were in training.
+        self._drawn: dict[str, str] = {}
+        self._drawn_in_training: dict[str, str] | None = None
+
+    @property
+    @abstractmethod
+    def classes(self) -> list[str]:
+        """The classes' names, in the order of their labels."""
+
+    @property
+    def num_classes(self) -> int:
+        """The number of classes, known before any download."""
+        return len(self.classes)
+
+    @property
+    def network_args(self) -> dict[str, int]:
+        """The arguments that fit a network to this data."""
+        return {"num_classes": self.num_classes, "in_channels": self.in_channels}
+
+    @property
+    def _held_out(self) -> dict[Split, float]:
+        """The splits that the data set lacks, with their shares of the training images, in order."""
+        return {"val": self.val_fraction}
+
+    @abstractmethod
+    def _read(self, split: Split) -> Samples:
+        """A split that the data set has; "train" includes the images that will be held out."""
+
+    def setup(self, stage: str) -> None:
+        """Load the splits that `stage` needs, once."""
+        if stage == "predict" and self.predict_root:
+            needed = {"predict": self._unlabelled(self.predict_root)}
+        elif stage in ("test", "predict"):
+            needed = {stage: self._splits("test")["test"]}
+        else:
+            splits = self._splits("train", "val")
+            needed = {"val": splits["val"]}
+            if stage == "fit":
+                needed["train"] = self._training_subset(splits["train"])
+        if "predict" in needed:
+            self.predict_names = needed["predict"].names()
+        self._loaded |= {name: samples.load() for name, samples in needed.items() if name not in self._loaded}
+
+    def train_dataloader(self) -> DataLoader:
+        """Shuffled and augmented anew by `loader.sampler.set_epoch`, which Lightning calls."""
+        batcher = ImageBatcher(*self._loaded["train"], self.mean, self.std, self.crop_padding, self.flip)
+        shard = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        sampler = EpochSampler(batcher, int(os.environ.get("PL_GLOBAL_SEED", 0)), *shard)
+        # A last batch of a few images would spoil BatchNorm's statistics.
+        return self._loader(batcher, sampler=sampler, drop_last=len(sampler) > self.batch_size)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._evaluation_loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._evaluation_loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        """The images named by `predict_names`; those without a label have -1."""
+        return self._evaluation_loader("predict")
+
+    def state_dict(self) -> dict[str, Any]:
+        held_out = self._drawn if self._drawn_in_training is None else self._drawn_in_training
+        return {"classes": self.classes, "held_out": held_out}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["classes"] != self.classes:
+            raise ValueError(
+                f"The checkpoint was trained on the classes {state_dict['classes']}, but the data has "
+                f"{self.classes}. Point --data.root at folders with the same names."
+            )
+        self._drawn_in_training = state_dict.get("held_out")
+
+    def _splits(self, *wanted: Split) -> dict[Split, Samples]:
+        """At least the `wanted` splits, each from its own files or else drawn from the training images."""
+        splits: dict[Split, Samples] = {}
+        if "train" in wanted or self._held_out.keys() & wanted:
+            splits["train"] = self._read("train")
+            for name, fraction in self._held_out.items():
+                splits["train"], splits[name] = splits["train"].hold_out(fraction, self.split_seed)
+                self._drawn[name] = splits[name].fingerprint()
+        return splits | {name: self._read(name) for name in wanted if name not in splits}
+
+    def _training_subset(self, train: Samples) -> Samples:
+        if len(train) < 2:
+            raise ValueError(f"Only {len(train)} image remains for training. Add more, or hold out fewer.")
+        if self.train_size is None or self.train_size >= len(train):
+            return train
+        return train.hold_out(self.train_size / len(train), self.split_seed)[1]
+
+    def _unlabelled(self, folder: Path) -> Samples:
+        paths = find_images(folder)
+        return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), torch.full((len(paths),), -1))
+
+    def _evaluation_loader(self, name: str) -> DataLoader:
+        then, now = self._drawn_in_training, self._drawn
+        if then is not None and name in now and now[name] != then.get(name):
+            warnings.warn(
+                f"The {name} split is not the one that was held out in training, so it may hold images that "
+                "the model has learned, and score too well. Restore the images, split_seed and the "
+                "fractions, or train again.",
+                stacklevel=3,
+            )
+        return self._loader(ImageBatcher(*self._loaded[name], self.mean, self.std))
+
+    def _loader(self, batcher: ImageBatcher, **options: Any) -> DataLoader:
+        return DataLoader(
+            range(len(batcher.labels)),  # type: ignore[arg-type]
+            batch_size=self.batch_size,
+            collate_fn=batcher,
+            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
+            generator=torch.Generator(),  # Otherwise each pass draws from the global random stream.
+            **options,
+        )

@@ -1,0 +1,1 @@
+"""Equations with unknown parameters, and the networks that they are compared with."""

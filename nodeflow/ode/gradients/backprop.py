@@ -1,0 +1,58 @@
+"""Plain back-propagation through the steps, and the base of the other gradient methods."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.gradients.graph import graph_bytes, next_node_number, storages
+from nodeflow.ode.step.outputs import Outputs
+from nodeflow.ode.step.stepper import Step
+
+# Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
+_LIGHT_BYTES = 2**19
+_WEIGH_LIGHT_EVERY = 32
+
+
+class BackpropRecorder:
+    """Leaves each step in the autograd graph, if there is one.
+
+    With a stepper that traces its error, so that step sizes are in the graph too, this is the naive method.
+
+    Args:
+        outputs: Where the steps go to be interpolated.
+        constants: Tensors that exist anyway, and so do not count as memory held by a graph.
+    """
+
+    def __init__(self, outputs: Outputs, constants: Iterable[object] = ()) -> None:
+        self.outputs = outputs
+        self.saved_bytes = 0
+        self._since = next_node_number()
+        self._counted = set(storages(constants))
+        self._last = torch.empty(0)
+        self._weight = self._unweighed = 0
+
+    def record(self, step: Step) -> Step:
+        held = self.outputs.claim(step)
+        self.saved_bytes += self._weigh(step)
+        return self._keep(step, held)
+
+    def finish(self) -> tuple[list[Tensor], Tensor]:
+        """The outputs between the ends, in pieces, and the state after the last step."""
+        return self.outputs.collect(), self._last
+
+    def _keep(self, step: Step, held: range) -> Step:
+        self.outputs.add(step, held)
+        self._last = step.z1
+        return step
+
+    def _weigh(self, step: Step) -> int:
+        """The bytes that this step has added to the graph."""
+        since, self._since = self._since, next_node_number()
+        if not any(result.requires_grad for result in step.results):
+            return 0
+        self._unweighed += 1
+        if not 0 < self._weight < _LIGHT_BYTES or self._unweighed >= _WEIGH_LIGHT_EVERY:
+            roots = step.results if step.error_ratio is None else [*step.results, step.error_ratio]
+            self._weight, self._unweighed = graph_bytes(roots, since, self._counted) + step.z1.nbytes, 0
+        return self._weight

@@ -1,0 +1,102 @@
+"""The tensors that a field uses and that need a gradient, found in its graph rather than listed by hand."""
+
+import gc
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor, nn
+
+from nodeflow.ode.errors import GradientError
+from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, next_node_number, walk
+from nodeflow.ode.gradients.restore_field import Uses
+from nodeflow.ode.step.stepper import Step
+
+
+class Captures:
+    """Collects what the graphs of a solve's steps lead to: parameters, `args`, and tensors in closures.
+
+    Args:
+        surroundings: What the field can reach.
+        args: The list that the field takes its further arguments from.
+        start: The solve's first state.
+        since: The number of the first autograd node that belongs to the solve.
+    """
+
+    def __init__(self, surroundings: list[Any], args: list[Any], start: Tensor, since: int) -> None:
+        self._surroundings, self._args, self._start = surroundings, args, start
+        self._since = self._last_step_ended = since
+        self._nearby = {id(found): found for found in surroundings if isinstance(found, Tensor)}
+        # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
+        self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
+        # Leaves that the field makes for its own use die with the step's graph, and so drop out.
+        self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
+        self._computed: dict[Edge, Tensor] = {}
+        self._steps_share_nodes = False
+
+    def note(self, results: Iterable[Tensor], z0: Tensor | None = None) -> list[Tensor]:
+        """Add whatever `results` depend on, other than through `z0`. Return those that outlast the solve."""
+        own = edge_of(z0) if z0 is not None and z0.requires_grad else None
+
+        def ends_at(edge: Edge) -> bool:
+            return edge == own or edge in self._older or edge[0]._sequence_nr() < self._since
+
+        nodes, boundary = walk(results, ends_at)
+        self._steps_share_nodes |= any(node._sequence_nr() < self._last_step_ended for node in nodes)
+        lasting = []
+        for edge in boundary:
+            if edge == own:
+                continue
+            if (leaf := leaf_of(edge[0])) is not None:
+                self._leaves[id(leaf)] = leaf
+                lasting += [leaf] if isinstance(leaf, nn.Parameter) or id(leaf) in self._nearby else []
+            else:
+                if edge not in self._computed:
+                    self._computed[edge] = self._tensor_at(edge)
+                lasting.append(self._computed[edge])
+        return lasting
+
+    def restart(self, step: Step, sources: Sequence[Tensor]) -> Step:
+        """`step` without its graph, but with a state that still requires a gradient, as the field expects."""
+        self._last_step_ended = next_node_number()
+        step = step.detached()
+        step.z1 = _Restart.apply(step.z1, self._start, *sources)
+        return step
+
+    def uses(self, required: Iterable[Tensor], listed: Sequence[Tensor] = (), searched: bool = True) -> Uses:
+        """What the backward pass needs to know. It fails unless it meets the `required` tensors again."""
+        tensors = list(dict.fromkeys([*listed, *self._leaves.values(), *self._computed.values()]))
+        shared = self._steps_share_nodes or not searched
+        return Uses(tensors, set(required), self._surroundings, self._args, shared)
+
+    def _tensor_at(self, edge: Edge) -> Tensor:
+        # A graph leads to a computed tensor's node, but not back to the tensor.
+        for found in chain(self._nearby.values(), _every_object()):
+            if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
+                return found
+        raise GradientError(
+            f"The field used a tensor (made by {edge[0].name()}) that no longer exists, so its steps cannot "
+            "be replayed. Pass the tensor in `args`, or use gradient='aca' with graph_budget_mb=inf."
+        )
+
+
+class _Restart(torch.autograd.Function):
+    """Stands where a dropped graph was, so that a gradient which needs that graph cannot go missing."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, *sources: Tensor) -> Tensor:
+        return z.detach()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise GradientError(
+            "The loss uses a tensor that the field computed and stored, in a step whose graph was not kept. "
+            "Integrate that term as a member of a tuple state, or use gradient='aca' with "
+            "graph_budget_mb=inf."
+        )
+
+
+def _every_object() -> Iterator[Any]:
+    yield from gc.get_objects()

@@ -1,0 +1,1 @@
+"""One step: its arithmetic, its error, and the outputs and events inside it."""

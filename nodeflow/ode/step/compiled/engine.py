@@ -1,0 +1,107 @@
+"""One solve's field and step in compiled form, with an eager way out."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nodeflow.ode.field.function import Field
+from nodeflow.ode.step.compiled.binding import Binder, Binding, Results
+from nodeflow.ode.step.runge_kutta import Advance, Scheme, advance
+from nodeflow.ode.step.tolerance import Tolerance
+
+
+def _evaluate(field: Field, t: Tensor, z: Tensor) -> Results:
+    return (field(t, z.clone()),)  # the field may work in place, but a graph's input must not change
+
+
+def _advance(
+    field: Field,
+    scheme: Scheme,
+    tolerance: Tolerance,
+    trace_error: bool,
+    timing: Tensor,
+    z0: Tensor,
+    slope: Tensor,
+) -> Results:
+    # The stage times and the step size come as one tensor, so that no value of theirs is compiled in.
+    return advance(field, scheme, tolerance, trace_error, timing, timing[-1], z0, slope)
+
+
+@dataclass
+class _Kind:
+    """What solves share when they have the same code, layers and shapes."""
+
+    binders: dict[Hashable, Binder] = field(default_factory=dict)
+    failed: bool = False
+
+
+_KINDS: dict[Hashable, _Kind] = {}
+
+
+class CompiledField:
+    def __init__(self, field: Field, surroundings: list[object], like: Tensor) -> None:
+        modules = [found for found in surroundings if isinstance(found, nn.Module)]
+        layers = tuple(
+            (type(m), *(p.shape for p in m._parameters.values() if p is not None)) for m in modules
+        )
+        code = tuple(found.__code__ for found in surroundings if isinstance(found, FunctionType))
+        key = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
+        self._field, self._stride, self._kind = field, like.stride(), _KINDS.setdefault(key, _Kind())
+        self._bindings: dict[Hashable, Binding] = {}
+
+    def forget_bindings(self) -> None:
+        """Look at the field afresh, so that a backward pass notices what has changed in it."""
+        self._bindings.clear()
+
+    def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
+        return self._call(_evaluate, None, (self._field,), (t, self._laid_out(z)))[0]
+
+    def advance(
+        self,
+        scheme: Scheme,
+        tolerance: Tolerance,
+        trace_error: bool,
+        timing: Tensor,
+        z0: Tensor,
+        slope: Tensor,
+    ) -> Advance:
+        if z0.requires_grad != slope.requires_grad and torch.is_grad_enabled():
+            # Otherwise the first step would be compiled apart from the rest.
+            z0, slope = (x if x.requires_grad else x.detach().requires_grad_() for x in (z0, slope))
+        tensors = (timing, self._laid_out(z0), self._laid_out(slope))
+        return self._call(_advance, id(scheme), (self._field, scheme, tolerance, trace_error), tensors)
+
+    def _laid_out(self, x: Tensor) -> Tensor:
+        return x if x.stride() == self._stride else x.new_empty_strided(x.shape, self._stride).copy_(x)
+
+    def _call(
+        self,
+        function: Callable[..., Results],
+        variant: Hashable,
+        constants: tuple[Any, ...],
+        tensors: tuple[Tensor, ...],
+    ) -> Any:
+        kind, key = self._kind, (variant, torch.is_grad_enabled(), *[x.requires_grad for x in tensors])
+        if key in self._bindings:
+            return self._bindings[key](tensors)
+        if kind.failed:
+            return function(*constants, *tensors)
+        try:
+            if key not in kind.binders:
+                kind.binders[key] = Binder(function)
+            results, self._bindings[key] = kind.binders[key].call(constants, tensors)
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0]
+        else:
+            return results
+        # A fault of the field itself is raised here, in its own words.
+        results = function(*constants, *tensors)
+        kind.failed = True
+        message = "nodeflow cannot compile this field and runs it eagerly (compile=False silences this)"
+        warnings.warn(f"{message}: {reason}", RuntimeWarning, stacklevel=2)
+        return results

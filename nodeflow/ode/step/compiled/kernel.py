@@ -1,0 +1,98 @@
+"""A captured graph as Inductor's code, behind one light autograd node."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from nodeflow.ode.errors import GradientError
+from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.step.compiled.bundle import bundled
+from nodeflow.ode.step.compiled.split import split
+
+
+class Kernel:
+    """`function` for inputs like `examples`: the same shapes, strides, dtypes and need of a gradient."""
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> None:
+        self.split = bundled(split(function, examples))
+        self.device = examples[0].device.type
+        self._forward = self._compile(self.split.forward)
+        self.backward = self._compile(self.split.backward) if self.split.differentiable else None
+        cotangents = _examples(self.split.backward)[len(self.split.saved) :]
+        self.cotangent_layouts = [(x.shape, x.stride(), x.dtype, x.device) for x in cotangents]
+        self._mutated: list[int] | None = None
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        with without_autocast(self.device):  # its casts are in the graph already
+            if self.backward is None:
+                return self.run(inputs)[len(inputs) :]
+            return _Compiled.apply(self, *inputs)
+
+    def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The inputs, followed by the forward graph's results."""
+        # Buffers are updated through .data. Autograd would otherwise refuse the graphs of earlier steps,
+        # which hold BatchNorm's statistics without reading them.
+        values = list(inputs)
+        for i in range(len(inputs)) if self._mutated is None else self._mutated:
+            values[i] = values[i].data
+        results = self._forward(*values)
+        if self._mutated is None:
+            self._mutated = [
+                i for i, value in enumerate(values) if not value.is_inference() and value._version
+            ]
+            values = [values[i] if i in self._mutated else x for i, x in enumerate(inputs)]
+        return [*values, *results]
+
+    def _compile(self, module: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
+        options = {
+            "fallback_random": True,  # dropout draws what it draws eagerly
+            "cpp_wrapper": self.device == "cpu",  # the many small calls of a step are made from C++
+        }
+        with torch.no_grad(), without_autocast(self.device):
+            return torch._inductor.compile(module, _examples(module), options)
+
+
+def _examples(module: fx.GraphModule) -> list[Any]:
+    fakes = [node.meta["val"] for node in module.graph.find_nodes(op="placeholder")]
+    return [torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=x.device) for x in fakes]
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
+        plan = kernel.split
+        values = kernel.run(inputs)
+        outputs = tuple(values[len(inputs) : len(inputs) + plan.output_count])
+        ctx.kernel = kernel
+        ctx.save_for_backward(*[values[i] for i in plan.saved])
+        ctx.mark_non_differentiable(*[x for i, x in enumerate(outputs) if i not in plan.differentiable])
+        ctx.set_materialize_grads(False)
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, *grad_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
+        kernel: Kernel = ctx.kernel
+        grads: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
+        if all(grad is None for grad in grad_outputs):
+            return tuple(grads)
+        if torch.is_grad_enabled():
+            raise GradientError(
+                "A compiled step has first derivatives only. For create_graph=True set compile=False."
+            )
+        cotangents = []
+        for i, (shape, stride, dtype, device) in zip(
+            kernel.split.differentiable, kernel.cotangent_layouts, strict=True
+        ):
+            grad = grad_outputs[i]
+            if grad is None or grad.stride() != stride:
+                laid_out = torch.empty_strided(shape, stride, dtype=dtype, device=device)
+                grad = laid_out.zero_() if grad is None else laid_out.copy_(grad)
+            cotangents.append(grad)
+        assert kernel.backward is not None
+        with without_autocast(kernel.device):
+            results = kernel.backward(*ctx.saved_tensors, *cotangents)
+        for i, grad in zip(kernel.split.with_gradient, results, strict=True):
+            grads[1 + i] = grad
+        return tuple(grads)

@@ -1,0 +1,105 @@
+"""The solution at the output times that lie between the ends of the interval."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.traced import vector
+
+# Small states are interpolated many steps at a time, since the cost is then all overhead.
+_BATCH_ELEMENTS = 4096
+_BATCH_STEPS = 24
+
+
+class Outputs:
+    """Assigns output times to steps and interpolates them.
+
+    Args:
+        stepper: What makes the steps.
+        times: The output times without the first and the last.
+        slips: Zeros that carry the gradient of `times`, if they need one.
+    """
+
+    def __init__(self, stepper: Stepper, times: list[float], slips: Tensor | None) -> None:
+        self.times, self._slips = times, slips
+        self.stopped = False
+        self._stepper = stepper
+        self._ascending = times if stepper.clock.direction > 0 else [-t for t in times]
+        self._claimed = 0
+        self._pending: list[tuple[Step, range]] = []
+        self._done: list[Tensor] = []
+
+    @property
+    def time_gradients(self) -> list[Tensor]:
+        return [] if self._slips is None else [self._slips]
+
+    def stop_at(self, t: float) -> None:
+        """Make `t`, which needs no gradient, the last output time."""
+        key = self._stepper.clock.direction * t
+        count = bisect_right(self._ascending, key)
+        self.times, self._ascending = [*self.times[:count], t], [*self._ascending[:count], key]
+        if self._slips is not None:
+            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(1)])
+        self.stopped = True
+
+    def claim(self, step: Step) -> range:
+        """The indices of the output times that the next accepted step holds."""
+        first = self._claimed
+        self._claimed = bisect_right(self._ascending, self._stepper.clock.direction * float(step.t1), first)
+        if self._claimed > first:
+            self._stepper.prepare_interpolation(step)
+        return range(first, self._claimed)
+
+    def add(self, step: Step, held: range) -> None:
+        if held:
+            self._pending.append((step, held))
+            if len(self._pending) >= min(_BATCH_STEPS, _BATCH_ELEMENTS / max(step.z0.numel(), 1)):
+                self._flush()
+
+    def collect(self) -> list[Tensor]:
+        """The outputs of the steps added since the last call, in pieces."""
+        self._flush()
+        done, self._done = self._done, []
+        return done
+
+    def _flush(self) -> None:
+        if self._pending:
+            self._done.append(self.interpolate(self._pending))
+            self._pending = []
+
+    def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
+        """The consecutive outputs that some steps hold, by one matrix product."""
+        steps = [step for step, _ in batch]
+        held = slice(batch[0][1].start, batch[-1][1].stop)
+        times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
+        if self._slips is not None:
+            times = times + self._slips[held]
+        owner = torch.tensor([i for i, (_, indices) in enumerate(batch) for _ in indices], device="cpu")
+        ends = vector([t for step in steps for t in (step.t0, step.t1)], torch.float64, "cpu")
+        t0, t1 = ends.view(-1, 2)[owner].unbind(1)
+
+        # An output at a step's end is measured from there, which makes it that state exactly.
+        at_end = times == t1
+        assert self._stepper.interpolant is not None
+        polynomials = times.new_tensor(self._stepper.interpolant.weights)
+        powers = ((times - t0) / (t1 - t0)).unsqueeze(1).expand(-1, len(polynomials)).cumprod(1)
+        weights = (powers - at_end.unsqueeze(1).double()) @ polynomials * (t1 - t0).unsqueeze(1)
+        like = steps[0].z0
+        matrix = weights.new_zeros(len(times), len(steps), weights.shape[1], dtype=like.dtype)
+        matrix[torch.arange(len(times), device="cpu"), owner] = weights.to(like.dtype)
+
+        states = torch.stack([z for step in steps for z in (step.z0, step.z1)]).reshape(2 * len(steps), -1)
+        slopes = torch.cat([step.slopes for step in steps if step.slopes is not None])
+        with without_autocast(like.device.type):
+            start = states.index_select(0, (2 * owner + at_end).to(like.device))
+            outputs = torch.addmm(start, matrix.flatten(1).to(like.device), slopes.reshape(len(slopes), -1))
+        return outputs.view(len(times), *like.shape)
+
+
+def joined(pieces: list[Tensor], like: Tensor) -> Tensor:
+    """Pieces of outputs as one tensor, which is empty if there are none."""
+    return torch.cat(pieces) if pieces else like.new_empty(0, *like.shape)

@@ -1,0 +1,89 @@
+"""The arithmetic of one Runge-Kutta step. It is the same code eagerly and compiled."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.function import Evaluate
+from nodeflow.ode.methods.tableau import Tableau, stage_time
+from nodeflow.ode.step.tolerance import Tolerance
+
+
+class Sum(NamedTuple):
+    """A weighted sum of slopes without its zero terms: `scale * (k[first] + sum(weight * k[i]))`.
+
+    This form takes one fused operation for each term, and rounds to the precision of the state only once.
+    """
+
+    scale: float
+    first: int
+    others: tuple[tuple[int, float], ...]
+
+    @classmethod
+    def of(cls, weights: Sequence[float]) -> "Sum":
+        (first, scale), *others = [(i, w) for i, w in enumerate(weights) if abs(w) > 1e-13] or [(0, 0.0)]
+        return cls(scale, first, tuple((i, weight / scale) for i, weight in others))
+
+    def added_to(self, z: Tensor, h: float | Tensor, slopes: Sequence[Tensor]) -> Tensor:
+        total = slopes[self.first]
+        for i, weight in self.others:
+            total = torch.add(total, slopes[i], alpha=weight)
+        if isinstance(h, Tensor):
+            return torch.addcmul(z, total, h, value=self.scale)
+        return torch.add(z, total, alpha=h * self.scale)
+
+
+class Scheme(NamedTuple):
+    """A tableau, cut down to what one kind of step needs."""
+
+    stages: tuple[Sum, ...]  # after the first, and short of one at the step's end
+    solution: Sum
+    end_slope: bool  # whether the derivative at the step's end is a stage
+    error: Sum | None
+    dense: bool  # whether the slopes are wanted, for outputs inside the step
+    fractions: tuple[float, ...]  # of the step, at which each stage after the first is evaluated
+
+
+@cache
+def scheme_of(tableau: Tableau, *, adaptive: bool, dense: bool, replay: bool = False) -> Scheme:
+    rows, end_slope = list(tableau.a[1:]), tableau.first_same_as_last
+    if end_slope and replay and not dense:
+        rows, end_slope = rows[:-1], False
+    error = None
+    if adaptive and tableau.b_embedded is not None:
+        error = Sum.of([b - embedded for b, embedded in zip(tableau.b, tableau.b_embedded, strict=True)])
+    stages = tuple(map(Sum.of, rows[:-1] if end_slope else rows))
+    return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)))
+
+
+Advance = tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]
+
+
+def advance(
+    evaluate: Evaluate,
+    scheme: Scheme,
+    tolerance: Tolerance,
+    trace_error: bool,
+    times: Sequence[Tensor] | Tensor,
+    h: float | Tensor,
+    z0: Tensor,
+    slope: Tensor,
+) -> Advance:
+    """The state after one step and, as the scheme asks, the slope there, all slopes and the error ratio."""
+    slopes = [slope]
+    for i, stage in enumerate(scheme.stages):
+        slopes.append(evaluate(times[i], stage.added_to(z0, h, slopes)))
+    z1 = scheme.solution.added_to(z0, h, slopes)
+    end_slope = ratio = None
+    if scheme.end_slope:
+        # The field may work in place, so it gets a copy of a state that is needed later.
+        end_slope = evaluate(times[len(scheme.stages)], z1.clone())
+        slopes.append(end_slope)
+    if scheme.error is not None:
+        with torch.set_grad_enabled(trace_error):
+            # z1 - z1 is zero unless z1 has overflowed, which would otherwise make any error look small.
+            ratio = tolerance.ratio(scheme.error.added_to(z1 - z1, h, slopes), z0, z1)
+    return z1, end_slope, torch.stack(slopes) if scheme.dense else None, ratio

@@ -1,0 +1,68 @@
+"""How large an error is, in units of the tolerance."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.state import Layout
+
+Level = float | Tensor
+Levels = Level | Sequence[Level]  # one for the state, or one for each member of a tuple
+Norm = Callable[[Any], Tensor | float]
+
+
+class Tolerance:
+    """Measures an error by `norm(error / (atol + rtol * |z|))`.
+
+    The default norm is the root mean square. For a tuple it is the largest of the members' own, so that a
+    small member is not drowned out by a large one.
+    """
+
+    def __init__(
+        self, rtol: Levels, atol: Levels, norm: Norm | None, layout: Layout, device: torch.device
+    ) -> None:
+        self.rtol = per_element("rtol", rtol, layout, device)
+        # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
+        level, floor = per_element("atol", atol, layout, device), torch.finfo(layout.dtype).tiny
+        self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
+        self._norm, self._layout = norm, layout
+
+    def scale(self, magnitude: Tensor) -> Tensor:
+        return magnitude * self.rtol + self.atol
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        members = self._layout.members(scaled)
+        if self._norm is None:
+            return largest([rms(member) for member in members])
+        size = torch.as_tensor(self._norm(self._layout.assemble(members)), device=scaled.device)
+        if size.numel() != 1:
+            raise ValueError(f"`norm` must return one number, not a tensor of shape {tuple(size.shape)}.")
+        return size.reshape(()).abs()
+
+    def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
+        """The size of a step's error estimate. The step is good enough at 1 or less."""
+        return self.norm(error / self.scale(torch.maximum(z0.abs(), z1.abs())))
+
+
+def rms(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor) * max(tensor.numel(), 1) ** -0.5
+
+
+def largest(sizes: list[Tensor]) -> Tensor:
+    return sizes[0] if len(sizes) == 1 else torch.stack(sizes).max()
+
+
+def per_element(name: str, levels: Levels, layout: Layout, device: torch.device) -> Level:
+    """A tolerance in a form that broadcasts against the packed state."""
+    if isinstance(levels, int | float):
+        return levels
+    dtype = layout.dtype.to_real()
+    if isinstance(levels, Tensor) and (levels.dim() == 0 or not layout.is_tuple):
+        return levels.detach().to(dtype).to(device)
+    if not layout.is_tuple or len(levels) != len(layout.shapes):
+        state = f"has {len(layout.shapes)} members" if layout.is_tuple else "is a single tensor"
+        raise ValueError(f"`{name}` has {len(levels)} values, one for each member, but the state {state}.")
+    members = [torch.as_tensor(level, dtype=dtype, device=device) for level in levels]
+    return torch.cat([m.expand(shape).flatten() for m, shape in zip(members, layout.shapes, strict=True)])

@@ -1,0 +1,1 @@
+"""The interval, the output times, and times that carry a gradient."""

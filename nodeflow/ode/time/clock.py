@@ -1,0 +1,70 @@
+"""The interval of a solve, and the times that the field gets to see."""
+
+import math
+import struct
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.time.traced import Traced, exact, moved
+
+
+class Clock:
+    """Turns the solver's float64 times into the field's: inside the interval and on one side of each jump."""
+
+    def __init__(self, start: float, end: float, like: Tensor, jumps_at: Callable[[float], bool]) -> None:
+        self.start, self.end = start, end
+        self.direction = 1.0 if end >= start else -1.0
+        self.dtype, self.device = like.dtype.to_real(), like.device
+        self.jumps_at = jumps_at
+        low, high = sorted((float(start), float(end)))
+        # Rounding an end to float32 could move it out of the interval.
+        self._low = low if self._rounded(low) >= low else self._beside(low, 1.0)
+        self._high = high if self._rounded(high) <= high else self._beside(high, -1.0)
+        if self.dtype == torch.float32 and abs(start) > 1e5 and high - low < 1e-5 * abs(start):
+            warnings.warn(
+                f"A float32 state gets its time in float32, which cannot resolve [{start:.12g}, {end:.12g}]. "
+                "If the field uses t, start the times near zero or use a float64 state.",
+                stacklevel=2,
+            )
+        if self._low > self._high:
+            self._low, self._high = low, high
+
+    def tensor(self, t: float) -> Tensor:
+        """`t` as the field receives it."""
+        if isinstance(t, Traced):
+            return exact(t).to(self.dtype).to(self.device)
+        return torch.scalar_tensor(t, dtype=self.dtype, device=self.device)
+
+    def leaving(self, t: float) -> float:
+        """The time of the first stage of a step from `t`."""
+        return self._inside(moved(t, self._beside(t, self.direction)) if self.jumps_at(t) else t)
+
+    def stage_times(self, t0: float, t1: float, fractions: Sequence[float]) -> list[float]:
+        """The times of the later stages of a step from `t0` to `t1`."""
+        arriving = moved(t1, self._beside(t1, -self.direction)) if self.jumps_at(t1) else t1
+        h = t1 - t0
+        return [self._inside(arriving if c == 1.0 else t0 + c * h) for c in fractions]
+
+    def between_ends(self, times: Iterable[float]) -> list[float]:
+        """Those of `times` that lie strictly inside the interval, in the order in which they are reached."""
+        low, high = sorted((self.start, self.end))
+        return sorted({t for t in times if low < t < high}, reverse=self.direction < 0)
+
+    def _inside(self, t: float) -> float:
+        if self._low <= t <= self._high:
+            return t
+        return moved(t, self._low if t < self._low else self._high)
+
+    def _rounded(self, t: float) -> float:
+        if self.dtype == torch.float64:
+            return float(t)
+        return struct.unpack("f", struct.pack("f", t))[0]
+
+    def _beside(self, t: float, side: float) -> float:
+        """The neighbour of `t` on the given side, in the field's precision."""
+        t = self._rounded(t)
+        spacing = math.ulp(t) if self.dtype == torch.float64 else math.ulp(t) * 2**29
+        return t + side * max(spacing, torch.finfo(self.dtype).tiny)

@@ -1,0 +1,1 @@
+"""What the studies share: training a recipe, scoring it, and reporting."""

@@ -1,0 +1,1 @@
+"""Fitting equations, and their baselines, to trajectories."""

@@ -1,0 +1,45 @@
+"""The numbers that a fit has found, by name."""
+
+import itertools
+
+from torch import Tensor, nn
+
+from nodeflow.data.trajectories.base import TrajectoryData
+from nodeflow.tasks.fitting.initial_states import InitialStates
+
+_MOST_VALUES_NAMED = 32
+
+
+def layer_weights(network: nn.Module) -> dict[str, Tensor]:
+    """The weight matrices of neural layers, as opposed to the equations' own parameters."""
+    return {name: p for name, p in network.named_parameters() if ".weight" in name and p.dim() > 1}
+
+
+def named_parameters(network: nn.Module) -> dict[str, float]:
+    """Each value of the equations' parameters, without neural layers and large arrays."""
+    layers = {name.rpartition(".")[0] for name in layer_weights(network)}
+    return {
+        name + (str(list(index)) if index else ""): value[index].item()
+        for name, value in network.named_parameters()
+        if name.rpartition(".")[0] not in layers and value.numel() <= _MOST_VALUES_NAMED
+        for index in itertools.product(*map(range, value.shape))
+    }
+
+
+def named_starts(states: InitialStates, data: TrajectoryData) -> dict[str, float]:
+    """Each learned entry of the starts as NAME, or as NAME/ID, unless there are too many to read."""
+    if int(states.scale.count_nonzero()) * len(data.training) > _MOST_VALUES_NAMED:
+        return {}
+    return {
+        f"{name}/{trajectory.id}" if trajectory.id else name: states(trajectory)[entry].item()
+        for trajectory in data.training
+        for entry, name in enumerate(data.state_names)
+        if states.scale[entry]
+    }
+
+
+def as_table(scalars: dict[str, float]) -> str:
+    """The logged values, one on each line."""
+    rows = {name.removeprefix("parameters/"): value for name, value in scalars.items()}
+    width = max(map(len, rows))
+    return "\n".join(f"  {name:{width}}  {value:.10g}" for name, value in rows.items())

@@ -1,0 +1,76 @@
+"""How much of each trajectory a fit takes on, and its way back from a failed solve."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nodeflow import SolverError
+from nodeflow.data.trajectories.base import Trajectory
+
+_FEWEST_FIRST_ROWS = 5
+_MAX_RETREATS = 12
+
+
+class Horizon:
+    """The `share` of the rows in use. It grows with each epoch, and shrinks where the solve fails."""
+
+    def __init__(self, first: float, growth: float) -> None:
+        if not 0 < first <= 1 < growth:
+            raise ValueError(f"Need 0 < first_horizon <= 1 < horizon_growth; got {first} and {growth}.")
+        self.first, self.growth, self.share = first, growth, first
+        # The latest share and parameters that could be solved.
+        self.solved: tuple[float, list[Tensor]] | None = None
+
+    def restart(self, trajectories: list[Trajectory]) -> None:
+        rows = max(len(trajectory.times) for trajectory in trajectories)
+        self.share, self.solved = min(1.0, max(self.first, _FEWEST_FIRST_ROWS / rows)), None
+
+    def grow(self) -> None:
+        if self.solved is not None:
+            self.share = min(1.0, self.share * self.growth)
+
+    def cut(self, trajectories: list[Trajectory]) -> list[Trajectory]:
+        return [whole.head(max(2, math.ceil(self.share * len(whole.times) - 1e-9))) for whole in trajectories]
+
+    def step(self, optimizer: Any, closure: Callable[[], Tensor], parameters: list[nn.Parameter]) -> bool:
+        """Take an optimiser's step, retreating while the solve fails. Returns whether anything moved."""
+        before, lowest = _snapshot(parameters), math.inf
+
+        def checked_closure() -> Tensor:
+            nonlocal lowest
+            loss = closure()
+            gradients = [p.grad for p in parameters if p.grad is not None]
+            if not all(tensor.isfinite().all() for tensor in (loss, *gradients)):
+                raise SolverError("The loss or its gradient is not finite.")
+            if loss < lowest:
+                lowest, self.solved = float(loss), (self.share, _snapshot(parameters))
+            return loss
+
+        for retreats in itertools.count():
+            try:
+                optimizer.step(closure=checked_closure)
+                break
+            except SolverError as error:
+                if retreats == _MAX_RETREATS:
+                    if self.solved is None:
+                        error.add_context("The starting guess fails at once, so try another")
+                    raise
+            self._retreat(parameters)
+            if isinstance(optimizer, torch.optim.LBFGS):
+                optimizer.state.clear()  # it was interrupted with a move half recorded
+        return not all(map(torch.equal, before, parameters))
+
+    def _retreat(self, parameters: list[nn.Parameter]) -> None:
+        """Go half-way back to the last share and parameters that worked."""
+        share, safe = self.solved or (0.0, _snapshot(parameters))
+        self.share = (self.share + share) / 2
+        for parameter, value in zip(parameters, safe, strict=True):
+            parameter.detach().lerp_(value.to(parameter.device), 0.5)
+
+
+def _snapshot(parameters: list[nn.Parameter]) -> list[Tensor]:
+    return [parameter.detach().clone() for parameter in parameters]

@@ -1,0 +1,1 @@
+"""Filling gaps in time series, with an uncertainty band."""

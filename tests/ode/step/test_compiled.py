@@ -1,0 +1,106 @@
+"""A representative few. `pytest -m slow` runs the gradient and pitfall tests compiled as well."""
+
+import copy
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from nodeflow import GradientError, ODEBlock, Solver, solve
+from nodeflow.ode.step.compiled import kernel
+from tests.ode.reference import Mlp, assert_same, gradients
+
+pytestmark = pytest.mark.filterwarnings("error:nodeflow cannot compile")
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The graphs that reach Inductor."""
+    graphs, inductor = [], kernel.Kernel._compile
+    monkeypatch.setattr(
+        kernel.Kernel, "_compile", lambda self, graph: graphs.append(graph) or inductor(self, graph)
+    )
+    return graphs
+
+
+def run(field, z0, t, **settings):
+    torch.manual_seed(1)
+    solution = solve(field, z0, t, Solver(**settings))
+    grads, stats = gradients(solution.z, [z0, *field.parameters()]), solution.stats
+    counts = torch.tensor([stats.nfe_forward, stats.nfe_backward, stats.accepted, stats.rejected])
+    return solution.z, grads, counts, field.state_dict(), torch.get_rng_state()
+
+
+def assert_as_eager(field, z0, t, **settings):
+    twin = copy.deepcopy(field)
+    assert_same(run(field, z0, t, compile=True, **settings), run(twin, z0, t, **settings), 1e-9)
+
+
+def test_batch_norm_and_rejections_behave_as_eagerly_and_nothing_recompiles(compilations):
+    def check(end, budget):
+        field, z0 = Mlp(3, 8, nn.BatchNorm1d(8)), torch.randn(16, 3, requires_grad=True)
+        assert_as_eager(
+            field, z0, [0, end / 3, end], method="rk23", rtol=1e-3, first_step=end, graph_budget_mb=budget
+        )
+
+    check(3, budget=0)
+    first = len(compilations)
+    check(2, budget=0)
+    check(1, budget=math.inf)
+    assert len(compilations) == first > 0
+
+
+def test_dropout_draws_what_it_draws_eagerly_and_a_second_derivative_is_refused():
+    field, z0 = Mlp(3, 8, nn.Dropout(0.5)), torch.randn(4, 3, requires_grad=True)
+    assert_as_eager(field, z0, [0, 1], graph_budget_mb=0)
+    with pytest.raises(GradientError, match="compile=False"):
+        gradients(solve(field, z0, [0, 1], Solver(compile=True)).z, [z0], create_graph=True)
+
+
+class Branching(Mlp):
+    def forward(self, t, z):
+        return super().forward(t, z) if t < 0.5 else -z
+
+
+class Counting(Mlp):
+    calls = 0
+
+    def forward(self, t, z):
+        self.calls += 1
+        return super().forward(t, z)
+
+
+@pytest.mark.parametrize("kind", [Branching, Counting])
+def test_a_field_that_cannot_be_compiled_warns_once_and_runs_eagerly(kind):
+    field, z0 = kind(), torch.randn(4, 3, requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="runs it eagerly") as caught:
+        for _ in range(2):
+            assert_as_eager(field, z0, [0, 1], method="rk4", step_size=0.25)
+    assert len(caught) == 1
+    assert getattr(field, "calls", 32) == 32
+
+
+def test_without_a_compiler_it_warns_and_runs_eagerly():
+    missing = {"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}
+    with torch._inductor.config.patch(missing), pytest.warns(RuntimeWarning, match="compiler"):
+        assert_as_eager(Mlp(2, 7), torch.randn(2, requires_grad=True), [0, 1], method="euler", step_size=0.5)
+
+
+def test_a_model_that_holds_a_block_can_be_compiled_whole():
+    model = nn.Sequential(nn.Linear(3, 3), ODEBlock(Mlp(), Solver(graph_budget_mb=0)), nn.Linear(3, 1))
+    x, parameters = torch.randn(4, 3), list(model.parameters())
+    expected = gradients(model(x), parameters)
+    compiled = torch.compile(model, backend="aot_eager")
+    for _ in range(2):
+        assert_same(gradients(compiled(x), parameters), expected)
+        assert model[1].stats.nfe_backward > 0
+
+
+def test_a_network_that_the_user_compiled_can_be_replayed():
+    net, z0 = Mlp().net, torch.randn(4, 3, requires_grad=True)
+    compiled = torch.compile(net, backend="aot_eager")
+    compiled(z0).sum().backward()  # after this, its backward pass refuses retain_graph=True
+    solver = Solver("rk4", step_size=0.5, graph_budget_mb=0)
+    actual, expected = (solve(lambda t, z, f=f: f(z), z0, [0, 1], solver).z for f in (compiled, net))
+    assert_same(gradients(actual, [z0]), gradients(expected, [z0]))
