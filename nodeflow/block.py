@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
@@ -15,7 +14,7 @@ from nodeflow.ode.run import Problem, run
 from nodeflow.ode.solver import plan_of, solver_or_default
 from nodeflow.ode.step.events import EventFunction
 from nodeflow.ode.time.output_times import Times
-from nodeflow.ode.uncompiled import uncompiled
+from nodeflow.ode.torch_internals import in_backward_pass, own_parameters, uncompiled
 
 SolveHook = Callable[["ODEBlock", Stats, Tensor], None]
 
@@ -61,7 +60,7 @@ class ODEBlock(nn.Module):
                 f"`t_span` is a start and an end, not {t_span!r}. For more times use `trajectory`."
             )
         for name in ("t_start", "t_end"):
-            self._parameters.pop(name, None)
+            own_parameters(self).pop(name, None)
         self.t_start, self.t_end = t_span  # as attributes, so that a parameter among them is registered
 
     @property
@@ -108,7 +107,7 @@ class ODEBlock(nn.Module):
         plan = plan_of(self.solver)
         # A block within another's field starts cold, or that field would not repeat itself.
         warm = self.training and self.solver.warm_start and self.solver.adaptive and not inside_a_field()
-        if warm and torch._C._current_graph_task_id() != -1:
+        if warm and in_backward_pass():
             raise ValueError(
                 "A warm start would take other steps when this block is run again in the backward pass, as "
                 "under torch.utils.checkpoint. Set warm_start=False; graph_budget_mb=0 saves the same memory."

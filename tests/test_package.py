@@ -1,5 +1,9 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
+
+import nodeflow
 
 
 def test_importing_and_solving_load_torch_alone():
@@ -13,3 +17,12 @@ def test_importing_and_solving_load_torch_alone():
     ).stdout
     heavy = {"lightning", "torchvision", "matplotlib", "scipy", "pandas", "torch._dynamo"}
     assert heavy & set(loaded.split()) == set()
+
+
+def test_one_module_holds_all_of_torch_s_private_api():
+    private = re.compile(
+        r"\btorch(\.\w+)*\.(_[A-Za-z]|experimental)|from torch\S* import .*\b_"
+        r"|(?<!self)\._(parameters|buffers|modules|\w+_hooks|version|cdata|sequence_nr|base)\b"
+    )
+    files = Path(nodeflow.__file__).parent.rglob("*.py")
+    assert [file.name for file in files if private.search(file.read_text("utf-8"))] == ["torch_internals.py"]

@@ -19,7 +19,6 @@ from nodeflow.ode.gradients.aca import AcaRecorder
 from nodeflow.ode.gradients.adjoint import AdjointRecorder
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
-from nodeflow.ode.gradients.graph import next_node_number
 from nodeflow.ode.gradients.stopwatch import time_backward
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import Plan
@@ -32,7 +31,7 @@ from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.time.output_times import Times, read_times
 from nodeflow.ode.time.traced import Traced, slip_of
-from nodeflow.ode.uncompiled import uncompiled
+from nodeflow.ode.torch_internals import in_func_transform, next_node_number, own_buffers, uncompiled
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Problem:
 @uncompiled
 def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
     """The solution, and a good first step for the next similar problem."""
-    if torch._C._functorch.peek_interpreter_stack() is not None:
+    if in_func_transform():
         raise TypeError("A solve cannot run under a torch.func transform. Use torch.autograd.grad instead.")
     if torch.is_grad_enabled():
         return _Run(problem, plan).solve()
@@ -175,7 +174,7 @@ class _Run:
         )
         if self._gradient is None:
             return BackpropRecorder(outputs)
-        buffers = [b for m in self._surroundings if isinstance(m, nn.Module) for b in m._buffers.values()]
+        buffers = [b for m in self._surroundings if isinstance(m, nn.Module) for b in own_buffers(m).values()]
         constants = [*self._surroundings, *buffers]
         if self._gradient == "naive":
             return BackpropRecorder(outputs, constants)

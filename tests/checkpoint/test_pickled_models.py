@@ -1,11 +1,14 @@
 """Whole models that the first release pickled must open. When one fails, mend the code and not the files."""
 
 import json
+from importlib import import_module
 
 import pytest
 import torch
 
+from nodeflow import moved
 from tests.checkpoint.store_pickles import CHECKSUMS, MODELS, PICKLES, checksum, outputs
+from tests.command_line import run_cli
 
 
 def unpickle(name):
@@ -25,3 +28,16 @@ def test_a_pickled_block_keeps_its_settings_and_statistics():
     assert str(block.solver) == "ralston(rtol=0.001, atol=1e-05, gradient=aca, warm_start=True)"
     assert block.stats.accepted > 0 and block.warm_step > 0
     assert "accepted" in repr(block.stats)
+
+
+@pytest.mark.parametrize(("old", "new"), moved.MODULES.items())
+def test_an_old_module_is_the_new_one(old, new):
+    assert import_module(old) is import_module(new)
+
+
+def test_a_config_may_name_a_class_by_its_old_module(tmp_path):
+    old = ["--model.network=nodeflow.networks.node18.NODE18", "--data=nodeflow.data.digits.Digits"]
+    small = ["--model.network.width=1", "--trainer.fast_dev_run=1"]
+    history = "--trainer.callbacks+=nodeflow.studies.history.History"
+    run = run_cli(tmp_path, "fit", "--config=digits.yaml", *old, *small, history)
+    assert run.model.run_config["model"]["init_args"]["network"]["class_path"] == "nodeflow.networks.NODE18"

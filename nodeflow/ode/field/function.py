@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.field.state import Layout, describe
+from nodeflow.ode.torch_internals import storage_identity
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]
 
@@ -43,7 +44,7 @@ class Field:
         if not torch.compiler.is_compiling() and self._reuses_memory is None:
             storage = slope.untyped_storage()
             if self._first_result is not None:
-                self._reuses_memory = storage._cdata == self._first_result._cdata
+                self._reuses_memory = storage_identity(storage) == storage_identity(self._first_result)
             self._first_result = storage if self._reuses_memory is None else None
         return slope.clone()
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from nodeflow.ode.torch_internals import map_tensors
 
 _SIGNS_OF_NEEDING_AUTOGRAD = ("does not require grad", "nference tensor")
 
@@ -20,9 +21,9 @@ def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
         with torch.enable_grad(), _OrdinaryTensors():
-            z = tree_map_only(Tensor, lambda x: x.detach().requires_grad_().clone(), z)
+            z = map_tensors(lambda x: x.detach().requires_grad_().clone(), z)
             slope = function(t, z, *args)
-        return tree_map_only(Tensor, Tensor.detach, slope)
+        return map_tensors(Tensor.detach, slope)
 
     return differentiable
 
@@ -31,5 +32,5 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Hands autograd copies of tensors that were made in inference mode, which it cannot save."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
+        args, kwargs = map_tensors(lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
         return func(*args, **kwargs or {})

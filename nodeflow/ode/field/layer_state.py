@@ -8,10 +8,9 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.nn.utils.parametrizations import _SpectralNorm
-from torch.nn.utils.spectral_norm import SpectralNorm
 
 from nodeflow.ode.field.function import Evaluate, autocast_dtype, without_autocast
+from nodeflow.ode.torch_internals import mps_generator, own_buffers, runs_power_iteration
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
 
@@ -30,7 +29,7 @@ class Snapshot:
         self._saved = [
             (module, name, buffer, buffer.detach().clone())
             for module in modules
-            for name, buffer in module._buffers.items()
+            for name, buffer in own_buffers(module).items()
             if buffer is not None and _may_be_a_statistic(buffer)
         ]
 
@@ -38,7 +37,7 @@ class Snapshot:
         for module, name, buffer, value in self._saved:
             # Through .data, or autograd would refuse the graphs that hold BatchNorm's statistics unread.
             buffer.data.copy_(value)
-            module._buffers[name] = buffer
+            own_buffers(module)[name] = buffer
 
 
 class Layers:
@@ -53,7 +52,7 @@ class Layers:
         modules = [found for found in surroundings if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
-        self._buffered = [module for module in training if module._buffers]
+        self._buffered = [module for module in training if own_buffers(module)]
         self.communicate = any(isinstance(module, nn.SyncBatchNorm) for module in training)
 
         self._device = device.type
@@ -64,7 +63,7 @@ class Layers:
         self._streams_before = self._streams_after = self._streams()
         self._unmoved = _as_bytes(self._streams_before)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
-        iterating = [module for module in self._buffered if _iterates(module)]
+        iterating = [module for module in self._buffered if runs_power_iteration(module)]
         self._iterations = Snapshot(iterating)
         self.noisy = bool(iterating)
 
@@ -148,7 +147,7 @@ def _default_generators(device: torch.device) -> list[torch.Generator]:
     if device.type == "cuda" and torch.cuda.is_initialized():
         return [torch.default_generator, torch.cuda.default_generators[device.index]]
     if device.type == "mps" and torch.mps.is_available():
-        return [torch.default_generator, torch.mps._get_default_mps_generator()]
+        return [torch.default_generator, mps_generator()]
     return [torch.default_generator]
 
 
@@ -171,8 +170,3 @@ def _may_be_a_statistic(buffer: Tensor) -> bool:
         and buffer.is_contiguous()
         and not buffer.is_inference()
     )
-
-
-def _iterates(module: nn.Module) -> bool:
-    hooks = module._forward_pre_hooks.values()
-    return isinstance(module, _SpectralNorm) or any(isinstance(hook, SpectralNorm) for hook in hooks)

@@ -9,6 +9,8 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 
 from torch import Tensor, nn
 
+from nodeflow.ode.torch_internals import own_modules
+
 _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
 _MAX_OBJECTS = 2000
@@ -30,7 +32,7 @@ def reachable(*roots: object) -> Iterator[object]:
         seen[id(found)] = found
         yield found
         if isinstance(found, nn.Module):
-            queue.extend((child, depth) for child in found._modules.values())
+            queue.extend((child, depth) for child in own_modules(found).values())
         if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS:
             queue.extend((near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN)
 

@@ -13,12 +13,13 @@ from nodeflow.ode.errors import blaming
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
-from nodeflow.ode.gradients.graph import graph_is_retained, saved_tensors_are_hooked, sealed
+from nodeflow.ode.gradients.graph import sealed
 from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
 from nodeflow.ode.gradients.stored_states import Checkpoints
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import Outputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.torch_internals import graph_is_retained, saved_tensors_are_hooked
 
 
 class Span(NamedTuple):

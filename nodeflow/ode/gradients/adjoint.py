@@ -14,7 +14,6 @@ from nodeflow.ode.field.layer_state import Layers
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
-from nodeflow.ode.gradients.graph import graph_is_retained
 from nodeflow.ode.gradients.restore_field import Uses, field_changed
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
@@ -23,6 +22,7 @@ from nodeflow.ode.step.outputs import Outputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
+from nodeflow.ode.torch_internals import graph_is_retained
 
 
 class Witness(NamedTuple):

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from nodeflow.ode.gradients.graph import graph_bytes, next_node_number, storages
+from nodeflow.ode.gradients.graph import graph_bytes, storages
 from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
+from nodeflow.ode.torch_internals import next_node_number
 
 # Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
 _LIGHT_BYTES = 2**19

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
-from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, next_node_number, walk
+from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, walk
 from nodeflow.ode.gradients.restore_field import Uses
 from nodeflow.ode.step.stepper import Step
+from nodeflow.ode.torch_internals import next_node_number, node_number
 
 
 class Captures:
@@ -41,10 +42,10 @@ class Captures:
         own = edge_of(z0) if z0 is not None and z0.requires_grad else None
 
         def ends_at(edge: Edge) -> bool:
-            return edge == own or edge in self._older or edge[0]._sequence_nr() < self._since
+            return edge == own or edge in self._older or node_number(edge[0]) < self._since
 
         nodes, boundary = walk(results, ends_at)
-        self._steps_share_nodes |= any(node._sequence_nr() < self._last_step_ended for node in nodes)
+        self._steps_share_nodes |= any(node_number(node) < self._last_step_ended for node in nodes)
         lasting = []
         for edge in boundary:
             if edge == own:

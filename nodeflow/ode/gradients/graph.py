@@ -2,21 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node, get_gradient_edge
 from torch.nn.parameter import Parameter, is_lazy
 
+from nodeflow.ode.torch_internals import hooks_of, node_number, saved_by, storage_identity
+
 Edge = tuple[Node, int]
 
 _NODE_BYTES = 600  # a node's own size, which is what counts for a very small state
-
-
-def next_node_number() -> int:
-    """Autograd numbers its nodes in order, so this marks a moment in the life of the graph."""
-    return torch.autograd._get_sequence_nr()
 
 
 def edge_of(tensor: Tensor) -> Edge:
@@ -51,11 +47,9 @@ def graph_bytes(roots: Iterable[Tensor], since: int, counted: set[int]) -> int:
 
     Parameters are free, and so are the storages in `counted`, to which those that are met here are added.
     """
-    nodes, boundary = walk(roots, lambda edge: edge[0]._sequence_nr() < since)
+    nodes, boundary = walk(roots, lambda edge: node_number(edge[0]) < since)
     counted |= storages(leaf for node, _ in boundary if isinstance(leaf := leaf_of(node), Parameter)).keys()
-    saved = (getattr(node, name) for node in nodes for name in _saved_attributes(type(node)))
-    items = (item for group in saved for item in (group if isinstance(group, tuple) else (group,)))
-    sizes = storages(item.data for item in items if item is not None)
+    sizes = storages(tensor for node in nodes for tensor in saved_by(node))
     total = sum(size for key, size in sizes.items() if key not in counted)
     counted |= sizes.keys()
     return total + _NODE_BYTES * len(nodes)
@@ -64,22 +58,7 @@ def graph_bytes(roots: Iterable[Tensor], since: int, counted: set[int]) -> int:
 def storages(values: Iterable[object]) -> dict[int, int]:
     """The size in bytes of the memory behind each tensor among `values`, by its identity."""
     tensors = (x for x in values if isinstance(x, Tensor) and x.layout == torch.strided and not is_lazy(x))
-    return {storage._cdata: storage.nbytes() for storage in map(Tensor.untyped_storage, tensors)}
-
-
-def saved_tensors_are_hooked() -> bool:
-    """Whether something like `torch.utils.checkpoint` is taking the tensors that autograd saves."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
-
-
-def graph_is_retained() -> bool:
-    """Whether the backward pass that is under way may be repeated."""
-    return torch._C._autograd._get_current_graph_task_keep_graph()
-
-
-@cache
-def _saved_attributes(node_type: type) -> list[str]:
-    return [name for name in dir(node_type) if name.startswith("_raw_saved_")]
+    return {storage_identity(storage): storage.nbytes() for storage in map(Tensor.untyped_storage, tensors)}
 
 
 @contextmanager
@@ -93,7 +72,7 @@ def sealed(tensors: Sequence[Tensor]) -> Iterator[None]:
         for tensor in tensors:
             if tensor.grad_fn is not None:
                 undo.enter_context(tensor.grad_fn.register_prehook(lambda grads: (None,) * len(grads)))
-            if hooks := tensor._backward_hooks:
+            if hooks := hooks_of(tensor):
                 undo.callback(hooks.update, dict(hooks))
                 hooks.clear()
             if tensor.retains_grad:

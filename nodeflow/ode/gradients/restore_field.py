@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
 from nodeflow.ode.gradients.graph import edge_of, pull_back, sealed, walk
+from nodeflow.ode.torch_internals import own_modules, own_parameters, version_of
 
 
 class _Place(NamedTuple):
@@ -42,7 +43,7 @@ class Uses:
         self.tensors, self._required = tensors, required
         self._retain = shared or not all(tensor.is_leaf for tensor in tensors)
         watched = [*tensors, *(arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference())]
-        self._versions = [(tensor, tensor._version) for tensor in watched]
+        self._versions = [(tensor, version_of(tensor)) for tensor in watched]
         # Other tensors with a graph are left alone: holding them would chain each solve to the last.
         used = set(tensors)
         self._places = [
@@ -58,7 +59,7 @@ class Uses:
     def restored(self, create_graph: bool = False) -> Iterator[None]:
         """The field holds the tensors of the solve again, whatever has been assigned since."""
         for tensor, version in self._versions:
-            if tensor._version != version:
+            if version_of(tensor) != version:
                 raise field_changed(f"a tensor of shape {tuple(tensor.shape)} was modified in place")
         # A leaf in the place of a computed tensor spares autograd a visit to all the history behind it.
         computed = [] if create_graph else [tensor for tensor in self.tensors if not tensor.is_leaf]
@@ -116,7 +117,7 @@ def _places(surroundings: list[object], args: list[Any]) -> Iterator[_Place]:
         yield _Place(partial(args.__getitem__, i), partial(args.__setitem__, i), value)
     for found in surroundings:
         if isinstance(found, nn.Module):
-            spaces: list[Any] = [found._parameters, found._modules, vars(found)]
+            spaces: list[Any] = [own_parameters(found), own_modules(found), vars(found)]
             for space in filter(lambda space: isinstance(space, dict), spaces):  # TorchScript's are not
                 for name, value in space.items():
                     if isinstance(value, Tensor | nn.Module):

@@ -2,10 +2,10 @@
 
 from time import perf_counter
 
-import torch
 from torch import Tensor
 
 from nodeflow.ode.solution import Stats
+from nodeflow.ode.torch_internals import after_backward_pass
 
 
 def time_backward(start: Tensor, result: Tensor, stats: Stats) -> None:
@@ -21,7 +21,7 @@ def time_backward(start: Tensor, result: Tensor, stats: Stats) -> None:
     def begin(_: object) -> None:
         began[:] = [perf_counter()]
         # If the first state needs no gradient, the solve lasts until the whole pass is over.
-        torch.autograd.Variable._execution_engine.queue_callback(end)
+        after_backward_pass(end)
 
     result.grad_fn.register_prehook(begin)
     if start.grad_fn is not None:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from nodeflow.data import Hopper, hopper_simulation
+from nodeflow.data import Hopper
+from nodeflow.data.series import hopper_simulation
 from nodeflow.data.series.hopper_simulation import load_or_simulate, simulate
 
 

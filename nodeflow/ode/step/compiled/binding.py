@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, fx
 
 from nodeflow.ode.step.compiled.kernel import Kernel
+from nodeflow.ode.torch_internals import refusing_side_effects
 
 Results = tuple[Tensor | None, ...]
 
@@ -48,7 +49,7 @@ class Binder:
     def call(self, constants: Sequence[object], tensors: Sequence[Tensor]) -> tuple[Results, Binding]:
         """The results, and a quicker way to get them for other `tensors` of the same layout."""
         # A binding would skip the field's side effects in Python, so a field that has some is refused.
-        with torch._dynamo.config.patch(side_effect_replay_policy="error"):
+        with refusing_side_effects():
             results = self._guarded(*constants, *tensors)
         kernel, inputs, outputs = vars(_last_call).pop("call")
         slots = [_position(tensor, inputs) for tensor in tensors]

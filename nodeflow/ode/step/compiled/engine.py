@@ -13,6 +13,7 @@ from nodeflow.ode.field.function import Field
 from nodeflow.ode.step.compiled.binding import Binder, Binding, Results
 from nodeflow.ode.step.runge_kutta import Advance, Scheme, advance
 from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.torch_internals import own_parameters
 
 
 def _evaluate(field: Field, t: Tensor, z: Tensor) -> Results:
@@ -47,7 +48,7 @@ class CompiledField:
     def __init__(self, field: Field, surroundings: list[object], like: Tensor) -> None:
         modules = [found for found in surroundings if isinstance(found, nn.Module)]
         layers = tuple(
-            (type(m), *(p.shape for p in m._parameters.values() if p is not None)) for m in modules
+            (type(m), *(p.shape for p in own_parameters(m).values() if p is not None)) for m in modules
         )
         code = tuple(found.__code__ for found in surroundings if isinstance(found, FunctionType))
         key = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)

@@ -10,6 +10,7 @@ from nodeflow.ode.errors import GradientError
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.step.compiled.bundle import bundled
 from nodeflow.ode.step.compiled.split import split
+from nodeflow.ode.torch_internals import compile_with_inductor, version_of
 
 
 class Kernel:
@@ -40,7 +41,7 @@ class Kernel:
         results = self._forward(*values)
         if self._mutated is None:
             self._mutated = [
-                i for i, value in enumerate(values) if not value.is_inference() and value._version
+                i for i, value in enumerate(values) if not value.is_inference() and version_of(value)
             ]
             values = [values[i] if i in self._mutated else x for i, x in enumerate(inputs)]
         return [*values, *results]
@@ -51,7 +52,7 @@ class Kernel:
             "cpp_wrapper": self.device == "cpu",  # the many small calls of a step are made from C++
         }
         with torch.no_grad(), without_autocast(self.device):
-            return torch._inductor.compile(module, _examples(module), options)
+            return compile_with_inductor(module, _examples(module), options)
 
 
 def _examples(module: fx.GraphModule) -> list[Any]:

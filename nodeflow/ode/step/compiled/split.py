@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.torch_internals import trace_with_fake_tensors
 
 
 class Split(NamedTuple):
@@ -39,7 +39,7 @@ def split(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -
         with_gradient[:] = [i for i, grad in zip(wanted, grads, strict=True) if grad is not None]
         return [*outputs, *cotangents, *(grad for grad in grads if grad is not None)]
 
-    module = make_fx(joint, tracing_mode="fake")(*leaves)
+    module = trace_with_fake_tensors(joint, leaves)
     *nodes, end = module.graph.nodes
     results = list(end.all_input_nodes and end.args[0])
     count = len(results) - len(differentiable) - len(with_gradient)

@@ -1,0 +1,126 @@
+"""Every use of torch's private or experimental API. Look here first when a new torch fails the tests.
+
+All of it was checked on torch 2.9.1 and 2.14.1, except where a comment gives other versions.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, wraps
+from operator import attrgetter, methodcaller
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, UntypedStorage, fx, nn
+from torch.autograd.graph import Node
+from torch.nn.utils.parametrizations import _SpectralNorm
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.utils import _pytree
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Modules. The public iterators are many times slower than these dictionaries, and cannot be written to.
+
+own_parameters: Callable[[nn.Module], dict[str, Any]] = attrgetter("_parameters")
+own_buffers: Callable[[nn.Module], dict[str, Any]] = attrgetter("_buffers")
+own_modules: Callable[[nn.Module], dict[str, Any]] = attrgetter("_modules")
+
+
+def runs_power_iteration(module: nn.Module) -> bool:
+    """Whether `module` is a spectral normalisation, in either of torch's two forms."""
+    hooks = module._forward_pre_hooks.values()
+    return isinstance(module, _SpectralNorm) or any(isinstance(hook, SpectralNorm) for hook in hooks)
+
+
+# Tensors.
+
+version_of: Callable[[Tensor], int] = attrgetter("_version")  # counts the changes in place
+hooks_of: Callable[[Tensor], dict[int, Any] | None] = attrgetter("_backward_hooks")
+storage_identity: Callable[[UntypedStorage], int] = attrgetter("_cdata")
+
+
+def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
+    return _pytree.tree_map_only(Tensor, function, nested)
+
+
+def mps_generator() -> torch.Generator:
+    return torch.mps._get_default_mps_generator()  # not run: it needs an Apple machine
+
+
+# Autograd.
+
+node_number: Callable[[Node], int] = methodcaller("_sequence_nr")
+
+
+def next_node_number() -> int:
+    """Each thread numbers the nodes that it makes in order, so this marks a moment in a graph's life."""
+    return torch.autograd._get_sequence_nr()
+
+
+def saved_by(node: Node) -> Iterator[Tensor | None]:
+    """The tensors that `node` holds for its backward pass, without calling any hook."""
+    for name in _saved_attributes(type(node)):
+        group = getattr(node, name)
+        for item in group if isinstance(group, tuple) else (group,):
+            if item is not None:
+                yield item.data
+
+
+@cache
+def _saved_attributes(node_type: type) -> list[str]:
+    return [name for name in dir(node_type) if name.startswith("_raw_saved_")]
+
+
+def saved_tensors_are_hooked() -> bool:
+    """Whether something like `torch.utils.checkpoint` is taking the tensors that autograd saves."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def graph_is_retained() -> bool:
+    """Whether the backward pass that is under way may be repeated."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def after_backward_pass(callback: Callable[[], None]) -> None:
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def in_func_transform() -> bool:
+    return torch._C._functorch.peek_interpreter_stack() is not None
+
+
+# The compiler. Importing it takes seconds, so nothing here does that before it is used.
+
+
+def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`torch.compiler.disable`, but those who never compile are spared the compiler's import."""
+    disabled = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        may_compile = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if may_compile else function)(*args, **kwargs)
+
+    return call
+
+
+def refusing_side_effects() -> AbstractContextManager[object]:
+    """Make Dynamo raise for a function that changes Python objects."""
+    return torch._dynamo.config.patch(side_effect_replay_policy="error")
+
+
+def trace_with_fake_tensors(function: Callable[..., Any], inputs: Sequence[Tensor]) -> fx.GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    return make_fx(function, tracing_mode="fake")(*inputs)
+
+
+def compile_with_inductor(
+    module: fx.GraphModule, examples: list[Any], options: dict[str, Any]
+) -> Callable[..., Sequence[Tensor]]:
+    return torch._inductor.compile(module, examples, options)
