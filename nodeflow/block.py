@@ -10,7 +10,8 @@ from torch.utils.hooks import RemovableHandle
 
 from nodeflow.ode import Solution, Solver, Stats
 from nodeflow.ode.field.layer_state import inside_a_field
-from nodeflow.ode.run import Problem, run
+from nodeflow.ode.plan import Problem
+from nodeflow.ode.run import run
 from nodeflow.ode.solver import plan_of, solver_or_default
 from nodeflow.ode.step.events import EventFunction
 from nodeflow.ode.time.output_times import Times

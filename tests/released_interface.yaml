@@ -85,6 +85,7 @@ names:
   nodeflow.callbacks.TrajectoryPlot: ""
   nodeflow.cli.build: "args"
   nodeflow.cli.main: "args="
+  nodeflow.main.main: "args="
   nodeflow.cli.run: "args"
   nodeflow.studies.check_gradients: "model loss tolerance="
   nodeflow.studies.main: "args"

@@ -69,7 +69,8 @@ class Shard:
 
     def __iter__(self) -> Iterator[Any]:
         kept = ("collate_fn", "num_workers", "pin_memory", "worker_init_fn", "multiprocessing_context")
-        options = {name: getattr(self._loader, name) for name in kept} | {self._order: self._batches}
+        options = {name: getattr(self._loader, name) for name in kept}
+        options[self._order] = self._batches
         batch_size = None if self._order == "sampler" else 1
         return iter(DataLoader(self._loader.dataset, batch_size, **options))
 

@@ -129,7 +129,8 @@ class NodeflowCLI(LightningCLI):
         own = _as_list(options["callbacks"])
         standard = self._standard_callbacks(options)
         missing = [new for kind, new in standard.items() if not any(isinstance(c, kind) for c in own)]
-        return Trainer(**options | {"callbacks": missing + own})
+        options["callbacks"] = missing + own
+        return Trainer(**options)
 
     def _standard_callbacks(self, options: dict[str, Any]) -> dict[type, Callback]:
         """What every run gets, each under the class of the user's callbacks that would take its place."""

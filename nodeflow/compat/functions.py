@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from nodeflow.compat.options import Call, stepping_for
 from nodeflow.ode.field.state import Layout, State
-from nodeflow.ode.plan import AdjointPlan, Plan
-from nodeflow.ode.run import Problem, run
+from nodeflow.ode.plan import AdjointPlan, Plan, Problem
+from nodeflow.ode.run import run
 from nodeflow.ode.step.events import EventFunction
 from nodeflow.ode.step.tolerance import Levels, Norm
 

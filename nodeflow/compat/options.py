@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,14 +12,15 @@ from torch import Tensor
 
 from nodeflow.compat.step_hooks import CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.base import Control, Controller, Course
-from nodeflow.ode.control.fixed import FixedSteps, GridController
+from nodeflow.ode.control.base import Control
+from nodeflow.ode.control.fixed import FixedSteps, GridSteps
 from nodeflow.ode.field.state import State
 from nodeflow.ode.methods.catalogue import METHODS
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.tolerance import Levels
+from nodeflow.ode.time.clock import Clock, Jumps
 from nodeflow.ode.time.traced import Traced, slip_of
 
 _ADAPTIVE = {
@@ -76,12 +77,10 @@ def stepping_for(
         limit = options.get("max_num_steps", math.inf)
         control = partial(CallbackController, control, callbacks, call.backward, dtype, limit)
 
-    jumps, everywhere = _times(options, "jump_t"), bool(options.get("perturb"))
+    jumps = Jumps(frozenset(_times(options, "jump_t")), bool(options.get("perturb")))
     interpolant = None if adaptive else _interpolant(tableau, options.get("interp", "linear"))
     norm = options.get("norm")
-    return Stepping(
-        tableau, control, adaptive, rtol, atol, norm, lambda t: everywhere or t in jumps, interpolant
-    )
+    return Stepping(tableau, control, adaptive, rtol, atol, norm, jumps, interpolant)
 
 
 def _usable(options: dict[str, Any], method: str, known: tuple[str, ...]) -> dict[str, Any]:
@@ -120,13 +119,22 @@ def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
         constructor = partial(_differentiable_grid, options["step_size"])
     elif step_size is not None:
         return FixedSteps(step_size, max_steps=20_000)
+    return _GivenGrid(call, constructor)
 
-    def on_grid(course: Course) -> Controller:
-        clock = course.stepper.clock
+
+@dataclass(frozen=True)
+class _GivenGrid(GridSteps):
+    """Steps between the output times, or between the times that `constructor` makes of them."""
+
+    call: Call
+    constructor: Callable[..., Tensor] | None
+
+    def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
+        call, constructor = self.call, self.constructor
         if math.isinf(clock.end):
             raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
-        t = call.t if isinstance(call.t, Tensor) else torch.tensor(course.times, dtype=torch.float64)
-        t = t.new_tensor(course.times) if call.backward else t
+        t = call.t if isinstance(call.t, Tensor) else torch.tensor(output_times, dtype=torch.float64)
+        t = t.new_tensor(output_times) if call.backward else t
         grid = t if constructor is None else constructor(call.func, call.y0, t)
         if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
             raise ValueError(
@@ -135,9 +143,7 @@ def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
         inner = grid[1:-1].tolist()
         if grid.requires_grad and not call.adjoint:
             inner = list(map(Traced, inner, slip_of(grid[1:-1])))
-        return GridController(iter([*clock.between_ends(inner), clock.end]))
-
-    return on_grid
+        return iter([*clock.between_ends(inner), clock.end])
 
 
 def _differentiable_grid(step_size: Tensor, func: object, y0: State, t: Tensor) -> Tensor:

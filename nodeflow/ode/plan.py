@@ -1,14 +1,33 @@
-"""The parts of a solve, chosen. `Solver` and the torchdiffeq-style functions both come down to this."""
+"""What is to be solved, and how. `Solver` and the torchdiffeq-style functions both come down to this."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Control
+from nodeflow.ode.field.state import State
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.tableau import Tableau
+from nodeflow.ode.step.events import EventFunction
 from nodeflow.ode.step.tolerance import Levels, Norm
+from nodeflow.ode.time.clock import Jumps
+from nodeflow.ode.time.output_times import Times
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be solved."""
+
+    f: Callable[..., Any]
+    z0: State
+    t: Times
+    args: tuple[Any, ...] = ()
+    event: EventFunction | None = None
+    end_only: bool = False  # return the last state alone, which spares a copy and keeps its memory format
+    warm_step: float | None = None
+    block: nn.Module | None = None
 
 
 @dataclass(frozen=True)
@@ -21,7 +40,7 @@ class Stepping:
     rtol: Levels
     atol: Levels
     norm: Norm | None
-    jumps_at: Callable[[float], bool]
+    jumps: Jumps
     interpolant: Interpolant | None = None  # in place of the method's own
 
 

@@ -20,6 +20,7 @@ class Stats:
         forward_seconds: The host's time for the solve.
         backward_seconds: The host's time for its backward pass.
         saved_bytes: An estimate of the memory that is held for the backward pass.
+        engine: What ran the solve: python, inductor or native.
     """
 
     nfe_forward: int = 0
@@ -29,6 +30,7 @@ class Stats:
     forward_seconds: float = 0.0
     backward_seconds: float = 0.0
     saved_bytes: int = 0
+    engine: str = "python"
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from nodeflow.ode.run import Problem, run
+from nodeflow.ode.plan import Problem
+from nodeflow.ode.run import run
 from nodeflow.ode.solution import Solution, StateT
 from nodeflow.ode.solver import Solver, plan_of, solver_or_default
 from nodeflow.ode.step.events import EventFunction

@@ -14,6 +14,7 @@ from nodeflow.ode.control.fixed import FixedSteps
 from nodeflow.ode.methods.catalogue import tableau_of
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
+from nodeflow.ode.time.clock import Jumps
 
 _GRADIENTS = ("aca", "adjoint", "naive")
 # Exponents of the last two errors. The PI gains are Gustafsson's (1991).
@@ -146,9 +147,8 @@ def _stepping(
     else:
         limits = (solver.min_step or 0.0, solver.max_step or math.inf, solver.max_steps)
         control = AdaptiveSteps(solver.first_step, *limits, stops, gains=_CONTROLLER_GAINS[solver.controller])
-    return Stepping(
-        tableau, control, step_size is None, rtol, atol, solver.norm, solver.jump_times.__contains__
-    )
+    jumps = Jumps(frozenset(solver.jump_times))
+    return Stepping(tableau, control, step_size is None, rtol, atol, solver.norm, jumps)
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Steps on a grid that is known in advance."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import Course
-from nodeflow.ode.errors import MaxStepsError, NonFiniteError
+from nodeflow.ode.control.failures import non_finite_fixed_step
+from nodeflow.ode.errors import MaxStepsError
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.time.clock import Clock
@@ -17,24 +19,34 @@ from nodeflow.ode.time.clock import Clock
 _MAX_FIXED_STEPS = 10**7
 
 
+class GridSteps(ABC):
+    """The settings of any steps that do not depend on the solution."""
+
+    @abstractmethod
+    def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
+        """The end of each step."""
+
+    def __call__(self, course: Course) -> "GridController":
+        return GridController(self.grid(course.stepper.clock, course.times))
+
+
 @dataclass(frozen=True)
-class FixedSteps:
+class FixedSteps(GridSteps):
     """Steps of one size from the start. A step that would pass a stop, or the end, is cut there."""
 
     step_size: float
     stops: tuple[float, ...] = ()
     max_steps: int = 10_000  # when the solve has no end but an event
 
-    def __call__(self, course: Course) -> "GridController":
-        clock = course.stepper.clock
+    def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
         if _MAX_FIXED_STEPS < abs(clock.end - clock.start) / self.step_size < math.inf:
             raise ValueError(
                 f"step_size={self.step_size:g} needs more than {_MAX_FIXED_STEPS:,} steps to cross "
                 f"[{clock.start:g}, {clock.end:g}]. Take longer steps, or rescale time."
             )
-        return GridController(self._grid(clock))
+        return self._ends(clock)
 
-    def _grid(self, clock: Clock) -> Iterator[float]:
+    def _ends(self, clock: Clock) -> Iterator[float]:
         stops = [clock.end, *reversed(clock.between_ends(self.stops))]
         for i in count(1):
             t = clock.start + clock.direction * i * self.step_size
@@ -79,11 +91,4 @@ class GridController:
     def finish(self) -> None:
         if is_true(torch.as_tensor(self._finite_steps < len(self._spans))):
             index = int(self._finite_steps)
-            t0, t1 = self._spans[index]
-            raise NonFiniteError(
-                f"The state became non-finite in step {index + 1}, from t={t0:.6g} to t={t1:.6g} (step size "
-                f"{abs(t1 - t0):.3g}). Either the weights or the inputs hold NaN or infinity (lower the "
-                "learning rate, or clip the gradients), or the steps are too long to be stable (lower "
-                "step_size, or let an adaptive method choose).",
-                t0,
-            )
+            raise non_finite_fixed_step(index, *self._spans[index])

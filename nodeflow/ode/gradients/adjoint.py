@@ -113,7 +113,7 @@ class BackwardSolve:
             times = [self.times[i], self.times[i - 1]]
             if times[0] == times[1]:
                 continue
-            clock = Clock(times[0], times[1], adjoint, stepping.jumps_at)
+            clock = Clock(times[0], times[1], adjoint, stepping.jumps)
             stepper = Stepper(self._dynamics, layers, clock, stepping.tableau, tolerance, stepping.adaptive)
             controller = stepping.control(Course(stepper, layout, times, self.forward.read, warm_step))
             recorder = BackpropRecorder(Outputs(stepper, [], None))

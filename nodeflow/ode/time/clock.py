@@ -4,6 +4,7 @@ import math
 import struct
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,26 +12,38 @@ from torch import Tensor
 from nodeflow.ode.time.traced import Traced, exact, moved
 
 
+@dataclass(frozen=True)
+class Jumps:
+    """Where the field jumps: at some `times`, or wherever a step ends."""
+
+    times: frozenset[float] = frozenset()
+    everywhere: bool = False
+
+    @property
+    def test(self) -> Callable[[float], bool]:
+        return (lambda t: True) if self.everywhere else self.times.__contains__
+
+
 class Clock:
     """Turns the solver's float64 times into the field's: inside the interval and on one side of each jump."""
 
-    def __init__(self, start: float, end: float, like: Tensor, jumps_at: Callable[[float], bool]) -> None:
+    def __init__(self, start: float, end: float, like: Tensor, jumps: Jumps) -> None:
         self.start, self.end = start, end
         self.direction = 1.0 if end >= start else -1.0
         self.dtype, self.device = like.dtype.to_real(), like.device
-        self.jumps_at = jumps_at
+        self.jumps_at = jumps.test
         low, high = sorted((float(start), float(end)))
         # Rounding an end to float32 could move it out of the interval.
-        self._low = low if self._rounded(low) >= low else self._beside(low, 1.0)
-        self._high = high if self._rounded(high) <= high else self._beside(high, -1.0)
+        self.low = low if self._rounded(low) >= low else self._beside(low, 1.0)
+        self.high = high if self._rounded(high) <= high else self._beside(high, -1.0)
         if self.dtype == torch.float32 and abs(start) > 1e5 and high - low < 1e-5 * abs(start):
             warnings.warn(
                 f"A float32 state gets its time in float32, which cannot resolve [{start:.12g}, {end:.12g}]. "
                 "If the field uses t, start the times near zero or use a float64 state.",
                 stacklevel=2,
             )
-        if self._low > self._high:
-            self._low, self._high = low, high
+        if self.low > self.high:
+            self.low, self.high = low, high
 
     def tensor(self, t: float) -> Tensor:
         """`t` as the field receives it."""
@@ -54,9 +67,9 @@ class Clock:
         return sorted({t for t in times if low < t < high}, reverse=self.direction < 0)
 
     def _inside(self, t: float) -> float:
-        if self._low <= t <= self._high:
+        if self.low <= t <= self.high:
             return t
-        return moved(t, self._low if t < self._low else self._high)
+        return moved(t, self.low if t < self.low else self.high)
 
     def _rounded(self, t: float) -> float:
         if self.dtype == torch.float64:

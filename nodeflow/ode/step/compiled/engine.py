@@ -51,9 +51,13 @@ class CompiledField:
             (type(m), *(p.shape for p in own_parameters(m).values() if p is not None)) for m in modules
         )
         code = tuple(found.__code__ for found in surroundings if isinstance(found, FunctionType))
-        key = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
+        key: Any = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
         self._field, self._stride, self._kind = field, like.stride(), _KINDS.setdefault(key, _Kind())
         self._bindings: dict[Hashable, Binding] = {}
+
+    @property
+    def works(self) -> bool:
+        return not self._kind.failed
 
     def forget_bindings(self) -> None:
         """Look at the field afresh, so that a backward pass notices what has changed in it."""

@@ -1,0 +1,69 @@
+"""What a failed solve tells the user. Every engine raises these."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far an adaptive solve of [start, end] had come when it failed."""
+
+    start: float
+    end: float
+    t: float
+    z: Tensor
+    size: float
+    accepted: int
+    rejected: int
+
+    def non_finite(self) -> SolverError:
+        advice = (
+            "Either the weights or the inputs hold NaN or infinity (lower the learning rate, or clip the "
+            "gradients), or the solution blows up or leaves the field's domain here (end the interval "
+            "earlier)."
+        )
+        return self._error(NonFiniteError, "The state or its derivative is non-finite", advice)
+
+    def too_short(self, min_step: float) -> SolverError:
+        if min_step:
+            what = f"The tolerances need a step below min_step={min_step:g}"
+            return self._error(StepSizeError, what, "Lower min_step, or loosen rtol and atol.")
+        advice = (
+            "The solution probably blows up here, or the field is singular: end the interval earlier or "
+            "bound the field. If the field jumps here, list the time in jump_times. Otherwise loosen rtol "
+            "and atol."
+        )
+        return self._error(StepSizeError, "The step size underflowed", advice)
+
+    def out_of_steps(self, max_steps: float) -> SolverError:
+        if math.isinf(self.end):
+            advice = "Check that the event function crosses zero, give a finite end time, or raise max_steps."
+            return self._error(MaxStepsError, "No event had occurred", advice)
+        advice = (
+            "The problem is probably stiff, or the tolerances are too tight for the state's precision: "
+            "loosen rtol and atol, make the field smoother (weight decay helps), or raise max_steps."
+        )
+        return self._error(MaxStepsError, f"The solve used all of max_steps={max_steps:g}", advice)
+
+    def _error(self, kind: type[SolverError], what: str, advice: str) -> SolverError:
+        largest = self.z.detach().abs().max().item() if self.z.numel() else 0.0
+        return kind(
+            f"{what} at t={self.t:.9g} of [{self.start:.12g}, {self.end:.12g}] (step size {self.size:.3g}, "
+            f"{self.accepted} steps accepted and {self.rejected} rejected, largest |z| {largest:.3g}). "
+            f"{advice}",
+            float(self.t),
+        )
+
+
+def non_finite_fixed_step(index: int, t0: float, t1: float) -> SolverError:
+    return NonFiniteError(
+        f"The state became non-finite in step {index + 1}, from t={t0:.6g} to t={t1:.6g} (step size "
+        f"{abs(t1 - t0):.3g}). Either the weights or the inputs hold NaN or infinity (lower the "
+        "learning rate, or clip the gradients), or the steps are too long to be stable (lower "
+        "step_size, or let an adaptive method choose).",
+        t0,
+    )
