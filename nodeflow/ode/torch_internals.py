@@ -16,6 +16,7 @@ from torch.autograd.graph import Node
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -31,6 +32,19 @@ def runs_power_iteration(module: nn.Module) -> bool:
     """Whether `module` is a spectral normalisation, in either of torch's two forms."""
     hooks = module._forward_pre_hooks.values()
     return isinstance(module, _SpectralNorm) or any(isinstance(hook, SpectralNorm) for hook in hooks)
+
+
+def has_hooks(modules: Sequence[nn.Module]) -> bool:
+    """Whether calling any of `modules` runs a hook."""
+    everywhere = torch.nn.modules.module
+    return bool(modules) and (
+        any(
+            m._forward_hooks or m._forward_pre_hooks or m._backward_hooks or m._backward_pre_hooks
+            for m in modules
+        )
+        or bool(everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks)
+        or bool(everywhere._global_backward_hooks or everywhere._global_backward_pre_hooks)
+    )
 
 
 # Tensors.
@@ -92,6 +106,41 @@ def after_backward_pass(callback: Callable[[], None]) -> None:
 
 def in_func_transform() -> bool:
     return torch._C._functorch.peek_interpreter_stack() is not None
+
+
+def in_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+# The dispatcher's operations.
+
+
+class OperationMode(TorchDispatchMode):
+    """Sees every operation below autograd, without the import of the compiler that torch's modes cause."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def in_operation_mode() -> bool:
+    """Whether something, such as an export or a FLOP counter, is watching this thread's operations."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def name_of(operation: Any) -> str:
+    """`add` for all of aten's `add` and `add_`. Other libraries' names keep their prefix."""
+    return operation._schema.name.removeprefix("aten::").removesuffix("_")
+
+
+def writes_in_place(operation: Any) -> bool:
+    return operation._schema.is_mutable
+
+
+def arguments_by_name(operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    parameters = operation._schema.arguments
+    defaults = {parameter.name: parameter.default_value for parameter in parameters}
+    return defaults | dict(zip(defaults, args, strict=False)) | kwargs
 
 
 # The compiler. Importing it takes seconds, so nothing here does that before it is used.

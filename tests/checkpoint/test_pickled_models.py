@@ -6,7 +6,7 @@ from importlib import import_module
 import pytest
 import torch
 
-from nodeflow import moved
+from nodeflow import moved, networks
 from tests.checkpoint.store_pickles import CHECKSUMS, MODELS, PICKLES, checksum, outputs
 from tests.command_line import run_cli
 
@@ -40,4 +40,4 @@ def test_a_config_may_name_a_class_by_its_old_module(tmp_path):
     small = ["--model.network.width=1", "--trainer.fast_dev_run=1"]
     history = "--trainer.callbacks+=nodeflow.studies.history.History"
     run = run_cli(tmp_path, "fit", "--config=digits.yaml", *old, *small, history)
-    assert run.model.run_config["model"]["init_args"]["network"]["class_path"] == "nodeflow.networks.NODE18"
+    assert isinstance(run.model.network, networks.NODE18) and run.trainer.global_step == 1

@@ -45,7 +45,7 @@ def _neighbours(found: object) -> Iterable[object]:
     if isinstance(found, Tensor | ModuleType | type):
         return ()
     if isinstance(found, MethodType):
-        names = _names(found.__func__.__code__) if isinstance(found.__func__, FunctionType) else ()
+        names = names_in(found.__func__.__code__) if isinstance(found.__func__, FunctionType) else ()
         return found.__self__, found.__func__, *_methods(found.__self__, names)
     if isinstance(found, FunctionType):
         return _used_by(found)
@@ -59,7 +59,7 @@ def _neighbours(found: object) -> Iterable[object]:
 
 def _methods(owner: object, names: Iterable[str]) -> list[MethodType]:
     functions = (getattr(type(owner), name, None) for name in names)
-    return [MethodType(f, owner) for f in functions if isinstance(f, FunctionType) and not _is_library(f)]
+    return [MethodType(f, owner) for f in functions if isinstance(f, FunctionType) and not is_library(f)]
 
 
 def _used_by(function: FunctionType) -> Iterator[object]:
@@ -67,17 +67,17 @@ def _used_by(function: FunctionType) -> Iterator[object]:
         with suppress(ValueError):  # a variable that has no value yet
             yield cell.cell_contents
     yield from function.__defaults__ or ()
-    if not _is_library(function):
-        yield from map(function.__globals__.get, _names(function.__code__))
+    if not is_library(function):
+        yield from map(function.__globals__.get, names_in(function.__code__))
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     """The globals and attributes that a function names, in its comprehensions and inner functions too."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
-def _is_library(function: FunctionType) -> bool:
+def is_library(function: FunctionType) -> bool:
     return (function.__module__ or "").startswith(("torch.", "nodeflow.block", "nodeflow.ode."))

@@ -44,6 +44,10 @@ class Layout:
         parts = zip(packed.split(self.sizes, dim=-1), self.shapes, strict=True)
         return [part.view((*packed.shape[:-1], *shape)) for part, shape in parts]
 
+    def leaves(self, state: Any) -> list[Tensor]:
+        """The members, from the user's structure."""
+        return list(state) if self.is_tuple else [state]
+
     def assemble(self, members: list[Tensor]) -> Any:
         """The user's structure, from its members."""
         if not self.is_tuple:
