@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests import stand_in_device
+
 # The tests are small and run side by side, where more threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -11,10 +13,22 @@ torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+if stand_in_device.AVAILABLE:
+    stand_in_device.install()
+
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """A device that behaves as a GPU does: put tensors on its `device`, and count its `reads`."""
+    if not stand_in_device.AVAILABLE:
+        pytest.skip("needs a torch newer than 2.9, and a machine without an accelerator")
+    monkeypatch.setattr(stand_in_device, "current", stand_in_device.StandIn())
+    return stand_in_device.current
 
 
 def pytest_runtest_setup(item):

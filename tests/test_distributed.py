@@ -21,6 +21,7 @@ from tests.tiny import RECIPE, Blobs, Crash, own_trainer, run_tiny
 
 GRADIENTS = ["aca", "adjoint", "naive"]
 SPEEDS = (1.0, 12.0)  # of each rank's data, so that they need different numbers of steps
+WARM_STEPS = {"unequal": (0.5, 2**-10), "one cold": (2**-10, None), "both cold": (None, None)}
 
 
 class Swirl(ODEBlock):
@@ -89,7 +90,20 @@ def spin_in_every_way(rank, root):
     results["lbfgs"] = spin(rank, root, Solver("rk4", step_size=0.25), optimizer=search)
     backtracking = lambda weights: BacktrackingLBFGS(weights, max_iter=3)  # noqa: E731
     results["backtracking"] = spin(rank, root, Solver("rk4", step_size=0.25), optimizer=backtracking)
+    for name, steps in WARM_STEPS.items():
+        results[name] = swirl_in_step(rank, warm_step=steps[rank])
+    results["unequal intervals"] = swirl_in_step(rank, end=1.0 + rank)
     return results
+
+
+def swirl_in_step(rank, warm_step=None, end=1.0):
+    block = Swirl()
+    block.solver = Solver("rk23", rtol=1e-3, atol=1e-3, warm_start=True, sync_steps=True)
+    block.warm_step = warm_step
+    try:
+        return block.solve(torch.ones(1, 2), [0, end], SPEEDS[rank]).step_times.tolist()
+    except ValueError as error:
+        return str(error)
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +133,16 @@ def test_ranks_agree_on_their_steps(ranks, gradient, reason):
     slow, fast = (rank[gradient, reason] for rank in ranks)
     assert slow["grids"] == fast["grids"]
     assert len(slow["grids"][0]) > 2 * len(ranks[0][gradient, "apart"]["grids"][0])
+
+
+def test_ranks_that_agree_on_steps_start_from_the_shortest_warm_step_or_else_cold(ranks):
+    assert all(ranks[0][name] == ranks[1][name] for name in WARM_STEPS)
+    assert ranks[0]["unequal"][1] == 2**-10
+    assert ranks[0]["one cold"] == ranks[0]["both cold"]
+
+
+def test_ranks_that_cannot_take_the_same_steps_all_say_so(ranks):
+    assert all("intervals are 1 to 2 long" in rank["unequal intervals"] for rank in ranks)
 
 
 @pytest.mark.parametrize("search", ["lbfgs", "backtracking"])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.control.common_start import common_warm_step
 from nodeflow.ode.errors import NonFiniteError, blaming
 from nodeflow.ode.field.function import Field
 from nodeflow.ode.field.layer_state import Layers
@@ -89,7 +90,10 @@ class PythonSolve:
 
     def _integrate(self) -> _Result:
         stepper, problem = self._stepper, self._problem
-        course = Course(stepper, self._layout, self._times, self._reader(), problem.warm_step, problem.block)
+        read, warm_step = self._reader(), problem.warm_step
+        if read.synchronised and stepper.adaptive:
+            warm_step = common_warm_step(warm_step, abs(self._times[-1] - self._times[0]), self._start.device)
+        course = Course(stepper, self._layout, self._times, read, warm_step, problem.block)
         controller, recorder = self._plan.stepping.control(course), self._make_recorder(course)
         watch = None if problem.event is None else EventWatch(problem.event, stepper, self._layout)
         grid, self._stats.rejected = integrate(stepper, controller, recorder, self._start, watch)

@@ -74,7 +74,7 @@ def plain_solve(f, z0, grid, method="dopri5", t=None):
 
 def gradients(z, inputs, **options):
     """Of a loss that weights every element differently."""
-    weights = torch.linspace(0.5, 1.5, z.numel(), dtype=z.dtype).view(z.shape)
+    weights = torch.linspace(0.5, 1.5, z.numel(), dtype=z.dtype, device=z.device).view(z.shape)
     return torch.autograd.grad((weights * z.square()).sum(), inputs, allow_unused=True, **options)
 
 

@@ -48,6 +48,8 @@ class Reader:
         shared = tensor.detach().nan_to_num(math.inf, math.inf)
         if self.synchronised:
             torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
+        if not tensor.is_cpu:  # one wait for both the value and its trace
+            tensor, shared = torch.stack([tensor, shared]).cpu()
         value = shared.item()
         if tensor.requires_grad and math.isfinite(value):
             # Every process keeps the same graph, since its backward pass may hold collectives too.

@@ -118,12 +118,17 @@ class Layers:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Where the field is evaluated: under the autocast of the forward pass."""
-        # A cached cast would tie steps' graphs together, and add up their gradients in half precision.
-        dtype = self.autocast_dtype
+        """Where the field is evaluated: under the autocast of the forward pass, and on this thread."""
+        device, dtype = self._device, self.autocast_dtype
         _thread.depth = getattr(_thread, "depth", 0) + 1
         try:
-            with nullcontext() if dtype is None else torch.autocast(self._device, dtype, cache_enabled=False):
+            with (
+                # A cached cast would tie steps' graphs together, and sum their gradients in half precision.
+                nullcontext() if dtype is None else torch.autocast(device, dtype, cache_enabled=False),
+                # A step's nodes are known by their numbers, which each thread counts for itself. A field
+                # that calls autograd would make some of them on the device's thread.
+                nullcontext() if device == "cpu" else torch.autograd.set_multithreading_enabled(False),
+            ):
                 yield
         finally:
             _thread.depth -= 1

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.layer_state import Layers, Snapshot
+from nodeflow.ode.field.precision import resolution
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.solution import Stats
@@ -68,11 +70,11 @@ class Stepper:
         self._scheme = scheme_of(self.tableau, adaptive=self.adaptive, dense=dense)
         self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """How far two evaluations at one point may differ, relatively, where kernels sum in any order."""
-        coarsest = max(torch.finfo(dtype).eps for dtype in (self.clock.dtype, *self.field_dtypes))
-        return min(100 * coarsest, 0.05)
+        dtypes = {self.clock.dtype, *self.field_dtypes}
+        return min(100 * max(resolution(dtype, self.clock.device.type) for dtype in dtypes), 0.05)
 
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is."""

@@ -1,0 +1,17 @@
+"""How finely a device really computes, which for float32 depends on torch's settings."""
+
+from operator import attrgetter
+
+import torch
+
+_FLOAT32_SETTINGS = {
+    "cuda": attrgetter("cuda.matmul", "cudnn.conv", "cudnn.rnn")(torch.backends),
+    "cpu": attrgetter("mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn")(torch.backends),
+}
+_SHORTCUTS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+
+
+def resolution(dtype: torch.dtype, device: str) -> float:
+    """The relative spacing of the numbers that kernels may work with. CUDA's convolutions default to TF32."""
+    settings = _FLOAT32_SETTINGS.get(device, ()) if dtype.to_real() == torch.float32 else ()
+    return max([torch.finfo(dtype).eps, *(_SHORTCUTS.get(setting.fp32_precision, 0) for setting in settings)])

@@ -1,0 +1,120 @@
+"""A second device, for testing on a CPU what a GPU would do differently.
+
+Its tensors are ordinary ones whose memory is the host's under another label, so they have the CPU's values.
+As with a GPU, autograd runs their backward pass on a thread of its own, an operation that mixes them with
+the CPU's fails, and a value has to be read back to be seen. Tests get it from the `stand_in` fixture.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, UntypedStorage
+from torch.utils import backend_registration
+
+aten = torch.ops.aten
+
+NAME = "standin"
+# torch 2.9 cannot define a device in Python, and this one would take the place of a real accelerator.
+AVAILABLE = hasattr(torch._C, "_acc") and not torch.accelerator.is_available()
+
+_HOST_KERNELS = torch.DispatchKeySet(torch.DispatchKey.CPU)
+_TAKE_HOST_TENSORS = {aten._copy_from, aten.index, aten._index_put_impl_}  # as CUDA's do
+_READ = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select}  # a value, or a size
+_ANY_OPERATION, _ATEN = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
+_empty_on_host = partial(torch.empty, 0, device="cpu")
+
+
+@dataclass
+class StandIn:
+    """The device's settings and counts during one test."""
+
+    has_float64: bool = True  # Apple's GPUs have none
+    reads: int = 0  # each would make the host wait for a real device
+
+    @property
+    def device(self):
+        return torch.device(NAME, 0)
+
+
+current = StandIn()
+
+
+def install():
+    """Make the device known to torch. Autograd counts the devices only once, in its first backward pass."""
+    backend_registration._setup_privateuseone_for_python_backend(NAME)
+    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    _ANY_OPERATION.fallback(_run, "PrivateUse1")
+    for name in ("convolution", "convolution_backward"):  # whose defaults only raise
+        _ATEN.impl(name, partial(_run, getattr(aten, name).default), "PrivateUse1")
+    _ATEN.impl("_thnn_fused_gru_cell", _gru_cell, "AutogradPrivateUse1")
+    _ATEN.impl("_thnn_fused_lstm_cell", _lstm_cell, "AutogradPrivateUse1")
+    # For deepcopy, which would otherwise ask the device for an allocator that it does not have.
+    clone = UntypedStorage.clone
+    UntypedStorage.clone = lambda s: _labelled(clone(s.host)) if s.device.type == NAME else clone(s)
+
+
+def _run(operation, *args, **kwargs):
+    """Do any operation of the device with the CPU's kernel, on the same memory."""
+    name = operation.overloadpacket
+    current.reads += name in _READ or (name is aten._copy_from and args[1].is_cpu)
+    originals, storages = {}, {}
+
+    def there(x):
+        if isinstance(x, Tensor):
+            if x.is_cpu and x.dim() and name not in _TAKE_HOST_TENSORS:
+                raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
+            twin = x if x.is_cpu else _pointed(_empty_on_host(dtype=x.dtype), there(x.untyped_storage()), x)
+            originals[twin] = x
+            return twin
+        if isinstance(x, UntypedStorage):
+            storages[x.host._cdata, x.data_ptr()] = x
+            return x.host
+        return "cpu" if isinstance(x, torch.device) else x
+
+    def back(x):
+        if not isinstance(x, Tensor) or originals.get(x) is x:
+            return x
+        if x.dtype == torch.float64 and not current.has_float64:
+            raise TypeError(f"The device has no float64, but {operation} asks for it.")
+        host = x.untyped_storage()
+        key = host._cdata, host.data_ptr()  # known for a view, and for an output that has not grown
+        tensor = originals[x] if x in originals else torch._C._acc.create_empty_tensor((0,), x.dtype)
+        return _pointed(tensor, storages[key] if key in storages else _labelled(host), x)
+
+    args, kwargs = _each(there, args), {key: _each(there, value) for key, value in kwargs.items()}
+    return _each(back, args[1].copy_(args[0]) if name is aten._copy_from else operation(*args, **kwargs))
+
+
+def _each(function, x):
+    return type(x)(_each(function, item) for item in x) if type(x) in (list, tuple) else function(x)
+
+
+def _labelled(host):
+    storage = torch._C._construct_storage_from_data_pointer(host.data_ptr(), current.device, host.nbytes())
+    storage.host = host
+    return storage
+
+
+def _pointed(tensor, storage, like):
+    """`tensor`, made to view `storage` as `like` views its own."""
+    layout = like.storage_offset(), like.shape, like.stride()
+    aten.set_.source_Storage_storage_offset.redispatch(_HOST_KERNELS, tensor, storage, *layout)
+    torch._C._set_conj(tensor, like.is_conj())
+    torch._C._set_neg(tensor, like.is_neg())
+    return tensor
+
+
+# Recurrent layers expect these two of every accelerator, and the CPU has no kernels for them.
+
+
+def _gru_cell(from_input, from_state, state, input_bias, state_bias):
+    a, b = (from_input + input_bias).chunk(3, 1), (from_state + state_bias).chunk(3, 1)
+    reset, keep = (a[0] + b[0]).sigmoid(), (a[1] + b[1]).sigmoid()
+    return torch.lerp((a[2] + reset * b[2]).tanh(), state, keep), None
+
+
+def _lstm_cell(from_input, from_state, cell, input_bias, state_bias):
+    write, keep, new, show = (from_input + input_bias + from_state + state_bias).chunk(4, 1)
+    cell = keep.sigmoid() * cell + write.sigmoid() * new.tanh()
+    return show.sigmoid() * cell.tanh(), cell, None
