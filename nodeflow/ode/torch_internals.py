@@ -1,6 +1,6 @@
 """Every use of torch's private or experimental API. Look here first when a new torch fails the tests.
 
-All of it was checked on torch 2.9.1 and 2.14.1, except where a comment gives other versions.
+All of it was checked on torch 2.9.0 and 2.14.1, except where a comment gives other versions.
 """
 
 import sys
@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, UntypedStorage, fx, nn
+from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
@@ -73,12 +74,27 @@ def next_node_number() -> int:
 
 
 def saved_by(node: Node) -> Iterator[Tensor | None]:
-    """The tensors that `node` holds for its backward pass, without calling any hook."""
+    """The tensors that `node` holds for its backward pass."""
     for name in _saved_attributes(type(node)):
-        group = getattr(node, name)
+        group = getattr(node, name) if _SAVED_SHOW_DATA else _unpacked(node, name)
         for item in group if isinstance(group, tuple) else (group,):
             if item is not None:
                 yield item.data
+
+
+_SAVED_SHOW_DATA = hasattr(torch._C._autograd.SavedTensor, "data")
+
+
+def _unpacked(node: Node, raw_name: str) -> Any:
+    """torch 2.9 shows a saved tensor only as a backward pass gets it: checked, and through any hook."""
+    if saved_tensors_are_hooked():
+        return None
+    try:
+        return getattr(
+            node, "saved_tensors" if isinstance(node, FunctionCtx) else raw_name.removeprefix("_raw")
+        )
+    except RuntimeError:  # freed or changed in place, which is for the backward pass to report
+        return None
 
 
 @cache
@@ -158,8 +174,12 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def can_refuse_side_effects() -> bool:
+    return hasattr(torch._dynamo.config, "side_effect_replay_policy")
+
+
 def refusing_side_effects() -> AbstractContextManager[object]:
-    """Make Dynamo raise for a function that changes Python objects."""
+    """Make Dynamo raise for a function that changes Python objects. Not in torch 2.9."""
     return torch._dynamo.config.patch(side_effect_replay_policy="error")
 
 

@@ -1,8 +1,7 @@
 """The tensors that a field uses and that need a gradient, found in its graph rather than listed by hand."""
 
 import gc
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -74,9 +73,11 @@ class Captures:
 
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.
-        for found in chain(self._nearby.values(), _every_object()):
-            if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
-                return found
+        # No generator here: it would be in the collector's list, and that cycle would keep everything alive.
+        for candidates in (self._nearby.values, gc.get_objects):
+            for found in candidates():
+                if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
+                    return found
         raise GradientError(
             f"The field used a tensor (made by {edge[0].name()}) that no longer exists, so its steps cannot "
             "be replayed. Pass the tensor in `args`, or use gradient='aca' with graph_budget_mb=inf."
@@ -97,7 +98,3 @@ class _Restart(torch.autograd.Function):
             "Integrate that term as a member of a tuple state, or use gradient='aca' with "
             "graph_budget_mb=inf."
         )
-
-
-def _every_object() -> Iterator[Any]:
-    yield from gc.get_objects()

@@ -2,10 +2,12 @@ import gc
 import types
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from nodeflow import GradientError, Solver, solve
 from tests.ode.reference import (
@@ -18,6 +20,8 @@ from tests.ode.reference import (
     tight,
     tolerance_of,
 )
+
+pytestmark = pytest.mark.filterwarnings("error:Deallocating Tensor")
 
 
 class Doubled(torch.autograd.Function):
@@ -101,6 +105,14 @@ def test_a_field_without_parameters_passes_the_gradient_on(mode):
 def test_a_field_that_returns_a_parameter_itself(mode):
     drift = torch.randn(3, requires_grad=True)
     assert_gradients_are_plain_autograds(lambda t, z: drift, torch.ones(3), [drift], mode)
+
+
+@all_modes
+def test_a_field_may_checkpoint_its_own_layers(mode):
+    field = Mlp()
+    assert_gradients_are_plain_autograds(
+        partial(checkpoint, field, use_reentrant=False), torch.randn(4, 3), list(field.parameters()), mode
+    )
 
 
 class Hamiltonian(nn.Module):

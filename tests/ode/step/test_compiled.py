@@ -2,16 +2,19 @@
 
 import copy
 import math
+from functools import cache
 
 import pytest
 import torch
 from torch import nn
 
 from nodeflow import GradientError, ODEBlock, Solver, solve
-from nodeflow.ode.step.compiled import kernel
+from nodeflow.ode.step.compiled import engine, kernel
+from nodeflow.ode.torch_internals import can_refuse_side_effects
 from tests.ode.reference import Mlp, assert_same, gradients
 
 pytestmark = pytest.mark.filterwarnings("error:nodeflow cannot compile")
+compiles = pytest.mark.skipif(not can_refuse_side_effects(), reason="this torch cannot compile a step")
 
 
 @pytest.fixture
@@ -37,6 +40,7 @@ def assert_as_eager(field, z0, t, **settings):
     assert_same(run(field, z0, t, compile=True, **settings), run(twin, z0, t, **settings), 1e-9)
 
 
+@compiles
 def test_batch_norm_and_rejections_behave_as_eagerly_and_nothing_recompiles(compilations):
     def check(end, budget):
         field, z0 = Mlp(3, 8, nn.BatchNorm1d(8)), torch.randn(16, 3, requires_grad=True)
@@ -51,6 +55,7 @@ def test_batch_norm_and_rejections_behave_as_eagerly_and_nothing_recompiles(comp
     assert len(compilations) == first > 0
 
 
+@compiles
 def test_dropout_draws_what_it_draws_eagerly_and_a_second_derivative_is_refused():
     field, z0 = Mlp(3, 8, nn.Dropout(0.5)), torch.randn(4, 3, requires_grad=True)
     assert_as_eager(field, z0, [0, 1], graph_budget_mb=0)
@@ -71,6 +76,7 @@ class Counting(Mlp):
         return super().forward(t, z)
 
 
+@compiles
 @pytest.mark.parametrize("kind", [Branching, Counting])
 def test_a_field_that_cannot_be_compiled_warns_once_and_runs_eagerly(kind):
     field, z0 = kind(), torch.randn(4, 3, requires_grad=True)
@@ -81,10 +87,20 @@ def test_a_field_that_cannot_be_compiled_warns_once_and_runs_eagerly(kind):
     assert getattr(field, "calls", 32) == 32
 
 
+@compiles
 def test_without_a_compiler_it_warns_and_runs_eagerly():
     missing = {"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False}
     with torch._inductor.config.patch(missing), pytest.warns(RuntimeWarning, match="compiler"):
         assert_as_eager(Mlp(2, 7), torch.randn(2, requires_grad=True), [0, 1], method="euler", step_size=0.5)
+
+
+def test_a_torch_that_is_too_old_gives_one_notice_for_all_fields_and_runs_eagerly(monkeypatch, compilations):
+    monkeypatch.setattr(engine, "can_refuse_side_effects", lambda: False)
+    monkeypatch.setattr(engine, "_torch_can_compile", cache(engine._torch_can_compile.__wrapped__))
+    with pytest.warns(RuntimeWarning, match="too old.*Upgrade torch") as caught:
+        for size in (2, 3):
+            assert_as_eager(Counting(size), torch.randn(size, requires_grad=True), [0, 1], graph_budget_mb=0)
+    assert len(caught) == 1 and not compilations
 
 
 def test_a_model_that_holds_a_block_can_be_compiled_whole():

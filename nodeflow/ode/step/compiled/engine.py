@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cache
 from types import FunctionType
 from typing import Any
 
@@ -13,7 +14,7 @@ from nodeflow.ode.field.function import Field
 from nodeflow.ode.step.compiled.binding import Binder, Binding, Results
 from nodeflow.ode.step.runge_kutta import Advance, Scheme, advance
 from nodeflow.ode.step.tolerance import Tolerance
-from nodeflow.ode.torch_internals import own_parameters
+from nodeflow.ode.torch_internals import can_refuse_side_effects, own_parameters
 
 
 def _evaluate(field: Field, t: Tensor, z: Tensor) -> Results:
@@ -31,6 +32,14 @@ def _advance(
 ) -> Results:
     # The stage times and the step size come as one tensor, so that no value of theirs is compiled in.
     return advance(field, scheme, tolerance, trace_error, timing, timing[-1], z0, slope)
+
+
+@cache
+def _torch_can_compile() -> bool:
+    if not (able := can_refuse_side_effects()):
+        message = f"torch {torch.__version__} is too old to compile a step, so nodeflow runs it eagerly"
+        warnings.warn(f"{message}. Upgrade torch, or set compile=False.", RuntimeWarning, stacklevel=2)
+    return able
 
 
 @dataclass
@@ -57,7 +66,7 @@ class CompiledField:
 
     @property
     def works(self) -> bool:
-        return not self._kind.failed
+        return not self._kind.failed and _torch_can_compile()
 
     def forget_bindings(self) -> None:
         """Look at the field afresh, so that a backward pass notices what has changed in it."""
@@ -94,7 +103,7 @@ class CompiledField:
         kind, key = self._kind, (variant, torch.is_grad_enabled(), *[x.requires_grad for x in tensors])
         if key in self._bindings:
             return self._bindings[key](tensors)
-        if kind.failed:
+        if not self.works:
             return function(*constants, *tensors)
         try:
             if key not in kind.binders:
