@@ -35,7 +35,7 @@ _INSTEAD_OF = {
     "explicit_adams": "'rk4' with the same step_size",
     "implicit_adams": "'rk4' with a smaller step_size, or 'dopri5'",
     "fixed_adams": "'rk4' with a smaller step_size, or 'dopri5'",
-    "scipy_solver": "'dopri5' or 'dopri8', or scipy.integrate.solve_ivp itself for a stiff problem",
+    "scipy_solver": "'dopri5' or 'dopri8', or nodeflow.solve with Solver('rodas5p') for a stiff problem",
 }
 
 _ADAPTIVE_OPTIONS = (
@@ -62,7 +62,7 @@ def stepping_for(
     method = method or "dopri5"
     if method in _INSTEAD_OF:
         raise ValueError(
-            f"nodeflow has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}."
+            f"odeint has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}."
         )
     if method not in _ADAPTIVE and method not in _FIXED:
         raise ValueError(f"Invalid method {method!r}. Choose from {', '.join([*_ADAPTIVE, *_FIXED])}.")

@@ -51,7 +51,8 @@ class CallbackController:
         if self._attempts > self._limit:
             raise MaxStepsError(
                 f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. The "
-                "problem may be stiff: loosen rtol and atol, or raise max_num_steps.",
+                "problem may be stiff: use nodeflow.solve with method='rodas5p' or method='auto', loosen "
+                "rtol and atol, or raise max_num_steps.",
                 float(t),
             )
         t1 = self._inner.propose(t, z, slope)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from nodeflow.ode.control.base import Control
 from nodeflow.ode.field.state import State
 from nodeflow.ode.methods.interpolant import Interpolant
+from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.events import EventFunction
 from nodeflow.ode.step.tolerance import Levels, Norm
@@ -34,7 +35,7 @@ class Problem:
 class Stepping:
     """How to integrate in one direction."""
 
-    tableau: Tableau
+    tableau: Tableau | RosenbrockTableau  # the method that takes the first step
     control: Control
     adaptive: bool
     rtol: Levels
@@ -42,6 +43,13 @@ class Stepping:
     norm: Norm | None
     jumps: Jumps
     interpolant: Interpolant | None = None  # in place of the method's own
+    switch: Switch | None = None  # when to change from `tableau` to a stiff method, and to which
+
+    @property
+    def stiff_name(self) -> str | None:
+        """What the user calls the method, if it may need a Jacobian."""
+        method = self.switch or self.tableau
+        return None if isinstance(method, Tableau) else method.name
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,13 @@ class AdjointPlan:
     seminorm: bool
     parameters: tuple[Tensor, ...] = ()
     find_more: bool = True  # whether other tensors that the field uses get a gradient too
+
+    def __post_init__(self) -> None:
+        if name := self.stepping.stiff_name:
+            raise ValueError(
+                f"The adjoint's backward solve cannot use {name}: what decays fast forwards blows up "
+                "backwards. Use gradient='aca', or name an explicit adjoint_method."
+            )
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from nodeflow.ode.step.compiled.engine import CompiledField
 from nodeflow.ode.step.events import EventWatch
 from nodeflow.ode.step.outputs import Outputs, joined
 from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.step.stiff.jacobian import refuse_large_jacobian
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.time.output_times import read_times
@@ -47,6 +48,8 @@ class PythonSolve:
         self._began = perf_counter()
         self._problem, self._plan, self._stats = problem, plan, Stats()
         self._layout = Layout(problem.z0)
+        if plan.stepping.stiff_name:
+            refuse_large_jacobian(plan.stepping.stiff_name, self._layout)
         self._times, self._t = read_times(problem.t, open_ended=problem.event is not None)
         self._first_node = next_node_number()
         # A node of the solve's own, which tells the state apart from the same tensor in the field's closure.
@@ -124,6 +127,7 @@ class PythonSolve:
             start, end = Traced(start, self._slips[0]), Traced(end, self._slips[-1])
         field, layers = self._field, Layers(self._surroundings, device)
         dense = len(self._times) > 2 or problem.event is not None
+        compiles = self._plan.compile and not stepping.stiff_name
         return Stepper(
             field,
             layers,
@@ -134,7 +138,8 @@ class PythonSolve:
             interpolant=(stepping.interpolant or stepping.tableau.interpolant) if dense else None,
             trace_error=self._gradient == "naive",
             field_dtypes=(*self._layout.dtypes, layers.autocast_dtype or self._layout.dtype),
-            compiled=CompiledField(field, self._surroundings, self._start) if self._plan.compile else None,
+            compiled=CompiledField(field, self._surroundings, self._start) if compiles else None,
+            switch=stepping.switch,
         )
 
     def _reader(self) -> Reader:

@@ -11,7 +11,8 @@ from torch import Tensor
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Control
 from nodeflow.ode.control.fixed import FixedSteps
-from nodeflow.ode.methods.catalogue import tableau_of
+from nodeflow.ode.methods.catalogue import method_of
+from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
 from nodeflow.ode.time.clock import Jumps
@@ -29,7 +30,8 @@ class Solver:
 
     Args:
         method: euler, midpoint, heun3, rk4, rk38 (fixed steps only), heun_euler, fehlberg2, rk23, dopri5,
-            tsit5, dopri8, or a `Tableau`.
+            tsit5, dopri8, or a `Tableau`. For stiff problems rodas5p, or auto, which starts with dopri5 and
+            changes to rodas5p when the problem turns stiff.
         rtol: Relative tolerance of each step. For a tuple state it may be given for each member.
         atol: Absolute tolerance, likewise.
         gradient: aca (exact for the accepted steps), adjoint (a second solve, backwards) or naive (through
@@ -104,7 +106,7 @@ class Solver:
             if field.name not in hidden
             and ((value := getattr(self, field.name)) != field.default or field.name in shown)
         ]
-        return f"{tableau_of(self.method).name}({', '.join(settings)})"
+        return f"{method_of(self.method).name}({', '.join(settings)})"
 
 
 def solver_or_default(solver: Solver | None) -> Solver:
@@ -122,7 +124,7 @@ def plan_of(solver: Solver) -> Plan:
 
 def _adjoint_plan(solver: Solver) -> AdjointPlan:
     method = solver.adjoint_method or solver.method
-    inherits_steps = solver.adjoint_method is None or tableau_of(method).b_embedded is None
+    inherits_steps = solver.adjoint_method is None or _tableau_and_switch(method)[0].b_embedded is None
     step_size = solver.adjoint_step_size or (solver.step_size if inherits_steps else None)
     rtol = solver.rtol if solver.adjoint_rtol is None else solver.adjoint_rtol
     atol = solver.atol if solver.adjoint_atol is None else solver.adjoint_atol
@@ -133,8 +135,13 @@ def _adjoint_plan(solver: Solver) -> AdjointPlan:
 def _stepping(
     solver: Solver, prefix: str, method: str | Tableau, step_size: float | None, rtol: Any, atol: Any
 ) -> Stepping:
-    tableau, stops = tableau_of(method), solver.step_times + solver.jump_times
+    (tableau, switch), stops = _tableau_and_switch(method), solver.step_times + solver.jump_times
     control: Control
+    if step_size is not None and switch is not None:
+        raise ValueError(
+            f"{switch.name} tells stiffness from its adaptive steps, so it takes no {prefix}step_size. "
+            f"For fixed steps choose {switch.explicit.name} or {switch.stiff.name}."
+        )
     if step_size is not None:
         control = FixedSteps(step_size, stops, solver.max_steps)
     elif tableau.b_embedded is None:
@@ -147,14 +154,24 @@ def _stepping(
     else:
         limits = (solver.min_step or 0.0, solver.max_step or math.inf, solver.max_steps)
         control = AdaptiveSteps(solver.first_step, *limits, stops, gains=_CONTROLLER_GAINS[solver.controller])
+    if switch is not None:
+        levels = [
+            level for given in (rtol, atol) for level in (given if isinstance(given, tuple) else [given])
+        ]
+        switch = switch.at_tolerance(max(levels, default=0.0))
     jumps = Jumps(frozenset(solver.jump_times))
-    return Stepping(tableau, control, step_size is None, rtol, atol, solver.norm, jumps)
+    return Stepping(tableau, control, step_size is None, rtol, atol, solver.norm, jumps, switch=switch)
+
+
+def _tableau_and_switch(name: str | Tableau) -> tuple[Tableau | RosenbrockTableau, Switch | None]:
+    method = method_of(name)
+    return (method.explicit, method) if isinstance(method, Switch) else (method, None)
 
 
 def _checked(name: str, value: Any) -> Any:
     """The setting in its canonical form."""
     if name in ("method", "adjoint_method"):
-        return value if isinstance(value, Tableau) else tableau_of(value).name
+        return value if isinstance(value, Tableau) else method_of(value).name
     if name in ("gradient", "controller"):
         choices = _GRADIENTS if name == "gradient" else tuple(_CONTROLLER_GAINS)
         if str(value).lower() not in choices:

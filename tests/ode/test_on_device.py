@@ -21,6 +21,8 @@ SOLVERS = {
     "adjoint": {"gradient": "adjoint"},
     "fixed": {"method": "rk4", "step_size": 0.5},
     "fixed and replayed": {"method": "rk4", "step_size": 0.5, "graph_budget_mb": 0},
+    "stiff": {"method": "rodas5p", "rtol": 1e-5, "atol": 1e-5},
+    "auto and replayed": {"method": "auto", "rtol": 1e-6, "atol": 1e-6, "graph_budget_mb": 0},
 }
 
 

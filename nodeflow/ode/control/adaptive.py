@@ -9,6 +9,7 @@ from nodeflow.ode.control.base import Course
 from nodeflow.ode.control.failures import Progress
 from nodeflow.ode.control.first_step import estimate_first_step
 from nodeflow.ode.step.stepper import Step
+from nodeflow.ode.step.stiff.detection import Evidence
 
 MAX_NON_FINITE_IN_A_ROW = 30  # by then the step is 1e-21 of what it was
 SLIVER = 1e-9  # of a step; a gap this small before a stop is rounding, and joins the step
@@ -44,6 +45,7 @@ class AdaptiveController:
         self._size = course.first_step or settings.first_step
         self._previous_ratio = 1.0
         self._accepted = self._rejected = self._non_finite_in_a_row = 0
+        self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]
@@ -74,7 +76,10 @@ class AdaptiveController:
     def accepts(self, step: Step) -> bool:
         assert step.error_ratio is not None and self._size is not None
         settings = self._settings
-        ratio = self._course.read(step.error_ratio)
+        if step.stiffness is None:
+            ratio, stiffness = self._course.read(step.error_ratio), None
+        else:
+            ratio, stiffness = self._course.read.several(step.error_ratio, step.stiffness)
         size = abs(step.t1 - step.t0)
         if not self._course.stepper.trace_error:
             size = float(size)
@@ -98,6 +103,8 @@ class AdaptiveController:
             self.warm_step = float(self._size)
         if step.t1 == self._stops[-1]:
             self._stops.pop()
+        if self._evidence is not None and stiffness is not None and self._evidence.convinces(stiffness):
+            self._course.stepper.change_over(step.t1)
         return True
 
     def finish(self) -> None:
@@ -117,5 +124,6 @@ class AdaptiveController:
         return min(max(factor, settings.min_factor), settings.max_factor)
 
     def _progress(self, t: float, z: Tensor) -> Progress:
-        clock = self._clock
-        return Progress(clock.start, clock.end, t, z, self._size or 0.0, self._accepted, self._rejected)
+        clock, counts = self._clock, (self._accepted, self._rejected)
+        stiff = self._course.stepper.is_stiff_at(t)
+        return Progress(clock.start, clock.end, t, z, self._size or 0.0, *counts, stiff)

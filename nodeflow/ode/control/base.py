@@ -45,16 +45,22 @@ class Reader:
         if not (self.synchronised or tensor.requires_grad):
             value = tensor.item()
             return math.inf if math.isnan(value) else value
-        shared = tensor.detach().nan_to_num(math.inf, math.inf)
+        return self.several(tensor)[0]
+
+    def several(self, *tensors: Tensor) -> list[float]:
+        """The same for several scalars, with one wait for the device."""
+        own = torch.stack(tensors)
+        shared = own.detach().nan_to_num(math.inf, math.inf)
         if self.synchronised:
             torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
-        if not tensor.is_cpu:  # one wait for both the value and its trace
-            tensor, shared = torch.stack([tensor, shared]).cpu()
-        value = shared.item()
-        if tensor.requires_grad and math.isfinite(value):
-            # Every process keeps the same graph, since its backward pass may hold collectives too.
-            return Traced(value, slip_of(tensor * (tensor == shared)))
-        return value
+        if not own.is_cpu:  # one wait for both the values and their traces
+            own, shared = torch.stack([own, shared]).cpu()
+        values = shared.tolist()
+        for i, tensor in enumerate(tensors):
+            if tensor.requires_grad and math.isfinite(values[i]):
+                # Every process keeps the same graph, since its backward pass may hold collectives too.
+                values[i] = Traced(values[i], slip_of(own[i] * (own[i] == shared[i])))
+        return values
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ class Progress:
     size: float
     accepted: int
     rejected: int
+    stiff_method: bool = False  # whether one was taking the steps
 
     def non_finite(self) -> SolverError:
         advice = (
@@ -26,6 +27,8 @@ class Progress:
             "gradients), or the solution blows up or leaves the field's domain here (end the interval "
             "earlier)."
         )
+        if self.stiff_method:
+            advice += " A stiff method also needs a finite Jacobian, which a root does not have at zero."
         return self._error(NonFiniteError, "The state or its derivative is non-finite", advice)
 
     def too_short(self, min_step: float) -> SolverError:
@@ -42,11 +45,20 @@ class Progress:
     def out_of_steps(self, max_steps: float) -> SolverError:
         if math.isinf(self.end):
             advice = "Check that the event function crosses zero, give a finite end time, or raise max_steps."
+            if not self.stiff_method:
+                advice += " If the problem is stiff, use method='rodas5p' or method='auto'."
             return self._error(MaxStepsError, "No event had occurred", advice)
-        advice = (
-            "The problem is probably stiff, or the tolerances are too tight for the state's precision: "
-            "loosen rtol and atol, make the field smoother (weight decay helps), or raise max_steps."
-        )
+        if self.stiff_method:
+            advice = (
+                "The tolerances may be too tight for the state's precision, or autograd may not see all of "
+                "the field's dependence on t and z: use float64, loosen rtol and atol, or raise max_steps."
+            )
+        else:
+            advice = (
+                "The problem is probably stiff: use method='rodas5p', or method='auto', which changes to it "
+                "when needed. Or the tolerances are too tight for the state's precision: loosen rtol and "
+                "atol, make the field smoother (weight decay helps), or raise max_steps."
+            )
         return self._error(MaxStepsError, f"The solve used all of max_steps={max_steps:g}", advice)
 
     def _error(self, kind: type[SolverError], what: str, advice: str) -> SolverError:

@@ -17,9 +17,12 @@ def needs_autograd(error: RuntimeError) -> bool:
 
 
 def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(t, z, *args)` in the surroundings that it has in training, without keeping a graph."""
+    """`function(t, z, *args)` in the surroundings that it has in training. It leaves no graph unasked."""
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
+        if torch.is_grad_enabled():  # for a Jacobian
+            with _OrdinaryTensors():
+                return function(t, z, *args)
         with torch.enable_grad(), _OrdinaryTensors():
             z = map_tensors(lambda x: x.detach().requires_grad_().clone(), z)
             slope = function(t, z, *args)

@@ -13,9 +13,14 @@ class Layout:
     """How a state is packed: a tensor stays as it is, and the members of a tuple are laid end to end.
 
     The packed state is at least float32, so that many small steps add up in half-precision models too.
+
+    Attributes:
+        batch: The shape of what takes its own steps: empty, or with `per_sample` the number of rows. Each row
+            is then packed by itself.
+        sizes: The number of elements of each member, in one such row.
     """
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, per_sample: bool = False) -> None:
         self.is_tuple = isinstance(state, tuple)
         members = state if isinstance(state, tuple) else (state,)
         if not members or not all(isinstance(member, Tensor) for member in members):
@@ -26,7 +31,14 @@ class Layout:
             if member.device != members[0].device:
                 raise ValueError(f"The state is on both {members[0].device} and {member.device}; choose one.")
         self.shapes = [member.shape for member in members]
-        self.sizes = [member.numel() for member in members]
+        self.batch = self.shapes[0][: int(per_sample)]
+        if per_sample and not (self.batch and all(shape[:1] == self.batch for shape in self.shapes)):
+            raise ValueError(
+                "With per_sample=True, dimension 0 of every member of the state is the batch, but the state "
+                f"is {describe(state)}. Give each member that dimension, with one length."
+            )
+        self.row_shapes = [shape[1:] for shape in self.shapes] if per_sample else self.shapes
+        self.sizes = [shape.numel() for shape in self.row_shapes]
         self.dtypes = [member.dtype for member in members]
         self.dtype = reduce(torch.promote_types, self.dtypes, torch.float32)
         self._named = type(state) if hasattr(state, "_fields") else None
@@ -35,13 +47,14 @@ class Layout:
         """One tensor from a state, or from a derivative of the same structure."""
         if not self.is_tuple:
             return state if state.dtype == self.dtype else state.to(self.dtype)
-        return torch.cat([member.reshape(-1).to(self.dtype) for member in state])
+        parts = zip(state, self.sizes, strict=True)
+        return torch.cat([member.reshape(*self.batch, size).to(self.dtype) for member, size in parts], dim=-1)
 
     def members(self, packed: Tensor) -> list[Tensor]:
         """Views of the members, each with any leading dimensions of `packed`."""
         if not self.is_tuple:
             return [packed]
-        parts = zip(packed.split(self.sizes, dim=-1), self.shapes, strict=True)
+        parts = zip(packed.split(self.sizes, dim=-1), self.row_shapes, strict=True)
         return [part.view((*packed.shape[:-1], *shape)) for part, shape in parts]
 
     def leaves(self, state: Any) -> list[Tensor]:

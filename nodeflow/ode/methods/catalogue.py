@@ -1,5 +1,6 @@
 """The built-in methods."""
 
+from nodeflow.ode.methods.stiff import RODAS5P, RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 
 # fmt: off
@@ -93,23 +94,30 @@ _TABLEAUS = [
 ]
 # fmt: on
 
-METHODS = {tableau.name: tableau for tableau in _TABLEAUS}
+METHODS = {tableau.name: tableau for tableau in _TABLEAUS}  # the explicit ones
+
+# dopri5 is stable up to about 3.3, and on a stiff problem its steps swing around that.
+AUTO = Switch("auto", METHODS["dopri5"], RODAS5P, limit=2.5, stiff_steps=15, calm_steps=6)
+
+Method = Tableau | RosenbrockTableau | Switch
+
+_BY_NAME: dict[str, Method] = {**METHODS, RODAS5P.name: RODAS5P, AUTO.name: AUTO}
 
 
 def _spelling(name: str) -> str:
     return "".join(filter(str.isalnum, name.lower()))
 
 
-_BY_SPELLING = {_spelling(name): tableau for name, tableau in METHODS.items()}
+_BY_SPELLING = {_spelling(name): method for name, method in _BY_NAME.items()}
 _BY_SPELLING |= {"rk2": METHODS["midpoint"], "rk45": METHODS["dopri5"]}
 
 
-def tableau_of(method: str | Tableau) -> Tableau:
-    """The tableau that `method` names, in any letter case and with or without underscores."""
+def method_of(method: str | Tableau) -> Method:
+    """The method of that name, in any letter case and with or without underscores."""
     if isinstance(method, Tableau):
         return method
     if not isinstance(method, str):
         raise TypeError(f"A method is a name or a Tableau, not {method!r}.")
     if _spelling(method) not in _BY_SPELLING:
-        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}, or pass a Tableau.")
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(_BY_NAME)}, or pass a Tableau.")
     return _BY_SPELLING[_spelling(method)]

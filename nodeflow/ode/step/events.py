@@ -21,11 +21,10 @@ class _Path:
     """The solution within one step, without a graph."""
 
     def __init__(self, step: Step, stepper: Stepper) -> None:
-        assert stepper.interpolant is not None
         step = step.detached()
         stepper.prepare_interpolation(step)
-        assert step.slopes is not None
-        self._interpolant, self._z0 = stepper.interpolant, step.z0
+        assert step.interpolant is not None and step.slopes is not None
+        self._interpolant, self._z0 = step.interpolant, step.z0
         self._slopes = step.slopes.detach().unbind()
         self._t0, self._h = float(step.t0), float(step.t1) - float(step.t0)
 

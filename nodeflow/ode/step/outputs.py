@@ -56,6 +56,8 @@ class Outputs:
 
     def add(self, step: Step, held: range) -> None:
         if held:
+            if self._pending and self._pending[0][0].interpolant is not step.interpolant:
+                self._flush()
             self._pending.append((step, held))
             if len(self._pending) >= min(_BATCH_STEPS, _BATCH_ELEMENTS / max(step.z0.numel(), 1)):
                 self._flush()
@@ -72,7 +74,7 @@ class Outputs:
             self._pending = []
 
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
-        """The consecutive outputs that some steps hold, by one matrix product."""
+        """The consecutive outputs that some steps of one method hold, by one matrix product."""
         steps = [step for step, _ in batch]
         held = slice(batch[0][1].start, batch[-1][1].stop)
         times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
@@ -84,8 +86,8 @@ class Outputs:
 
         # An output at a step's end is measured from there, which makes it that state exactly.
         at_end = times == t1
-        assert self._stepper.interpolant is not None
-        polynomials = times.new_tensor(self._stepper.interpolant.weights)
+        assert steps[0].interpolant is not None
+        polynomials = times.new_tensor(steps[0].interpolant.weights)
         powers = ((times - t0) / (t1 - t0)).unsqueeze(1).expand(-1, len(polynomials)).cumprod(1)
         weights = (powers - at_end.unsqueeze(1).double()) @ polynomials * (t1 - t0).unsqueeze(1)
         like = steps[0].z0

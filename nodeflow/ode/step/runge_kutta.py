@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,10 @@ class Sum(NamedTuple):
     def of(cls, weights: Sequence[float]) -> "Sum":
         (first, scale), *others = [(i, w) for i, w in enumerate(weights) if abs(w) > 1e-13] or [(0, 0.0)]
         return cls(scale, first, tuple((i, weight / scale) for i, weight in others))
+
+    @classmethod
+    def of_difference(cls, weights: Sequence[float], others: Sequence[float]) -> "Sum":
+        return cls.of([x - y for x, y in zip_longest(weights, others, fillvalue=0.0)])
 
     def added_to(self, z: Tensor, h: float | Tensor, slopes: Sequence[Tensor]) -> Tensor:
         total = slopes[self.first]
@@ -54,7 +59,7 @@ def scheme_of(tableau: Tableau, *, adaptive: bool, dense: bool, replay: bool = F
         rows, end_slope = rows[:-1], False
     error = None
     if adaptive and tableau.b_embedded is not None:
-        error = Sum.of([b - embedded for b, embedded in zip(tableau.b, tableau.b_embedded, strict=True)])
+        error = Sum.of_difference(tableau.b, tableau.b_embedded)
     stages = tuple(map(Sum.of, rows[:-1] if end_slope else rows))
     return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)))
 
@@ -83,7 +88,19 @@ def advance(
         end_slope = evaluate(times[len(scheme.stages)], z1.clone())
         slopes.append(end_slope)
     if scheme.error is not None:
-        with torch.set_grad_enabled(trace_error):
-            # z1 - z1 is zero unless z1 has overflowed, which would otherwise make any error look small.
-            ratio = tolerance.ratio(scheme.error.added_to(z1 - z1, h, slopes), z0, z1)
+        ratio = error_ratio(scheme.error, tolerance, trace_error, h, z0, z1, slopes)
     return z1, end_slope, torch.stack(slopes) if scheme.dense else None, ratio
+
+
+def error_ratio(
+    error: Sum,
+    tolerance: Tolerance,
+    trace_error: bool,
+    h: float | Tensor,
+    z0: Tensor,
+    z1: Tensor,
+    slopes: Sequence[Tensor],
+) -> Tensor:
+    with torch.set_grad_enabled(trace_error):
+        # z1 - z1 is zero unless z1 has overflowed, which would otherwise make any error look small.
+        return tolerance.ratio(error.added_to(z1 - z1, h, slopes), z0, z1)

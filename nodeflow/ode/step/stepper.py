@@ -1,9 +1,10 @@
 """Single steps of one method on one field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +13,14 @@ from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.layer_state import Layers, Snapshot
 from nodeflow.ode.field.precision import resolution
 from nodeflow.ode.methods.interpolant import Interpolant
+from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.compiled.engine import CompiledField
-from nodeflow.ode.step.runge_kutta import Advance, Scheme, Sum, advance, scheme_of
+from nodeflow.ode.step.runge_kutta import Sum, advance, error_ratio, scheme_of
+from nodeflow.ode.step.stiff.detection import stiffness
+from nodeflow.ode.step.stiff.jacobian import linearise
+from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.time.traced import Traced, vector
@@ -32,10 +37,12 @@ class Step:
     t1: float
     z0: Tensor
     start_slope: Tensor
+    interpolant: Interpolant | None  # None if the solve has no outputs between steps
     z1: Tensor
     end_slope: Tensor | None  # the derivative at t1, where the method has it anyway
-    slopes: Tensor | None  # all stages, stacked, where the solve has outputs between steps
-    error_ratio: Tensor | None
+    slopes: Tensor | None  # all stages, stacked, for the interpolant
+    error_ratio: Tensor | None = None
+    stiffness: Tensor | None = None  # while the method may still change over
 
     @property
     def results(self) -> list[Tensor]:
@@ -45,7 +52,7 @@ class Step:
         """The same values without their graph."""
         z0, start_slope, z1 = self.z0.detach(), self.start_slope.detach(), self.z1.detach()
         end_slope, slopes = (None if x is None else x.detach() for x in (self.end_slope, self.slopes))
-        return Step(self.t0, self.t1, z0, start_slope, z1, end_slope, slopes, None)
+        return Step(self.t0, self.t1, z0, start_slope, self.interpolant, z1, end_slope, slopes)
 
 
 @dataclass
@@ -55,20 +62,25 @@ class Stepper:
     field: Evaluate
     layers: Layers
     clock: Clock
-    tableau: Tableau
+    tableau: Tableau | RosenbrockTableau
     tolerance: Tolerance
     adaptive: bool
-    interpolant: Interpolant | None = None  # None if no output lies between steps
+    interpolant: Interpolant | None = None  # of `tableau`; None if no output lies between steps
     trace_error: bool = False  # whether the error ratio is differentiable
     compiled: CompiledField | None = None
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
+    switch: Switch | None = None  # from `tableau` to a stiff method
     evaluations: int = 0
 
     def __post_init__(self) -> None:
         self._before_attempt = Snapshot([])
-        dense = self.interpolant is not None
-        self._scheme = scheme_of(self.tableau, adaptive=self.adaptive, dense=dense)
-        self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
+        self._stiff = self.switch.stiff if self.switch else self.tableau
+        self._stiff_from: Any = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
+        if isinstance(self.tableau, Tableau):
+            dense = self.interpolant is not None
+            keeps_stages = dense or self.switch is not None
+            self._scheme = scheme_of(self.tableau, adaptive=self.adaptive, dense=keeps_stages)
+            self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
     @cached_property
     def rounding(self) -> float:
@@ -95,14 +107,23 @@ class Stepper:
 
     def attempt(self, t0: float, t1: float, z0: Tensor, slope: Tensor) -> Step:
         self._before_attempt = self.layers.snapshot()
-        result = self._advance(self._scheme, t0, t1, z0, slope)
+        step = self._step(t0, t1, z0, slope, judged=True)
         if self.layers.noise_appeared():
             self.undo_attempt()
-            result = self._advance(self._scheme, t0, t1, z0, slope)
-        return Step(t0, t1, z0, slope, *result)
+            step = self._step(t0, t1, z0, slope, judged=True)
+        return step
 
     def undo_attempt(self) -> None:
         self._before_attempt.restore()
+
+    def change_over(self, t: float) -> None:
+        """Take the steps from `t` on with the stiff method."""
+        self._stiff_from = t
+
+    def is_stiff_at(self, t: float) -> bool:
+        return (
+            self._stiff_from is not None and self.clock.direction * (float(t) - float(self._stiff_from)) >= 0
+        )
 
     @contextmanager
     def replaying(self, stats: Stats) -> Iterator[None]:
@@ -116,35 +137,77 @@ class Stepper:
 
     def replay(self, t0: float, t1: float, z0: Tensor) -> Step:
         """An accepted step once more, without the stages that only judged it."""
-        slope = self.first_slope(t0, z0)
-        return Step(t0, t1, z0, slope, *self._advance(self._replay_scheme, t0, t1, z0, slope))
+        return self._step(t0, t1, z0, self.first_slope(t0, z0), judged=False)
 
     def prepare_interpolation(self, step: Step) -> None:
         """Add to `step` any stages that only the interpolant needs."""
-        assert self.interpolant is not None and step.slopes is not None
-        rows = self.interpolant.extra_stages
-        if rows and len(step.slopes) == len(self.tableau.a):
-            slopes, h = list(step.slopes), self._size(step.t0, step.t1)
-            times = self.clock.stage_times(step.t0, step.t1, [stage_time(row) for row in rows])
+        assert step.interpolant is not None and step.slopes is not None
+        if len(step.slopes) < len(step.interpolant.weights[0]):
+            rows, slopes = step.interpolant.extra_stages, list(step.slopes)
+            times, h = self._timing(step.t0, step.t1, [stage_time(row) for row in rows])
+            probe = self._within(step.t0, step.t1, self.probe)
             for row, t in zip(rows, times, strict=True):
-                slopes.append(self.probe(self.clock.tensor(t), Sum.of(row).added_to(step.z0, h, slopes)))
+                slopes.append(probe(t, Sum.of(row).added_to(step.z0, h, slopes)))
             step.slopes = torch.stack(slopes)
 
-    def _advance(self, scheme: Scheme, t0: float, t1: float, z0: Tensor, slope: Tensor) -> Advance:
-        clock = self.clock
-        times = clock.stage_times(t0, t1, scheme.fractions)
-        self.evaluations += len(times)
+    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+        return (self._stiff_step if self.is_stiff_at(t0) else self._explicit_step)(t0, t1, z0, slope, judged)
+
+    def _explicit_step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+        scheme, clock = self._scheme if judged else self._replay_scheme, self.clock
+        self.evaluations += len(scheme.fractions)
         # Rewinding the random stream between stages cannot be compiled; the field alone still is.
         if self.compiled is not None and not self.layers.noisy:
-            timing = vector([*times, t1 - t0], clock.dtype, clock.device)
-            return self.compiled.advance(scheme, self.tolerance, self.trace_error, timing, z0, slope)
-        tensors, h = [clock.tensor(t) for t in times], self._size(t0, t1)
-        return advance(self._evaluator(), scheme, self.tolerance, self.trace_error, tensors, h, z0, slope)
+            timing = vector(
+                [*clock.stage_times(t0, t1, scheme.fractions), t1 - t0], clock.dtype, clock.device
+            )
+            result = self.compiled.advance(scheme, self.tolerance, self.trace_error, timing, z0, slope)
+        else:
+            evaluate, (times, h) = (
+                self._within(t0, t1, self._evaluator()),
+                self._timing(t0, t1, scheme.fractions),
+            )
+            result = advance(evaluate, scheme, self.tolerance, self.trace_error, times, h, z0, slope)
+        step = Step(t0, t1, z0, slope, self.interpolant, *result)
+        if self.switch is not None and judged:
+            assert step.slopes is not None
+            step.stiffness = stiffness(self.switch, self.tolerance, z0, step.z1, step.slopes)
+            step.slopes = step.slopes if self.interpolant else None
+        return step
+
+    def _stiff_step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+        tableau = self._stiff
+        assert isinstance(tableau, RosenbrockTableau)
+        start = self.clock.tensor(self.clock.leaving(t0))
+        differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (start, z0, slope))
+        linear = linearise(self._within(t0, t1, self.probe), start, z0, differentiable)
+
+        evaluate, (times, h) = (
+            self._within(t0, t1, self._evaluator()),
+            self._timing(t0, t1, tableau.times[1:]),
+        )
+        self.evaluations += len(times)
+        stages = rosenbrock_stages(evaluate, tableau, linear, times, h, z0, slope)
+        step = Step(t0, t1, z0, slope, None, Sum.of(tableau.b).added_to(z0, h, stages), None, None)
+        if self.interpolant is not None:
+            step.interpolant, step.slopes = tableau.interpolant, torch.stack(stages)
+        if judged and self.adaptive:
+            error = Sum.of_difference(tableau.b, tableau.b_embedded)
+            step.error_ratio = error_ratio(error, self.tolerance, self.trace_error, h, z0, step.z1, stages)
+        return step
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
         evaluate = self.field if eager or self.compiled is None else self.compiled.evaluate
         return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
 
-    def _size(self, t0: float, t1: float) -> float | Tensor:
-        h = t1 - t0
-        return self.clock.tensor(h) if isinstance(h, Traced) else h
+    def _within(self, t0: float, t1: float, evaluate: Evaluate) -> Evaluate:
+        """`evaluate`, for the stages of one step."""
+        return evaluate
+
+    def _timing(
+        self, t0: float, t1: float, fractions: Sequence[float]
+    ) -> tuple[list[Tensor], float | Tensor]:
+        """The times that the field gets at these fractions of a step, and the step's size."""
+        clock, h = self.clock, t1 - t0
+        times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)]
+        return times, clock.tensor(h) if isinstance(h, Traced) else h

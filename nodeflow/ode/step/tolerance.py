@@ -27,23 +27,26 @@ class Tolerance:
         # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
         level, floor = per_element("atol", atol, layout, device), torch.finfo(layout.dtype).tiny
         self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
-        self._norm, self._layout = norm, layout
+        self.layout, self._norm = layout, norm
 
     def scale(self, magnitude: Tensor) -> Tensor:
         return magnitude * self.rtol + self.atol
 
+    def scale_of_step(self, z0: Tensor, z1: Tensor) -> Tensor:
+        return self.scale(torch.maximum(z0.abs(), z1.abs()))
+
     def norm(self, scaled: Tensor) -> Tensor:
-        members = self._layout.members(scaled)
+        members = self.layout.members(scaled)
         if self._norm is None:
             return largest([rms(member) for member in members])
-        size = torch.as_tensor(self._norm(self._layout.assemble(members)), device=scaled.device)
+        size = torch.as_tensor(self._norm(self.layout.assemble(members)), device=scaled.device)
         if size.numel() != 1:
             raise ValueError(f"`norm` must return one number, not a tensor of shape {tuple(size.shape)}.")
         return size.reshape(()).abs()
 
     def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
         """The size of a step's error estimate. The step is good enough at 1 or less."""
-        return self.norm(error / self.scale(torch.maximum(z0.abs(), z1.abs())))
+        return self.norm(error / self.scale_of_step(z0, z1))
 
 
 def rms(tensor: Tensor) -> Tensor:
@@ -65,4 +68,5 @@ def per_element(name: str, levels: Levels, layout: Layout, device: torch.device)
         state = f"has {len(layout.shapes)} members" if layout.is_tuple else "is a single tensor"
         raise ValueError(f"`{name}` has {len(levels)} values, one for each member, but the state {state}.")
     members = [torch.as_tensor(level, dtype=dtype, device=device) for level in levels]
-    return torch.cat([m.expand(shape).flatten() for m, shape in zip(members, layout.shapes, strict=True)])
+    parts = zip(members, layout.row_shapes, strict=True)
+    return torch.cat([member.expand(shape).flatten() for member, shape in parts])

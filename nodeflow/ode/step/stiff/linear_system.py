@@ -1,0 +1,51 @@
+"""Linear systems that are factorised once and solved many times, forwards and backwards."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# After `torch.set_num_threads`, MKL hangs on a batch of matrices that are large enough for threads.
+_LARGEST_IN_A_BATCH = 64
+
+
+class LinearSystems:
+    """A batch of matrices. A singular one gives NaN, so that its step is rejected as any other fault is."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        self._matrices = matrices
+        factors, pivots, zero_pivot = _factorise(matrices.detach())
+        # An infinite matrix would give stages of zero, and with them an error estimate of zero.
+        unusable = (zero_pivot != 0) | ~factors.sum((1, 2)).isfinite()
+        self._factors = factors.masked_fill_(unusable.view(-1, 1, 1), math.nan), pivots
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return _Solve.apply(self._matrices, vectors, *self._factors, False)
+
+
+def _factorise(matrices: Tensor) -> tuple[Tensor, ...]:
+    if matrices.is_cpu and len(matrices) > 1 and matrices.shape[1] > _LARGEST_IN_A_BATCH:
+        return tuple(map(torch.stack, zip(*map(torch.linalg.lu_factor_ex, matrices), strict=True)))
+    return torch.linalg.lu_factor_ex(matrices)
+
+
+class _Solve(torch.autograd.Function):
+    """Autograd's own way through the factors costs as much as a factorisation for every solve."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, matrices: Tensor, vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool
+    ) -> Tensor:
+        solution = torch.linalg.lu_solve(factors, pivots, vectors.unsqueeze(2), adjoint=transposed).squeeze(2)
+        ctx.transposed = transposed
+        ctx.save_for_backward(matrices, factors, pivots, solution)
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        matrices, factors, pivots, solution = ctx.saved_tensors
+        grad_vectors = _Solve.apply(matrices, grad, factors, pivots, not ctx.transposed)
+        left, right = (solution, grad_vectors) if ctx.transposed else (grad_vectors, solution)
+        grad_matrices = -left.unsqueeze(2) * right.unsqueeze(1) if ctx.needs_input_grad[0] else None
+        return grad_matrices, grad_vectors, None, None, None
