@@ -13,6 +13,9 @@ from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.step.tolerance import Tolerance
 
 
+NEGLIGIBLE = 1e-13  # a smaller weight is a rounded zero
+
+
 class Sum(NamedTuple):
     """A weighted sum of slopes without its zero terms: `scale * (k[first] + sum(weight * k[i]))`.
 
@@ -25,7 +28,7 @@ class Sum(NamedTuple):
 
     @classmethod
     def of(cls, weights: Sequence[float]) -> "Sum":
-        (first, scale), *others = [(i, w) for i, w in enumerate(weights) if abs(w) > 1e-13] or [(0, 0.0)]
+        (first, scale), *others = [(i, w) for i, w in enumerate(weights) if abs(w) > NEGLIGIBLE] or [(0, 0.0)]
         return cls(scale, first, tuple((i, weight / scale) for i, weight in others))
 
     @classmethod
