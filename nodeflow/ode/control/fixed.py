@@ -56,6 +56,8 @@ class FixedSteps(GridSteps):
             while clock.direction * (float(stops[-1]) - float(t)) <= sliver:
                 gap = abs(float(stops[-1]) - float(t))
                 yield stops.pop()
+                if not stops:
+                    return
             if gap > sliver:
                 yield t
             if i >= self.max_steps and math.isinf(clock.end):
