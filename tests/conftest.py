@@ -1,14 +1,17 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
+from nodeflow.ode import native
 from tests import stand_in_device
 
 # The tests are small and run side by side, where more threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+os.environ["NODEFLOW_CACHE"] = str(Path(__file__).parents[1] / ".nodeflow_cache")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -34,3 +37,16 @@ def stand_in(monkeypatch):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture
+def without_inductor(monkeypatch):
+    monkeypatch.setattr("nodeflow.ode.python_engine.CompiledField", lambda *_: None)
+
+
+@pytest.fixture
+def without_native(monkeypatch):
+    def refuse(*_):
+        raise native.Refusal("a test has turned it off")
+
+    monkeypatch.setattr(native, "NativeSolve", refuse)

@@ -34,7 +34,7 @@ def odeint(
         at the event; `t` then has two elements, which give only the start and the direction.
     """
     stepping = stepping_for(Call(func, y0, t), method, rtol, atol, options or {})
-    return _solve(func, y0, t, event_fn, Plan(stepping))
+    return _solve(func, y0, t, event_fn, Plan(stepping, compile=_compiles(options)))
 
 
 def odeint_adjoint(
@@ -79,7 +79,9 @@ def odeint_adjoint(
     listed = dict.fromkeys(p for p in (own if adjoint_params is None else adjoint_params) if p.requires_grad)
     adjoint = AdjointPlan(backward, seminorm, tuple(listed), find_more=adjoint_params is None)
     forward = stepping_for(Call(func, y0, t, adjoint=True), method, rtol, atol, options or {})
-    return _solve(func, y0, t, event_fn, Plan(forward, "adjoint", adjoint=adjoint))
+    return _solve(
+        func, y0, t, event_fn, Plan(forward, "adjoint", adjoint=adjoint, compile=_compiles(options))
+    )
 
 
 def odeint_event(
@@ -100,6 +102,13 @@ def odeint_event(
     start = torch.as_tensor(t0).reshape(1)
     onwards = start.detach() + (-1 if reverse_time else 1) * (1 + start.detach().abs())
     return odeint_interface(func, y0, torch.cat([start, onwards]), event_fn=event_fn, **kwargs)
+
+
+def _compiles(options: dict[str, Any] | None) -> bool:
+    wanted = (options or {}).get("compile", False)
+    if not isinstance(wanted, bool):
+        raise TypeError(f"The option compile must be True or False, not {wanted!r}.")
+    return wanted
 
 
 def _solve(func: Callable[..., Any], y0: State, t: Tensor, event_fn: EventFunction | None, plan: Plan) -> Any:

@@ -40,9 +40,9 @@ _INSTEAD_OF = {
 
 _ADAPTIVE_OPTIONS = (
     *("first_step", "safety", "ifactor", "dfactor", "max_num_steps"),
-    *("min_step", "max_step", "step_t", "jump_t", "dtype", "norm"),
+    *("min_step", "max_step", "step_t", "jump_t", "dtype", "norm", "compile"),
 )
-_FIXED_OPTIONS = ("step_size", "grid_constructor", "perturb", "interp", "norm")
+_FIXED_OPTIONS = ("step_size", "grid_constructor", "perturb", "interp", "norm", "compile")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""Handing a problem and its plan to an engine."""
+"""Handing a problem to the fastest engine that its plan allows."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -11,18 +12,53 @@ from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Solution
 from nodeflow.ode.torch_internals import in_func_transform, uncompiled
 
+Result = tuple[Solution[Any], float | None]
+
+_log = logging.getLogger("nodeflow")
+_explained: set[tuple[object, str]] = set()
+
 
 @uncompiled
-def run(problem: Problem, plan: Plan) -> tuple[Solution[Any], float | None]:
+def run(problem: Problem, plan: Plan) -> Result:
     """The solution, and a good first step for the next similar problem."""
     if in_func_transform():
         raise TypeError("A solve cannot run under a torch.func transform. Use torch.autograd.grad instead.")
     if torch.is_grad_enabled():
-        return PythonSolve(problem, plan).solve()
+        return _on_fastest_engine(problem, plan, problem)
     with torch.inference_mode(False), torch.no_grad():
         try:
-            return PythonSolve(problem, plan).solve()
+            return _on_fastest_engine(problem, plan, problem)
         except RuntimeError as error:
             if not needs_autograd(error):
                 raise
-        return PythonSolve(replace(problem, f=with_autograd(problem.f)), replace(plan, compile=False)).solve()
+        return _on_fastest_engine(replace(problem, f=with_autograd(problem.f)), plan, problem)
+
+
+def _on_fastest_engine(problem: Problem, plan: Plan, given: Problem) -> Result:
+    """`given` is the problem as the user stated it."""
+    if not plan.compile:
+        return PythonSolve(problem, plan).solve()
+    from nodeflow.ode import native  # those who never compile are spared its import
+
+    native.refuse_outer_field()
+    try:
+        return native.NativeSolve(problem, plan).solve()
+    except native.Refusal as refusal:
+        reason = str(refusal)
+        if not torch.is_grad_enabled() and problem is given and needs_autograd(refusal):
+            raise RuntimeError(reason) from None
+        plan = replace(plan, compile=problem is given and not isinstance(refusal, native.NotWorthCompiling))
+    result = PythonSolve(problem, plan).solve()
+    _explain_once(given, reason, result[0].stats.engine)
+    return result
+
+
+def _explain_once(problem: Problem, reason: str, engine: str) -> None:
+    field = getattr(problem.block, "func", None) or problem.block or problem.f
+    kind = getattr(field, "__code__", type(field))
+    if (kind, reason) not in _explained:
+        _explained.add((kind, reason))
+        name = getattr(field, "__qualname__", type(field).__qualname__)
+        _log.warning(
+            "The native engine cannot run %s, because %s. It runs on the %s engine.", name, reason, engine
+        )

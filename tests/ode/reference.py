@@ -20,13 +20,16 @@ _MODES = {
     "naive": {"gradient": "naive"},
     "adjoint": {"gradient": "adjoint"},
 }
-_COMPILED = {f"compiled-{name}": _MODES[name] | {"compile": True} for name in ("kept", "replayed")}
+_COMPILED = [
+    pytest.param(_MODES[name] | {"compile": True}, id=f"compiled-{engine}-{name}", marks=marks)
+    for engine, marks in (("native", ()), ("inductor", pytest.mark.slow))
+    for name in ("kept", "replayed")
+]
 
 
 def _modes(*names):
-    compiled = [pytest.param(mode, id=name, marks=pytest.mark.slow) for name, mode in _COMPILED.items()]
     return pytest.mark.parametrize(
-        "mode", [*(pytest.param(_MODES[name], id=name) for name in names), *compiled]
+        "mode", [*(pytest.param(_MODES[name], id=name) for name in names), *_COMPILED]
     )
 
 

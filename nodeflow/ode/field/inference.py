@@ -12,7 +12,7 @@ from nodeflow.ode.torch_internals import map_tensors
 _SIGNS_OF_NEEDING_AUTOGRAD = ("does not require grad", "nference tensor")
 
 
-def needs_autograd(error: RuntimeError) -> bool:
+def needs_autograd(error: BaseException) -> bool:
     return any(sign in str(error) for sign in _SIGNS_OF_NEEDING_AUTOGRAD)
 
 

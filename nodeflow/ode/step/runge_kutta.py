@@ -12,7 +12,6 @@ from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.step.tolerance import Tolerance
 
-
 NEGLIGIBLE = 1e-13  # a smaller weight is a rounded zero
 
 

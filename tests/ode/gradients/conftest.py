@@ -8,6 +8,6 @@ def default_device(request):
         yield
         return
     if "compiled" in request.node.name:
-        pytest.skip("Inductor has no code for the stand-in")
+        pytest.skip("no engine has code for the stand-in")
     with request.getfixturevalue("stand_in").device:
         yield

@@ -8,12 +8,15 @@ import pytest
 import torch
 from torch import nn
 
-from nodeflow import GradientError, ODEBlock, Solver, solve
+from nodeflow import ODEBlock, Solver, solve
 from nodeflow.ode.step.compiled import engine, kernel
 from nodeflow.ode.torch_internals import can_refuse_side_effects
 from tests.ode.reference import Mlp, assert_same, gradients
 
-pytestmark = pytest.mark.filterwarnings("error:nodeflow cannot compile")
+pytestmark = [
+    pytest.mark.filterwarnings("error:nodeflow cannot compile"),
+    pytest.mark.usefixtures("without_native"),
+]
 compiles = pytest.mark.skipif(not can_refuse_side_effects(), reason="this torch cannot compile a step")
 
 
@@ -35,6 +38,15 @@ def run(field, z0, t, **settings):
     return solution.z, grads, counts, field.state_dict(), torch.get_rng_state()
 
 
+def second_derivatives(field, z0, compiled, **settings):
+    torch.manual_seed(1)
+    field = copy.deepcopy(field)
+    solution = solve(field, z0, [0, 0.4, 1] if settings else [0, 1], Solver(compile=compiled, **settings))
+    assert solution.stats.engine == ("inductor" if compiled else "python")
+    (first,) = gradients(solution.z, [z0], create_graph=True)
+    return first, gradients(first, [z0, *field.parameters()]), field.state_dict(), torch.get_rng_state()
+
+
 def assert_as_eager(field, z0, t, **settings):
     twin = copy.deepcopy(field)
     assert_same(run(field, z0, t, compile=True, **settings), run(twin, z0, t, **settings), 1e-9)
@@ -54,13 +66,15 @@ def test_batch_norm_and_rejections_behave_as_eagerly_and_nothing_recompiles(comp
     check(1, budget=math.inf)
     assert len(compilations) == first > 0
 
+    field, z0 = Mlp(3, 8, nn.BatchNorm1d(8)), torch.randn(16, 3, requires_grad=True)
+    assert_same(*(second_derivatives(field, z0, c, method="rk23", rtol=1e-3) for c in (True, False)), 1e-9)
+
 
 @compiles
-def test_dropout_draws_what_it_draws_eagerly_and_a_second_derivative_is_refused():
+def test_dropout_draws_what_it_draws_eagerly_also_for_a_second_derivative():
     field, z0 = Mlp(3, 8, nn.Dropout(0.5)), torch.randn(4, 3, requires_grad=True)
     assert_as_eager(field, z0, [0, 1], graph_budget_mb=0)
-    with pytest.raises(GradientError, match="compile=False"):
-        gradients(solve(field, z0, [0, 1], Solver(compile=True)).z, [z0], create_graph=True)
+    assert_same(second_derivatives(field, z0, True), second_derivatives(field, z0, False), 1e-9)
 
 
 class Branching(Mlp):

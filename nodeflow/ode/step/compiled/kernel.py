@@ -1,16 +1,19 @@
 """A captured graph as Inductor's code, behind one light autograd node."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch.utils.checkpoint import get_device_states, set_device_states
 
-from nodeflow.ode.errors import GradientError
-from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.field.function import autocast_dtype, without_autocast
 from nodeflow.ode.step.compiled.bundle import bundled
 from nodeflow.ode.step.compiled.split import split
 from nodeflow.ode.torch_internals import compile_with_inductor, version_of
+
+Streams = tuple[Tensor, tuple[list[int], list[Tensor]]]  # the random state of the CPU, and of some devices
 
 
 class Kernel:
@@ -24,6 +27,9 @@ class Kernel:
         cotangents = _examples(self.split.backward)[len(self.split.saved) :]
         self.cotangent_layouts = [(x.shape, x.stride(), x.dtype, x.device) for x in cotangents]
         self._mutated: list[int] | None = None
+        self._function, self._autocast = function, autocast_dtype(self.device)
+        tags = (getattr(node.target, "tags", ()) for node in self.split.forward.graph.nodes)
+        self._draws = any(torch.Tag.nondeterministic_seeded in own for own in tags)
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         with without_autocast(self.device):  # its casts are in the graph already
@@ -46,6 +52,38 @@ class Kernel:
             values = [values[i] if i in self._mutated else x for i, x in enumerate(inputs)]
         return [*values, *results]
 
+    def pull_back(self, saved: Sequence[Tensor], grad_outputs: Sequence[Tensor | None]) -> Any:
+        cotangents = []
+        for i, (shape, stride, dtype, device) in zip(
+            self.split.differentiable, self.cotangent_layouts, strict=True
+        ):
+            grad = grad_outputs[i]
+            if grad is None or grad.stride() != stride:
+                laid_out = torch.empty_strided(shape, stride, dtype=dtype, device=device)
+                grad = laid_out.zero_() if grad is None else laid_out.copy_(grad)
+            cotangents.append(grad)
+        assert self.backward is not None
+        with without_autocast(self.device):
+            return self.backward(*saved, *cotangents)
+
+    def circumstances(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Streams | None]:
+        """Before `run`: what `eagerly` needs to repeat it."""
+        changing = range(len(inputs)) if self._mutated is None else self._mutated
+        kept = [x.clone() if i in changing and not x.requires_grad else x for i, x in enumerate(inputs)]
+        return kept, (torch.get_rng_state(), get_device_states(*inputs)) if self._draws else None
+
+    def eagerly(self, inputs: Sequence[Tensor], streams: Streams | None) -> Sequence[Tensor]:
+        """The outputs once more, with a graph that can be differentiated any number of times."""
+        autocast = nullcontext() if self._autocast is None else torch.autocast(self.device, self._autocast)
+        if streams is None:
+            with autocast:
+                return self._function(*inputs)
+        on_cpu, (devices, on_devices) = streams
+        with torch.random.fork_rng(devices, device_type=self.device), autocast:
+            torch.set_rng_state(on_cpu)
+            set_device_states(devices, on_devices, device_type=self.device)
+            return self._function(*inputs)
+
     def _compile(self, module: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
         options = {
             "fallback_random": True,  # dropout draws what it draws eagerly
@@ -64,10 +102,11 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
         plan = kernel.split
+        before, ctx.streams = kernel.circumstances(inputs)
         values = kernel.run(inputs)
         outputs = tuple(values[len(inputs) : len(inputs) + plan.output_count])
         ctx.kernel = kernel
-        ctx.save_for_backward(*[values[i] for i in plan.saved])
+        ctx.save_for_backward(*[values[i] for i in plan.saved], *before)
         ctx.mark_non_differentiable(*[x for i, x in enumerate(outputs) if i not in plan.differentiable])
         ctx.set_materialize_grads(False)
         return outputs
@@ -78,22 +117,15 @@ class _Compiled(torch.autograd.Function):
         grads: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
         if all(grad is None for grad in grad_outputs):
             return tuple(grads)
+        tensors, count = ctx.saved_tensors, len(kernel.split.saved)
         if torch.is_grad_enabled():
-            raise GradientError(
-                "A compiled step has first derivatives only. For create_graph=True set compile=False."
-            )
-        cotangents = []
-        for i, (shape, stride, dtype, device) in zip(
-            kernel.split.differentiable, kernel.cotangent_layouts, strict=True
-        ):
-            grad = grad_outputs[i]
-            if grad is None or grad.stride() != stride:
-                laid_out = torch.empty_strided(shape, stride, dtype=dtype, device=device)
-                grad = laid_out.zero_() if grad is None else laid_out.copy_(grad)
-            cotangents.append(grad)
-        assert kernel.backward is not None
-        with without_autocast(kernel.device):
-            results = kernel.backward(*ctx.saved_tensors, *cotangents)
+            inputs = [x.clone() for x in tensors[count:]]  # nodes of their own keep the derivatives partial
+            outputs = zip(kernel.eagerly(inputs, ctx.streams), grad_outputs, strict=True)
+            roots, weights = zip(*((x, grad) for x, grad in outputs if grad is not None), strict=True)
+            wanted = [inputs[i] for i in kernel.split.with_gradient]
+            results = torch.autograd.grad(roots, wanted, weights, create_graph=True, allow_unused=True)
+        else:
+            results = kernel.pull_back(tensors[:count], grad_outputs)
         for i, grad in zip(kernel.split.with_gradient, results, strict=True):
             grads[1 + i] = grad
         return tuple(grads)

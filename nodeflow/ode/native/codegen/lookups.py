@@ -1,0 +1,83 @@
+"""Reading and writing at indices that are known only when the field runs. Each of them is checked then."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from nodeflow.ode.native.codegen.arithmetic import add
+from nodeflow.ode.native.codegen.graph import Graph, Value, c_type
+from nodeflow.ode.native.refusal import Refusal
+
+Indices = Sequence[Value | np.ndarray]  # for each dimension: the user's, or a plain range, which broadcast
+
+
+def by_subscripts(shape: Sequence[int], subscripts: Sequence[Value | None]) -> Indices:
+    """The indices of `x[subscripts]`, where None is a whole dimension."""
+    given = {axis: index for axis, index in enumerate(subscripts) if index is not None}
+    if any(index.dtype == torch.bool for index in given.values()):
+        raise Refusal("it selects by a mask, so a shape depends on values (torch.where does not)")
+    joint = np.broadcast_shapes(*(index.at.shape for index in given.values()))
+    whole = [axis for axis in range(len(shape)) if axis not in given]
+    before = min(given) if max(given) - min(given) < len(given) else 0  # NumPy's rule
+    after = len(whole) - before
+    indices: dict[int, Value | np.ndarray] = {
+        axis: index.reshaped(*index.at.shape, *[1] * after) for axis, index in given.items()
+    }
+    for place, axis in enumerate(whole):
+        trailing = len(whole) - place - 1 + len(joint) * (place < before)
+        indices[axis] = np.arange(shape[axis]).reshape(-1, *[1] * trailing)
+    return [indices[axis] for axis in range(len(shape))]
+
+
+def along(axis: int, index: Value) -> Indices:
+    """The indices of `torch.gather`."""
+    indices: list[Value | np.ndarray] = list(np.indices(index.at.shape, sparse=True))
+    indices[axis] = index
+    return indices
+
+
+def gather(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:
+    position = _positions(graph, x, indices, from_end)
+    out = graph.buffer(x.dtype, position.at.shape)
+    graph.add("{0} = (&{1})[{2}];", [out.at, graph.contiguous(x).at.flat[0], position.at])
+    return out
+
+
+def scatter(graph: Graph, x: Value, indices: Indices, values: Value, from_end: bool, adding: bool) -> Value:
+    position, values = _positions(graph, x, indices, from_end), graph.cast(values, x.dtype)
+    out = graph.map("x", {"x": x}, x.dtype)
+    text = f"(&{{0}})[{{1}}] {'+=' if adding else '='} {{2}};"
+    graph.add(text, [out.at.flat[0], position.at, values.at], in_order=True)
+    return out
+
+
+def search_sorted(graph: Graph, table: Value, x: Value, right: bool) -> Value:
+    if table.at.size == 0:
+        raise Refusal("it searches an empty table")
+    rows = graph.contiguous(table).at[..., :1]
+    out = graph.buffer(torch.int64, x.at.shape)
+    search = f"search_sorted<{table.at.shape[-1]}, {int(right)}>(&{{1}}, {c_type(table.dtype)}({{2}}))"
+    graph.add(f"{{0}} = {search};", [out.at, rows if rows.ndim > 1 else rows[0], x.at])
+    return out
+
+
+def _positions(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:
+    """Where the indexed elements are in a contiguous `x`. A bad index is a fault, and counts as 0."""
+    if x.at.size == 0:
+        raise Refusal("it indexes an empty tensor")
+    known, terms = np.zeros((), dtype=np.int64), []
+    for axis, (index, size) in enumerate(zip(indices, x.at.shape, strict=True)):
+        stride = int(np.prod(x.at.shape[axis + 1 :]))
+        if isinstance(index, Value):
+            lowest = -size if from_end else 0
+            terms.append(
+                graph.map(f"checked(i, {lowest}, {size}, fault) * {stride}", {"i": index}, torch.int64)
+            )
+        else:
+            assert index.max(initial=0) < size
+            known = known + index * stride
+    total = graph.constant(torch.from_numpy(np.asarray(known)))
+    for term in terms:
+        total = add(graph, total, term)
+    return total

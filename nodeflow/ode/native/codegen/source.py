@@ -1,0 +1,172 @@
+"""A graph as the C++ functions that `cpp/field.h` declares.
+
+Each buffer gets one of four homes. What no state affects is `fixed` once for each solve. What a derivative
+needs of an evaluation is on that evaluation's `tape`. The rest is on the stack if small, or in `scratch`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nodeflow.ode.native.codegen.graph import Buffer, Graph, Statement, Value, buffer_of, c_type
+from nodeflow.ode.native.codegen.loops import lines_of
+from nodeflow.ode.native.refusal import Refusal
+
+_LARGEST_ON_STACK = 256  # bytes
+_MOST_LINES = 8000  # a compiler takes about a second for 1,500
+_ALIGNMENT = 64
+
+
+@dataclass
+class Routine:
+    """One function: which of its parameters points to each input, and to the place of each result."""
+
+    inputs: Mapping[str, Value]
+    results: Mapping[str, Value] = field(default_factory=dict)
+    sums: Mapping[str, Value] = field(default_factory=dict)  # results that are added to what is there
+
+
+class Source(NamedTuple):
+    text: str
+    constants: bytes  # what `prepare` takes first, before the captured tensors
+
+
+def write_source(graph: Graph, captured: Sequence[Value], routines: Mapping[str, Routine]) -> Source:
+    """`routines` has `evaluate`, whose tape the others read."""
+    return _Writer(graph, captured, routines).source()
+
+
+class _Arena:
+    def __init__(self, name: str) -> None:
+        self.name, self.size = name, 0
+
+    def take(self, buffer: Buffer) -> str:
+        alignment = _ALIGNMENT if buffer.nbytes >= _ALIGNMENT else 8
+        start = self.size + -self.size % alignment
+        self.size = start + buffer.nbytes
+        return f"{self.name} + {start}"
+
+
+class _Writer:
+    def __init__(self, graph: Graph, captured: Sequence[Value], routines: Mapping[str, Routine]) -> None:
+        self._graph = graph
+        self._captured = {_buffer(x): i for i, x in enumerate(captured, 1) if x.at.size}
+        self._pointers = {_buffer(x): name for r in routines.values() for name, x in r.inputs.items()}
+        self._varying = set(self._pointers)
+        ends = {name: self._deliver(routine) for name, routine in routines.items()}
+        for statement in graph.statements:
+            if not self._varying.isdisjoint(statement.sources):
+                self._varying.add(statement.target)
+
+        fixed = {statement.target for statement in graph.statements} - self._varying
+        self._bodies = {"evaluate": self._needed(ends.pop("evaluate"), known=fixed)}
+        self._given = {_buffer(x) for x in routines["evaluate"].inputs.values()}
+        evaluated = self._given | {statement.target for statement in self._bodies["evaluate"]}
+        self._bodies |= {name: self._needed(end, known=fixed | evaluated) for name, end in ends.items()}
+        self._taped = evaluated & self._read(s for name in ends for s in self._bodies[name])
+        self._preparation = self._needed(
+            fixed & self._read(s for b in self._bodies.values() for s in b), set()
+        )
+
+        self._fixed, self._tape, self._scratch_bytes = _Arena("fixed"), _Arena("tape"), 0
+        self._homes: dict[int, str] = {}
+
+    def source(self) -> Source:
+        graph, bodies = self._graph, {"prepare": self._preparation, **self._bodies}
+        tables: dict[str, list[int]] = {name: [] for name in bodies}
+        lines = {
+            name: [x for s in body for x in lines_of(s, graph, tables[name])] for name, body in bodies.items()
+        }
+        if sum(map(len, lines.values())) > _MOST_LINES:
+            raise Refusal("it has too many operations to compile quickly")
+        used = {
+            name: self._read(body) | {s.target for s in body} | {*tables[name]}
+            for name, body in bodies.items()
+        }
+        used["evaluate"] |= self._taped
+        everything = sorted(set().union(*used.values()) - {0})
+
+        constants = bytearray()
+        for i in everything:
+            if (constant := graph.buffers[i].constant) is not None:
+                self._homes[i] = self._fixed.take(graph.buffers[i])
+                constants += bytes(self._fixed.size - len(constant) - len(constants)) + constant
+        copies = [_copy("fixed", "tensors[0]", len(constants))]
+        for i in everything:
+            if i in self._taped:
+                self._homes[i] = self._tape.take(graph.buffers[i])
+            elif i not in self._varying and i not in self._homes:
+                self._homes[i] = self._fixed.take(graph.buffers[i])
+            if i in self._captured:
+                copies.append(_copy(self._homes[i], f"tensors[{self._captured[i]}]", graph.buffers[i].nbytes))
+        lines["prepare"][:0] = copies
+        for i in sorted(self._given & self._taped):
+            lines["evaluate"].insert(0, _copy(self._homes[i], self._pointers[i], graph.buffers[i].nbytes))
+
+        functions = [self._function(name, bodies[name], used[name] - {0}, lines[name]) for name in bodies]
+        sizes = f"{self._fixed.size}, {self._tape.size}, {self._scratch_bytes}"
+        members = "".join(f"field.{name} = {name}; " for name in bodies)
+        ending = f"FIELD {{ Field field{{{sizes}}}; {members}return field; }}"
+        return Source("\n\n".join(['#include "kernels.h"', *functions, ending, ""]), bytes(constants))
+
+    def _deliver(self, routine: Routine) -> set[int]:
+        """Add the statements that write the results, and return their targets."""
+        targets = set()
+        for operator, results in (("=", routine.results), ("+=", routine.sums)):
+            for pointer, value in results.items():
+                if value.at.size:
+                    place = self._graph.buffer(value.dtype, value.at.shape)
+                    self._graph.add(f"{{0}} {operator} {{1}};", [place.at, value.at], work=1)
+                    self._pointers[_buffer(place)] = pointer
+                    targets.add(_buffer(place))
+        self._varying |= targets
+        return targets
+
+    def _needed(self, targets: set[int], known: set[int]) -> list[Statement]:
+        """The statements that `targets` take, given the `known` buffers."""
+        wanted, body = set(targets), []
+        for statement in reversed(self._graph.statements):
+            if statement.target in wanted:
+                body.append(statement)
+                wanted.update(i for i in statement.sources if i not in known)
+        return body[::-1]
+
+    def _read(self, statements: Iterable[Statement]) -> set[int]:
+        return {i for statement in statements for i in statement.sources}
+
+    def _function(self, name: str, body: list[Statement], used: set[int], lines: list[str]) -> str:
+        homes = self._pointers | self._homes
+        large = {i for i in used - homes.keys() if self._graph.buffers[i].nbytes > _LARGEST_ON_STACK}
+        homes |= self._share_scratch(body, large)
+        declarations = []
+        for i in sorted(used):
+            buffer = self._graph.buffers[i]
+            kind = c_type(buffer.dtype)
+            declarations.append(
+                f"{kind}* b{i} = ({kind}*)({homes[i]});" if i in homes else f"{kind} b{i}[{buffer.size}];"
+            )
+        return "\n    ".join([f"{name.upper()} {{", *declarations, *lines]) + "\n}"
+
+    def _share_scratch(self, body: list[Statement], buffers: set[int]) -> dict[int, str]:
+        """A buffer takes the place of one that is no longer read, which keeps the work in the cache."""
+        arena, homes = _Arena("scratch"), {}
+        free: dict[Buffer, list[str]] = defaultdict(list)
+        last_reader = {i: statement for statement in body for i in statement.sources}
+        for statement in body:
+            if (i := statement.target) in buffers and i not in homes:
+                buffer = self._graph.buffers[i]
+                homes[i] = free[buffer].pop() if free[buffer] else arena.take(buffer)
+            for i in statement.sources:
+                if i in buffers and last_reader[i] is statement:
+                    free[self._graph.buffers[i]].append(homes[i])
+        self._scratch_bytes = max(self._scratch_bytes, arena.size)
+        return homes
+
+
+def _buffer(value: Value) -> int:
+    return int(buffer_of(value.at.flat[0]))
+
+
+def _copy(target: str, source: str, nbytes: int) -> str:
+    return f"__builtin_memcpy({target}, {source}, {nbytes});"

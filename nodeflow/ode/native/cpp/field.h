@@ -1,0 +1,41 @@
+// What generated code offers the loop. codegen/source.py writes the functions' bodies.
+#pragma once
+
+using Index = long long;
+using Bytes = char* __restrict;
+
+// `fault` is set by a bad index or a division of integers by zero, which torch would raise for.
+#define WORKSPACE Bytes fixed, Bytes tape, Bytes scratch, bool& fault
+#define PREPARE static void prepare(WORKSPACE, const void* const* tensors)
+#define EVALUATE static void evaluate(WORKSPACE, const void* t, const void* z, void* __restrict slope)
+#define PULL_BACK \
+    static void pull_back(WORKSPACE, const void* cotangent, void* __restrict grad_z, void* const* sums)
+#define JACOBIAN_ROW \
+    static void jacobian_row(WORKSPACE, const void* cotangent, void* __restrict grad_z, void* __restrict grad_t)
+#define CURVATURE \
+    static void curvature(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, \
+                          void* __restrict grad_z, void* const* sums)
+
+struct Field {
+    Index fixed_bytes, tape_bytes, scratch_bytes;
+    // Copies the tensors that the field reads, and computes what depends on nothing else.
+    void (*prepare)(WORKSPACE, const void* const* tensors);
+    // Leaves on the tape what the derivatives need.
+    void (*evaluate)(WORKSPACE, const void* t, const void* z, void* slope);
+    // The vector-Jacobian product for z. Those for the tensors are added to `sums`.
+    void (*pull_back)(WORKSPACE, const void* cotangent, void* grad_z, void* const* sums);
+    // For a stiff method: the vector-Jacobian product for z and t,
+    void (*jacobian_row)(WORKSPACE, const void* cotangent, void* grad_z, void* grad_t);
+    // and the gradient of its scalar product with (along_z, along_t).
+    void (*curvature)(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, void* grad_z,
+                      void* const* sums);
+};
+
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+#define FIELD \
+    static Field described(); \
+    EXPORTED const Field* field() { \
+        static const Field once = described(); \
+        return &once; \
+    } \
+    static Field described()

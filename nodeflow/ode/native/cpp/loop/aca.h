@@ -1,0 +1,109 @@
+// gradients/aca.py: keeps the memory of the first steps while it fits the budget, then only their states.
+#pragma once
+#include "stepper.h"
+
+class Aca {
+public:
+    Aca(System& system, Index most_memory)
+        : system(system), job(system.job), keeping(job.budget > 0), spare(system.arena.take<char>(most_memory)),
+          slope(system.states(1)), part(system.states(1)), adjoint{system.states(1), system.states(1)} {}
+
+    // Where an evaluation or a step of `bytes` is to leave what its derivative needs.
+    char* memory_for(Index bytes) {
+        keeping &= job.saved_bytes + weight(bytes) <= job.budget;
+        if (!keeping) return spare;
+        if (unclaimed_bytes < bytes || !unclaimed) unclaimed = system.arena.take<char>(unclaimed_bytes = bytes);
+        return unclaimed;
+    }
+
+    // The first slope of the clocks that move in `spans`. A replayed step finds its own.
+    void record_slope(const Span* spans) {
+        if (keeping) append(nullptr, spans, system.tape_bytes);
+    }
+
+    void record_step(Stepper& stepper, const Span* spans, const Real* z0) {
+        if (job.budget < 0) return;
+        append(&stepper, spans, keeping ? stepper.memory_bytes : system.padded * sizeof(Real));
+        if (!keeping) copy(last->z0 = system.arena.take<Real>(system.padded), z0, system.padded);
+    }
+
+    void begin_backward(const Real* grad_outputs, void* const* sums) {
+        system.sums = sums, next = last;
+        adjoint.outputs = grad_outputs, adjoint.slope_is_zero = true;
+        copy(adjoint.z, grad_outputs + (job.end_only ? 0 : job.outputs.count - 1) * system.size, system.size);
+        clear(adjoint.slope, system.padded);
+    }
+
+    Status backward(Real* grad_z0) {
+        for (Index slice = job.slice; next; next = next->previous) {
+            if (slice-- == 0) return PAUSED;
+            if (!next->stepper) pull_back_slope(next->spans, next->memory);
+            else if (next->memory) next->stepper->pull_back(next->spans, next->memory, adjoint);
+            else replay(*next->stepper, next->spans, next->z0);
+        }
+        copy(grad_z0, adjoint.z, system.size);
+        for (Index r = 0; r < system.rows && !job.end_only; ++r) {
+            // The outputs that are z0 itself: the first, and all of a clock whose interval has no length.
+            const Clock& clock = system.clocks[r].clock;
+            for (Index j = 0; j < (clock.start == clock.end ? job.outputs.count - 1 : 1); ++j)
+                for (Index i = r * system.width; i < (r + 1) * system.width; ++i)
+                    grad_z0[i] += adjoint.outputs[j * system.size + i];
+        }
+        return DONE;
+    }
+
+private:
+    struct Record {
+        Record* previous;
+        Stepper* stepper;  // null for a first slope
+        Span* spans;
+        char* memory;  // null if the step is replayed from z0
+        Real* z0;
+    };
+
+    System& system;
+    Job& job;
+    bool keeping;
+    char *const spare, *unclaimed = nullptr;
+    Index unclaimed_bytes = 0;
+    Real *const slope, *const part;
+    Adjoint adjoint;
+    Record *last = nullptr, *next = nullptr;
+
+    Index weight(Index bytes) const { return bytes + sizeof(Record) + system.rows * sizeof(Span); }
+
+    void append(Stepper* stepper, const Span* spans, Index bytes) {
+        Record* record = system.arena.take<Record>(1);
+        *record = {last, stepper, system.arena.take<Span>(system.rows), keeping ? unclaimed : nullptr, nullptr};
+        copy(record->spans, spans, system.rows);
+        last = record, unclaimed = nullptr, job.saved_bytes += weight(bytes);
+    }
+
+    void replay(Stepper& stepper, const Span* spans, const Real* z0) {
+        // The first slope's tape follows the step's memory.
+        char* tape = spare + stepper.memory_bytes + (-stepper.memory_bytes & 63);
+        bool has_outputs = false;
+        for (Index r = 0; r < system.rows; ++r) has_outputs |= spans[r].end_output > spans[r].first_output;
+        system.set_start_times(spans), system.set_steps(spans);
+        system.evaluate(tape, z0, slope);
+        stepper.step(spans, z0, slope, spare, true);
+        if (has_outputs) stepper.complete(spans, z0, spare);
+        stepper.pull_back(spans, spare, adjoint);
+        pull_back_slope(spans, tape);
+    }
+
+    void pull_back_slope(const Span* spans, char* tape) {
+        if (adjoint.slope_is_zero) return;
+        clear(slope, system.padded);
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves()) system.copy_row(slope, adjoint.slope, r);
+        system.pull_back(tape, slope, part);
+        adjoint.slope_is_zero = true;
+        for (Index r = 0; r < system.rows; ++r) {
+            for (Index i = r * system.width; i < (r + 1) * system.width; ++i) {
+                if (spans[r].moves()) adjoint.z[i] += part[i], adjoint.slope[i] = 0;
+                else adjoint.slope_is_zero &= adjoint.slope[i] == 0;
+            }
+        }
+    }
+};

@@ -1,0 +1,58 @@
+// What Python says of a solve, and is told. job.py has the same structures, and fills them from the `Plan`.
+#pragma once
+#include "../field.h"
+
+struct Method {
+    Index stages, all_stages;  // without and with those that only the interpolant needs
+    Index powers, first_same_as_last, error_order;
+    const double *a, *times, *b, *error, *interpolant;
+    double gamma;  // this and the rest: of a Rosenbrock method
+    const double *c, *d;
+};
+
+struct Control {
+    double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain, sliver;
+    Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
+    double stiffness_limit;
+    Index stiff_steps, calm_steps;
+};
+
+struct Times {
+    const double* values;
+    Index count;
+};
+
+// Of one clock: the whole state's, or one sample's.
+struct Progress {
+    double t, size, warm_step;  // `size` may come in as a warm start
+    Index accepted, rejected, stiff;
+};
+
+enum Status : Index { DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY };
+
+struct Job {
+    const Field* field;
+    const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
+    const Control* control;                        // null for fixed steps
+    Times stops, jumps;                            // ascending; for fixed steps, `stops` is the grid
+    Index jumps_everywhere;
+
+    Index rows, members;  // the state has one row for each clock
+    const Index* member_sizes;
+    const void *rtol, *atol;  // for each element, or null where the two numbers below do
+    double same_rtol, same_atol;
+
+    Times outputs;  // [count], or with `own_outputs` [count, rows]
+    Index own_outputs, end_only;
+    double budget;  // in bytes; negative if there will be no backward pass
+    Index slice;    // after so many steps, Python gets the chance to interrupt
+
+    const void* const* tensors;
+    const void* z0;
+    void* z;  // the outputs; after a failure, the first is the state reached
+    Progress* progress;
+
+    Index failed_row, evaluations, saved_bytes;
+    Times grid;  // [count, rows]: each clock's time after each attempt in which any moved
+    void* solve;
+};

@@ -1,0 +1,225 @@
+// loop.py, and the functions that Python calls.
+#pragma once
+#include "aca.h"
+#include "first_step.h"
+#include "rosenbrock.h"
+#include "runge_kutta.h"
+
+inline void* operator new(__SIZE_TYPE__, void* place) noexcept { return place; }
+
+class Solve {
+public:
+    explicit Solve(Job& job)
+        : system(job), job(job), explicit_stepper(make<RungeKutta>(job.explicit_method)),
+          stiff_stepper(make<Rosenbrock>(job.stiff_method)), aca(system, most_memory()), z(system.states(1)),
+          slope(system.states(1)), fresh_slope(system.states(1)), spans(system.arena.zeros<Span>(system.rows)),
+          rows(system.arena.zeros<Row>(system.rows)) {
+        copy(z, (const Real*)job.z0, system.size);
+        for (Index r = 0; r < system.rows; ++r) {
+            rows[r].next_output = 1, rows[r].t0 = system.clocks[r].t;
+            for (Index j = 0; j < (job.end_only || is_running(r) ? 1 : job.outputs.count); ++j)
+                system.copy_row(output(j), z, r);
+            running += rows[r].needs_slope = is_running(r);
+        }
+        note_grid();
+    }
+
+    ~Solve() { __builtin_free(grid); }
+
+    Status forward() {
+        try {
+            for (Index slice = job.slice; running && slice; --slice) attempt();
+        } catch (Status failure) {
+            copy(output(0), z, system.size);
+            return reported(failure);
+        }
+        return reported(running ? PAUSED : DONE);
+    }
+
+    Status backward(const Real* grad_outputs, Real* grad_z0, void* const* sums, bool resuming) {
+        if (!resuming) aca.begin_backward(grad_outputs, sums);
+        return aca.backward(grad_z0);
+    }
+
+private:
+    // A clock that has finished waits at the start of its last step, where the field is known to be sound.
+    struct Row {
+        double t0, t1;
+        Index next_output;
+        bool needs_slope, stiff;
+    };
+
+    // Beyond this error ratio, a rejected row may have left infinities on the tapes that its batch mates keep.
+    static constexpr double wild_ratio = 1e6;
+
+    System system;
+    Job& job;
+    RungeKutta* const explicit_stepper;
+    Rosenbrock* const stiff_stepper;
+    Aca aca;
+    Real *const z, *const slope, *const fresh_slope;
+    Span* const spans;
+    Row* const rows;
+    Index running = 0, grid_capacity = 0;
+    double* grid = nullptr;
+
+    void attempt() {
+        find_first_slopes();
+        if (job.control && job.grid.count == 1) find_first_sizes();
+        for (Index r = 0; r < system.rows; ++r) {
+            job.failed_row = r;
+            rows[r].t1 = is_running(r) ? system.clocks[r].propose(job) : rows[r].t0;
+            rows[r].stiff = system.clocks[r].stiff;
+        }
+        const bool moved = attempt_with(explicit_stepper) | attempt_with(stiff_stepper);
+        if (moved) note_grid();
+    }
+
+    void find_first_slopes() {
+        bool any = false;
+        for (Index r = 0; r < system.rows; ++r) {
+            spans[r] = {rows[r].t0, rows[r].needs_slope ? system.clocks[r].clock.end : rows[r].t0};
+            any |= rows[r].needs_slope;
+        }
+        if (!any) return;
+        system.set_start_times(spans);
+        system.evaluate(aca.memory_for(system.tape_bytes), z, fresh_slope);
+        aca.record_slope(spans);
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves()) system.copy_row(slope, fresh_slope, r), rows[r].needs_slope = false;
+    }
+
+    void find_first_sizes() {
+        const auto lacking = [&] {
+            for (Index r = 0; r < system.rows; ++r)
+                if (is_running(r) && !system.clocks[r].size) return job.failed_row = r, true;
+            return false;
+        };
+        const Method& method = *(job.explicit_method ? job.explicit_method : job.stiff_method);
+        if (!lacking()) return;
+        estimate_first_steps(system, z, slope, system.arena.take<char>(system.tape_bytes), method.error_order);
+        if (lacking()) throw NON_FINITE;
+    }
+
+    // One attempt of the rows whose method this is. Returns whether any of them moved.
+    bool attempt_with(Stepper* stepper) {
+        bool any = false;
+        for (Index r = 0; stepper && r < system.rows; ++r) {
+            spans[r] = {rows[r].t0, rows[r].stiff == (stepper == stiff_stepper) ? rows[r].t1 : rows[r].t0};
+            any |= spans[r].moves();
+        }
+        if (!any) return false;
+        char* memory = aca.memory_for(stepper->memory_bytes);
+        system.set_steps(spans);
+        stepper->step(spans, z, slope, memory, false);
+        if (system.fault) throw FAULT;
+        if (!judge(*stepper, memory)) return false;
+        if (claim_outputs()) stepper->complete(spans, z, memory), stepper->write_outputs(spans, z, output(0));
+        aca.record_step(*stepper, spans, z);
+        move_on(stepper->z1, stepper == explicit_stepper ? explicit_stepper->end_slope() : nullptr);
+        return true;
+    }
+
+    // Afterwards only the accepted rows move in `spans`. Returns whether there are any.
+    bool judge(Stepper& stepper, char* memory) {
+        const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
+        const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
+        if (may_change_over) explicit_stepper->compare_last_stages(z);
+        bool any = false, wild = false;
+        for (Index r = 0; r < system.rows; ++r) {
+            if (!spans[r].moves()) continue;
+            const double ratio = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
+            job.failed_row = r;
+            if (system.clocks[r].accepts(job, spans[r].t1, ratio, stepper.method.error_order)) {
+                any = true;
+                if (may_change_over) system.clocks[r].note_stiffness(*job.control, explicit_stepper->stiffness(r));
+            } else {
+                spans[r].t1 = spans[r].t0, wild |= ratio > wild_ratio;
+            }
+        }
+        if (any && wild && job.budget > 0) system.set_steps(spans), stepper.step(spans, z, slope, memory, false);
+        return any;
+    }
+
+    bool claim_outputs() {
+        bool any = false;
+        for (Index r = 0; r < system.rows; ++r) {
+            const double direction = system.clocks[r].clock.direction;
+            Index& next = rows[r].next_output;
+            spans[r].first_output = next;
+            while (spans[r].moves() && next < job.outputs.count - 1 &&
+                   direction * system.output_time(next, r) <= direction * spans[r].t1)
+                ++next, any = true;
+            spans[r].end_output = next;
+        }
+        return any;
+    }
+
+    void move_on(const Real* z1, const Real* end_slope) {
+        for (Index r = 0; r < system.rows; ++r) {
+            if (!spans[r].moves()) continue;
+            const double t = system.clocks[r].t = spans[r].t1;
+            if (!is_running(r)) {
+                system.copy_row(output(job.end_only ? 0 : job.outputs.count - 1), z1, r);
+                --running;
+                continue;
+            }
+            rows[r].t0 = t;
+            system.copy_row(z, z1, r);
+            rows[r].needs_slope = !end_slope || system.clocks[r].clock.jumps_at(t);
+            if (!rows[r].needs_slope) system.copy_row(slope, end_slope, r);
+        }
+    }
+
+    bool is_running(Index r) const { return system.clocks[r].t != system.clocks[r].clock.end; }
+    Real* output(Index j) const { return (Real*)job.z + j * system.size; }
+
+    void note_grid() {
+        if (job.grid.count == grid_capacity) {
+            grid_capacity = 2 * grid_capacity + 64;
+            void* longer = __builtin_realloc(grid, grid_capacity * system.rows * sizeof(double));
+            if (!longer) throw OUT_OF_MEMORY;
+            job.grid.values = grid = (double*)longer;
+        }
+        for (Index r = 0; r < system.rows; ++r) grid[job.grid.count * system.rows + r] = system.clocks[r].t;
+        ++job.grid.count;
+    }
+
+    Status reported(Status status) {
+        for (Index r = 0; r < system.rows; ++r) job.progress[r] = system.clocks[r];
+        return system.fault ? FAULT : status;
+    }
+
+    template <class Kind>
+    Kind* make(const Method* method) {
+        return method ? new (system.arena.take<Kind>(1)) Kind(system, *method) : nullptr;
+    }
+
+    Index most_memory() const {
+        const Index steps = larger(explicit_stepper ? explicit_stepper->memory_bytes : 0,
+                                   stiff_stepper ? stiff_stepper->memory_bytes : 0);
+        return steps + 64 + system.tape_bytes;
+    }
+};
+
+// Python repeats `forward` and `backward` while they return PAUSED, and may `release` the solve at any time.
+
+EXPORTED Index job_bytes() { return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Progress); }
+
+EXPORTED void release(Job* job) {
+    delete (Solve*)job->solve;
+    job->solve = nullptr;
+}
+
+EXPORTED Status forward(Job* job) {
+    try {
+        if (!job->solve) job->solve = new Solve(*job);
+    } catch (...) {
+        return OUT_OF_MEMORY;
+    }
+    return ((Solve*)job->solve)->forward();
+}
+
+EXPORTED Status backward(Job* job, const Real* grad_outputs, Real* grad_z0, void* const* sums, Index resuming) {
+    return ((Solve*)job->solve)->backward(grad_outputs, grad_z0, sums, resuming);
+}

@@ -1,0 +1,135 @@
+// What the methods share: stages that sum to the step's end, to its error and to the outputs inside it.
+#pragma once
+#include "system.h"
+
+// The gradients that pass from each step to the one before.
+struct Adjoint {
+    Real *z, *slope;
+    const Real* outputs;
+    bool slope_is_zero;
+};
+
+// A step's `memory` is a tape for each stage, and whatever else its derivative needs.
+class Stepper {
+public:
+    const Method& method;
+    Index memory_bytes;
+    Real *const stages, *const z1;
+
+    // Fills `stages` and `z1`. A replay leaves out what only served to judge the step.
+    virtual void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool replay) = 0;
+    // Evaluates the stages that only the interpolant needs.
+    virtual void complete(const Span*, const Real*, char*) {}
+
+    // The error estimate, in units of the tolerance.
+    const Real* scaled_error(const Real* z0) {
+        error.into(work, nullptr, system.h, stages);
+        system.scale(work, z0, z1);
+        return work;
+    }
+
+    void write_outputs(const Span* spans, const Real* z0, Real* outputs) {
+        const Index padded = system.padded, width = system.width;
+        for (Index p = 0; p < method.powers; ++p) polynomial[p].into(powers + p * padded, nullptr, system.h, stages);
+        for (Index r = 0; r < system.rows; ++r) {
+            for (Index j = spans[r].first_output; j < spans[r].end_output; ++j) {
+                const double time = system.output_time(j, r);
+                const Real theta = Real((time - spans[r].t0) / (spans[r].t1 - spans[r].t0));
+                Real* out = outputs + j * system.size;
+                if (time == spans[r].t1) system.copy_row(out, z1, r);
+                else horner(out + r * width, z0 + r * width, powers + r * width, theta);
+            }
+        }
+    }
+
+    // Takes `adjoint` from the step's end to its start.
+    void pull_back(const Span* spans, char* memory, Adjoint& adjoint) {
+        const Index padded = system.padded;
+        system.set_steps(spans);
+        copy(grad_z1, adjoint.z, padded);
+        clear(grad_z0, padded);
+        const bool has_outputs = pull_back_outputs(spans, adjoint.outputs);
+        pull_back_stages(spans, memory, adjoint, has_outputs);
+        to_start.into(grad_z0, grad_z0, nullptr, grads);
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves()) system.copy_row(adjoint.z, grad_z0, r), system.copy_row(adjoint.slope, work, r);
+        adjoint.slope_is_zero = false;
+    }
+
+protected:
+    System& system;
+    // `grads` has those of each stage's state, then of z1, then of each power's coefficient.
+    Real *const work, *const powers, *const grads, *const grad_z1, *const grad_powers, *const grad_z0;
+    Sum solution, error, to_start;
+    Sum *const to_state, *const from_later, *const polynomial;
+
+    Stepper(System& system, const Method& method)
+        : method(method), memory_bytes(method.all_stages * system.tape_bytes), stages(system.states(method.all_stages)),
+          z1(system.states(1)), system(system), work(system.states(1)), powers(system.states(method.powers)),
+          grads(system.states(method.all_stages + 1 + method.powers)), grad_z1(grads + method.all_stages * system.padded),
+          grad_powers(grad_z1 + system.padded), grad_z0(system.states(1)), solution(sum()), error(sum()), to_start(sum()),
+          to_state(sums(method.all_stages)), from_later(sums(method.all_stages)), polynomial(sums(method.powers)) {
+        const Index n = method.all_stages;
+        const double one = 1;
+        solution.with(method.b, n), error.with(method.error, n);
+        for (Index i = 0; i < n; ++i) {
+            to_state[i].with(method.a + i * n, i);
+            from_later[i].with(method.a + i, n, 0, n).with(method.b + i, 1, n);
+            from_later[i].with(method.interpolant + i, method.powers, n + 1, n);
+            to_start.with(&one, 1, i + 1);
+        }
+        for (Index p = 0; p < method.powers; ++p) polynomial[p].with(method.interpolant + p * n, n);
+    }
+
+    // Fills the stages' part of `grads`, and leaves the gradient of the first slope in `work`.
+    virtual void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint, bool has_outputs) = 0;
+
+    char* tape(char* memory, Index stage) const { return memory + stage * system.tape_bytes; }
+
+    void evaluate_stage(const Span* spans, Index i, const Real* state, char* memory) {
+        system.set_stage_times(spans, method.times[i]);
+        system.evaluate(tape(memory, i), state, stages + i * system.padded);
+    }
+
+    Sum sum() { return Sum(system.arena, method.all_stages + 1 + method.powers, system.padded); }
+
+    __attribute__((noinline)) Sum* sums(Index count) {
+        Sum* all = system.arena.take<Sum>(count);
+        for (Index i = 0; i < count; ++i) all[i] = sum();
+        return all;
+    }
+
+private:
+    void horner(Real* __restrict out, const Real* z0, const Real* coefficients, Real theta) const {
+        const Index width = system.width, padded = system.padded;
+        const Real* highest = coefficients + (method.powers - 1) * padded;
+        for (Index i = 0; i < width; ++i) out[i] = theta * highest[i];
+        for (Index p = method.powers - 2; p >= 0; --p)
+            for (Index i = 0; i < width; ++i) out[i] = theta * (out[i] + coefficients[p * padded + i]);
+        for (Index i = 0; i < width; ++i) out[i] += z0[i];
+    }
+
+    bool pull_back_outputs(const Span* spans, const Real* grad_outputs) {
+        const Index padded = system.padded, width = system.width;
+        bool any = false;
+        clear(grad_powers, method.powers * padded);
+        for (Index r = 0; r < system.rows; ++r) {
+            for (Index j = spans[r].first_output; j < spans[r].end_output; ++j) {
+                const double time = system.output_time(j, r);
+                const Real theta = Real((time - spans[r].t0) / (spans[r].t1 - spans[r].t0));
+                const Real* grad = grad_outputs + j * system.size + r * width;
+                const bool at_end = time == spans[r].t1;
+                add((at_end ? grad_z1 : grad_z0) + r * width, 1, grad);
+                Real power = 1;
+                for (Index p = 0; p < method.powers && !at_end; ++p)
+                    add(grad_powers + p * padded + r * width, power *= theta, grad);
+                any |= !at_end;
+            }
+        }
+        return any;
+    }
+
+    void add(Real* __restrict row, Real weight, const Real* other) const {
+        for (Index i = 0, width = system.width; i < width; ++i) row[i] += weight * other[i];
+    }
+};

@@ -1,0 +1,117 @@
+// The field with its memory, the shape of the state, and step/tolerance.py.
+#pragma once
+#include "controller.h"
+
+// What one clock does in a step. All clocks step together, and one that waits has t1 == t0.
+struct Span {
+    double t0, t1;
+    Index first_output, end_output;
+
+    bool moves() const { return t1 != t0; }
+};
+
+struct System {
+    Job& job;
+    const Field field;
+    Arena arena;
+    const Index rows, width, size, padded, tape_bytes;
+    Controller* const clocks;
+    Real *const t, *const h, *const rtol, *const atol;
+    char *const fixed, *const scratch;
+    void* const* sums = nullptr;
+    bool fault = false;
+
+    explicit System(Job& job)
+        : job(job), field(*job.field), rows(job.rows), width(width_of(job)), size(rows * width),
+          padded(size + (-size & (lanes - 1))), tape_bytes(field.tape_bytes + (-field.tape_bytes & 63)),
+          clocks(arena.zeros<Controller>(rows)), t(arena.take<Real>(rows)), h(states(1)),
+          rtol(levels(job.rtol, job.same_rtol)), atol(levels(job.atol, job.same_atol)),
+          fixed(arena.take<char>(field.fixed_bytes)), scratch(arena.take<char>(field.scratch_bytes)) {
+        for (Index r = 0; r < rows; ++r)
+            clocks[r].begin(job, output_time(0, r), output_time(job.outputs.count - 1, r), job.progress[r].size);
+        field.prepare(fixed, nullptr, scratch, fault, job.tensors);
+    }
+
+    __attribute__((noinline)) Real* states(Index count) { return arena.zeros<Real>(count * padded); }
+    double output_time(Index i, Index r) const { return job.outputs.values[job.own_outputs ? i * rows + r : i]; }
+    void copy_row(Real* to, const Real* from, Index r) const {
+        for (Index i = r * width; i < (r + 1) * width; ++i) to[i] = from[i];
+    }
+
+    // At the times `t`.
+    void evaluate(char* tape, const Real* z, Real* slope) {
+        ++job.evaluations;
+        field.evaluate(fixed, tape, scratch, fault, t, z, slope);
+    }
+    void pull_back(char* tape, const Real* cotangent, Real* grad_z) {
+        field.pull_back(fixed, tape, scratch, fault, cotangent, grad_z, sums);
+    }
+
+    __attribute__((noinline)) void set_steps(const Span* spans) {
+        for (Index r = 0; r < rows; ++r)
+            for (Index i = r * width; i < (r + 1) * width; ++i) h[i] = Real(spans[r].t1 - spans[r].t0);
+    }
+    __attribute__((noinline)) void set_start_times(const Span* spans) {
+        for (Index r = 0; r < rows; ++r) t[r] = Real(clocks[r].clock.leaving(spans[r].t0));
+    }
+    __attribute__((noinline)) void set_stage_times(const Span* spans, double fraction) {
+        for (Index r = 0; r < rows; ++r) {
+            const Span& span = spans[r];
+            const Clock& clock = clocks[r].clock;
+            t[r] = Real(!span.moves()   ? clock.leaving(span.t0)
+                        : fraction == 1 ? clock.arriving(span.t1)
+                                        : clock.inside(span.t0 + fraction * (span.t1 - span.t0)));
+        }
+    }
+
+    // x in units of the tolerance of a step from z0 to z1. It is NaN where z1 is not finite.
+    __attribute__((noinline)) void scale(Real* x, const Real* z0, const Real* z1) const {
+        for (Index i = 0; i < padded; i += lanes) {
+            const Vector before = at(z0, i), after = at(z1, i);
+            const Vector a = before < 0 ? -before : before, b = after < 0 ? -after : after;
+            at(x, i) = (after - after + at(x, i)) / ((a > b ? a : b) * at(rtol, i) + at(atol, i));
+        }
+    }
+
+    // The largest root mean square among the members of one row. NaN counts as infinity.
+    __attribute__((noinline)) double norm(const Real* x, Index r) const {
+        double largest = 0;
+        x += r * width;
+        for (Index m = 0; m < job.members; x += job.member_sizes[m++]) {
+            const double mean = double(sum_of_squares(x, job.member_sizes[m])) / larger<Index>(job.member_sizes[m], 1);
+            largest = mean == mean ? larger(largest, mean) : infinity;
+        }
+        return __builtin_sqrt(largest);
+    }
+
+    static Real sum_of_squares(const Real* x, Index n) {
+        Real total = 0;
+        Index i = 0;
+        if (n >= 2 * lanes) {
+            Vector totals = {}, part;
+            for (; i + lanes <= n; i += lanes) __builtin_memcpy(&part, x + i, sizeof part), totals += part * part;
+            for (Index j = 0; j < lanes; ++j) total += totals[j];
+        }
+        for (; i < n; ++i) total += x[i] * x[i];
+        return total;
+    }
+
+    bool is_finite(const Real* x, Index r) const {
+        bool finite = true;
+        for (Index i = r * width; i < (r + 1) * width; ++i) finite &= x[i] - x[i] == 0;
+        return finite;
+    }
+
+private:
+    static Index width_of(const Job& job) {
+        Index total = 0;
+        for (Index m = 0; m < job.members; ++m) total += job.member_sizes[m];
+        return total;
+    }
+
+    Real* levels(const void* each, double same) {
+        Real* level = states(1);
+        for (Index i = 0; i < padded; ++i) level[i] = i >= size ? 1 : each ? ((const Real*)each)[i] : Real(same);
+        return level;
+    }
+};

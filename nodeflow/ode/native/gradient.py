@@ -1,0 +1,95 @@
+"""The whole solve as one node of autograd's graph."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.gradients.restore_field import field_changed
+from nodeflow.ode.native.machine import Machine
+from nodeflow.ode.native.trace.calls import has_memory, make_again
+from nodeflow.ode.native.trace.program import Program
+from nodeflow.ode.plan import Plan, Problem
+from nodeflow.ode.python_engine import PythonSolve
+from nodeflow.ode.solution import Stats
+from nodeflow.ode.torch_internals import graph_is_retained, version_of
+
+
+@dataclass
+class Backward:
+    """What the backward pass needs of a solve. `problem` has neither the field nor the state."""
+
+    machine: Machine
+    program: Program
+    captured: list[Tensor]
+    layout: Layout
+    problem: Problem
+    plan: Plan
+    stats: Stats
+
+    def __post_init__(self) -> None:
+        self._versions = [None if x.is_inference() else version_of(x) for x in self.captured]
+
+    def natively(self, grad: Tensor, like: Tensor) -> list[Tensor]:
+        self._check_unchanged(self.program.differentiated)
+        grads = [torch.empty(like.shape, dtype=like.dtype, device="cpu")]
+        grads += [self.captured[i].new_zeros(self.captured[i].shape) for i in self.program.differentiated]
+        self.stats.nfe_backward += self.machine.backward(grad.resolve_neg().contiguous(), grads[0], grads[1:])
+        return grads
+
+    def in_python(self, grad: Tensor, start: Tensor) -> Sequence[Tensor | None]:
+        """For a gradient that is differentiated again, or batched: the recorded calls, solved once more."""
+        self._check_unchanged(range(len(self.captured)))
+        layout, program, create_graph = self.layout, self.program, torch.is_grad_enabled()
+        with torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            # Nodes of their own keep the derivatives partial where one tensor was computed from another.
+            start, *captured = (x.clone() for x in (start, *self.captured))
+            inputs = [start.requires_grad_(), *(captured[i].requires_grad_() for i in program.differentiated)]
+
+            def field(t: Tensor, z: Any) -> Any:
+                return layout.assemble(make_again(program.calls, [t, *layout.leaves(z)], captured))
+
+            problem = replace(self.problem, f=field, z0=layout.unpack(start))
+            solution, _ = PythonSolve(
+                problem, replace(self.plan, compile=False, graph_budget_mb=math.inf)
+            ).solve()
+            self.stats.nfe_backward += solution.stats.nfe_forward
+            z = layout.leaves(solution.z)
+            grads = [part.to(x.dtype) for part, x in zip(layout.members(grad), z, strict=True)]
+            return torch.autograd.grad(z, inputs, grads, create_graph=create_graph, allow_unused=True)
+
+    def _check_unchanged(self, indices: Sequence[int]) -> None:
+        for i in indices:
+            if self._versions[i] is not None and version_of(self.captured[i]) != self._versions[i]:
+                raise field_changed(
+                    f"a tensor of shape {tuple(self.captured[i].shape)} was modified in place"
+                )
+
+
+class Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, backward: Backward, outputs: list[Tensor], start: Tensor, *captured: Tensor
+    ) -> Tensor:
+        ctx.solve = backward
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(start)
+        return outputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
+        began, (start,), solve = perf_counter(), ctx.saved_tensors, ctx.solve
+        plain = not torch.is_grad_enabled() and has_memory(grad)
+        grads = solve.natively(grad, start) if plain else solve.in_python(grad, start)
+        if not graph_is_retained():
+            solve.machine.release()
+            del ctx.solve
+        solve.stats.backward_seconds += perf_counter() - began
+        return None, None, *grads

@@ -1,0 +1,99 @@
+"""One solve inside the compiled loop."""
+
+import ctypes
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from ctypes import c_int64, c_void_p
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from nodeflow.ode.native import build, job
+from nodeflow.ode.native.codegen.graph import c_type
+from nodeflow.ode.native.job import Job, Pointers, Status
+from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
+from nodeflow.ode.native.trace.program import Program
+
+_MOST_BUILDS = 32  # of one field, which then meets a new shape in every batch
+
+_loops: dict[torch.dtype, Any] = {}
+_builds = WeakIdKeyDictionary()
+
+
+class Machine:
+    """Owns the solve's memory. The GIL is free while the loop runs, and it pauses so that Ctrl-C is seen."""
+
+    def __init__(self, loop: Any, description: Job, pointers: Pointers) -> None:
+        self.job = description
+        self._loop, self._address, self._pointers = loop, ctypes.addressof(description), pointers
+        self._lock = threading.Lock()
+
+    def forward(self) -> int:
+        while (status := self._loop.forward(self._address)) == Status.PAUSED:
+            pass
+        return status
+
+    def backward(self, grad_outputs: Tensor, grad_z0: Tensor, sums: Sequence[Tensor]) -> int:
+        """Returns how often it evaluated the field."""
+        addresses = (c_void_p * len(sums))(*[tensor.data_ptr() for tensor in sums])
+        arguments = (self._address, grad_outputs.data_ptr(), grad_z0.data_ptr(), addresses)
+        with self._lock:
+            if not self.job.solve:
+                raise RuntimeError(
+                    "This solve's memory was freed by a backward pass without retain_graph=True."
+                )
+            before, resuming = self.job.evaluations, False
+            while self._loop.backward(*arguments, resuming) == Status.PAUSED:
+                resuming = True
+            return self.job.evaluations - before
+
+    def release(self) -> None:
+        with self._lock:
+            self._loop.release(self._address)
+
+    __del__ = release
+
+
+def built_loop(
+    program: Program, dtype: torch.dtype, f: Callable[..., Any], captured: Sequence[Tensor]
+) -> Any:
+    """The loop for this precision. `program` is built along with it, if that is still to do."""
+    if program.field is None or dtype not in _loops:
+        if program.failure:
+            raise Refusal(program.failure)
+        units = (
+            build.Unit(f'#define REAL {c_type(dtype)}\n#include "loop/solve.h"\n', "-O2"),
+            build.Unit(program.source.text, "-O3"),
+        )
+        if not build.is_loaded(units[1]):
+            _count_build(program, f, captured)
+        try:
+            loop, field = build.load(*units)
+        except Refusal as refusal:
+            program.failure = str(refusal)
+            raise
+        field.field.restype = c_void_p
+        _loops[dtype], program.field = _loops.get(dtype) or _declared(loop), field.field()
+    return _loops[dtype]
+
+
+def _count_build(program: Program, f: Callable[..., Any], captured: Sequence[Tensor]) -> None:
+    owner = next((x for x in captured if isinstance(x, nn.Parameter)), getattr(f, "__self__", f))
+    try:
+        builds = _builds.setdefault(owner, Counter())
+    except TypeError:  # it takes no weak reference
+        return
+    functions = tuple(call[0] for call in program.calls)
+    builds[functions] += 1
+    if builds[functions] > _MOST_BUILDS:
+        raise NotWorthCompiling(f"it has been built for {_MOST_BUILDS} shapes already, and this is another")
+
+
+def _declared(loop: Any) -> Any:
+    loop.forward.argtypes = loop.release.argtypes = [c_void_p]
+    loop.backward.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_int64]
+    assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, job.Method, job.Control, job.Progress)))
+    return loop

@@ -1,0 +1,138 @@
+"""The calls that a field makes to torch, as plain values that can be compared and made again."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nodeflow.ode.native.refusal import Refusal
+
+# The function, its encoded arguments and keywords, whether autograd is on, and whether autocast is.
+CallKey = tuple[Callable[..., Any], Any, Any, bool, bool]
+
+_PLAIN = frozenset(
+    (
+        bool,
+        int,
+        str,
+        range,
+        type(None),
+        type(...),
+        torch.dtype,
+        torch.device,
+        torch.layout,
+        torch.memory_format,
+    )
+)
+
+
+def returned(*values: Any) -> Any:
+    """The last call of every field, which stands for its `return`."""
+    return list(values)
+
+
+def tensors_in(result: Any) -> Sequence[Tensor]:
+    if isinstance(result, Tensor):
+        return (result,)
+    return [x for x in result if isinstance(x, Tensor)] if isinstance(result, tuple | list) else ()
+
+
+class Encoder:
+    """Numbers tensors in the order in which they appear. One that comes from nowhere is `captured`."""
+
+    def __init__(self, given: Sequence[Tensor]) -> None:
+        self.captured: list[Tensor] = []
+        self._tensors: list[Tensor] = []  # kept alive, so that no id is used again
+        self._numbers: dict[int, int] = {}
+        self.note(given)
+
+    def note(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            self._numbers[id(tensor)] = len(self._tensors)
+            self._tensors.append(tensor)
+
+    def __call__(self, value: Any) -> Any:
+        if (number := self._numbers.get(id(value))) is not None:
+            return number
+        kind = type(value)
+        if kind in _PLAIN:
+            return kind, value
+        if isinstance(value, tuple | list):
+            return (list if kind is list else tuple), *map(self, value)
+        if isinstance(value, Tensor):
+            return self._capture(value)
+        if isinstance(value, float):
+            return float, value.hex()  # which equals itself for NaN too
+        if kind is slice:
+            return slice, self(value.start), self(value.stop), self(value.step)
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "bif" and value.size <= 4096:
+            return kind, value.dtype, value.shape, value.tobytes()
+        raise Refusal(f"it passes a {kind.__name__} to torch")
+
+    def _capture(self, tensor: Tensor) -> Any:
+        if not is_ordinary(tensor):
+            raise Refusal("it uses a tensor that is sparse, of a subclass, or not on the CPU")
+        self.captured.append(tensor)
+        self.note((tensor,))
+        return Tensor, tensor.shape, tensor.dtype, tensor.requires_grad
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    plain = type(tensor) is Tensor or type(tensor) is nn.Parameter
+    return (
+        plain
+        and tensor.is_cpu
+        and tensor.layout is torch.strided
+        and not tensor.is_nested
+        and has_memory(tensor)
+    )
+
+
+def has_memory(tensor: Tensor) -> bool:
+    """Not so a tensor that is batched by `vmap`, one of efficient zeros, or one whose storage was freed."""
+    try:
+        return tensor.data_ptr() != 0 or tensor.numel() == 0
+    except RuntimeError:
+        return False
+
+
+class Decoder:
+    """Makes encoded calls again, on other tensors. `captured` gives them in the order of their first use."""
+
+    def __init__(self, given: Sequence[Tensor], captured: Iterator[Tensor]) -> None:
+        self._tensors, self._captured = list(given), captured
+
+    def arguments(self, key: CallKey) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return self._decode(key[1]), dict(self._decode(key[2])) if key[2] else {}
+
+    def note(self, result: Any) -> None:
+        self._tensors += tensors_in(result)
+
+    def _decode(self, code: Any) -> Any:
+        if isinstance(code, int):
+            return self._tensors[code]
+        kind, *parts = code
+        if kind is Tensor:
+            self._tensors.append(next(self._captured))
+            return self._tensors[-1]
+        if kind in (tuple, list):
+            return kind(map(self._decode, parts))
+        if kind is slice:
+            return slice(*map(self._decode, parts))
+        if kind is float:
+            return float.fromhex(parts[0])
+        if issubclass(kind, np.ndarray | np.generic):
+            array = np.frombuffer(parts[2], parts[0]).reshape(parts[1]).copy()
+            return array if issubclass(kind, np.ndarray) else array[()]
+        return parts[0]
+
+
+def make_again(calls: Sequence[CallKey], given: Sequence[Tensor], captured: Sequence[Tensor]) -> list[Tensor]:
+    """What the field returned, as a pure function of these tensors."""
+    decoder = Decoder(given, iter(captured))
+    for key in calls:
+        args, kwargs = decoder.arguments(key)
+        decoder.note(result := key[0](*args, **kwargs))
+    return result
