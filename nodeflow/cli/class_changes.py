@@ -2,6 +2,10 @@
 
 Version 4 hands the old class's arguments on where the names match, so that Adam would get SGD's learning
 rate, and version 5 does not. A command must mean the same under both.
+
+This is the only use of jsonargparse's private API, and it goes once version 5 is required. The public
+`prior_init_args: discard` also drops the arguments of a class that is named again, and only the parser knows
+which class is in force.
 """
 
 from collections.abc import Iterator

@@ -15,6 +15,10 @@ ADAM = "--model.optimizer=torch.optim.Adam"
         (["--config=digits.yaml", "--config={model: {init_args: {optimizer: Adam}}}"], (1e-3, 0)),
         (["--config=lotka_volterra.yaml", "--data=nodeflow.data.ThreeBody", ADAM], (1e-3, 0)),
         (["--config=digits.yaml", "--model.optimizer=SGD"], (0.1, 5e-4)),
+        (
+            ["--config=digits.yaml", ADAM, "--model.optimizer.lr=0.05", "--model.optimizer=AdamW"],
+            (1e-3, 0.01),
+        ),
     ],
 )
 def test_only_another_class_starts_from_its_defaults(args, expected):
