@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
 
 from nodeflow.block import named_blocks
 from nodeflow.callbacks.ranks import from_all_ranks
@@ -61,6 +62,11 @@ class ExactResume(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         ranks = checkpoint.get(_WARM_STEPS, [{}])
+        if _WARM_STEPS in checkpoint and trainer.state.fn == "fit" and len(ranks) != trainer.world_size:
+            rank_zero_warn(
+                f"The run resumes on {trainer.world_size} device(s) but was trained on {len(ranks)}, which "
+                "changes its effective batch size. To keep that, set --trainer.devices as it was."
+            )
         steps = ranks[trainer.global_rank % len(ranks)]
         for name, block in named_blocks(pl_module).items():
             block.warm_step = steps.get(name)

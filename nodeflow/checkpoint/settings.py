@@ -18,6 +18,13 @@ from nodeflow.checkpoint.trust import check_arguments, find_trusted
 T = TypeVar("T")
 
 _FOR_TRAINING_ONLY = ("optimizer", "scheduler")
+_PRECISION_ALIASES = {
+    "None": "32-true",
+    "32": "32-true",
+    "64": "64-true",
+    "16": "16-mixed",
+    "bf16": "bf16-mixed",
+}
 
 
 def describe(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,6 +78,20 @@ def check_resumed_optimizer(stored: Mapping[str, Any], current: Mapping[str, Any
         # Only the stored keys count, since a newer torch may have more.
         if any(new["init_args"].get(key) != value for key, value in old.get("init_args", {}).items()):
             rank_zero_warn(f"A resumed run keeps its stored {name}: changes to model.{name} are ignored.")
+
+
+def check_precision(stored: Mapping[str, Any], current: str) -> None:
+    """Lightning puts bfloat16 in the place of float16 on a CPU, which must not pass for the stored run."""
+    if "trainer" in stored and (trained := precision_name(stored["trainer"].get("precision"))) != current:
+        rank_zero_warn(
+            f"The checkpoint was trained in {trained} precision and now runs in {current}, so results may "
+            "differ. --trainer.precision chooses another."
+        )
+
+
+def precision_name(setting: str | int | None) -> str:
+    """A Trainer's `precision` argument, as the Trainer names it."""
+    return _PRECISION_ALIASES.get(str(setting), str(setting))
 
 
 def _to_plain(value: Any) -> Any:

@@ -25,9 +25,11 @@ from nodeflow.callbacks.best_and_last import LAST, BestAndLast
 from nodeflow.callbacks.predictions import PredictionWriter
 from nodeflow.callbacks.progress import ProgressLines, TerminalBar
 from nodeflow.checkpoint import CheckpointFiles
+from nodeflow.checkpoint.settings import precision_name
 from nodeflow.cli import runs
 from nodeflow.cli.class_changes import discarding_old_arguments
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
+from nodeflow.cli.hardware import choose_hardware
 from nodeflow.cli.notices import drop_idle_notices
 from nodeflow.cli.parser import Parser
 from nodeflow.tasks import Task
@@ -104,6 +106,8 @@ class NodeflowCLI(LightningCLI):
             "recipes": [recipe.digest for recipe in self.command.recipes],
         }
         self.trainer = self.instantiate_trainer()
+        if self.trainer.precision != precision_name(stored["trainer"]["precision"]):  # 16-mixed on a CPU
+            self.model.run_config["trainer"]["precision"] = self.trainer.precision
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = dict(vars(self._get(self.config_init, "trainer"))) | kwargs
@@ -130,7 +134,7 @@ class NodeflowCLI(LightningCLI):
         standard = self._standard_callbacks(options)
         missing = [new for kind, new in standard.items() if not any(isinstance(c, kind) for c in own)]
         options["callbacks"] = missing + own
-        return Trainer(**options)
+        return Trainer(**options | choose_hardware(options, self.model))
 
     def _standard_callbacks(self, options: dict[str, Any]) -> dict[type, Callback]:
         """What every run gets, each under the class of the user's callbacks that would take its place."""

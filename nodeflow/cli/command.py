@@ -19,6 +19,7 @@ STORED_TRAINER_KEYS = (
     "max_epochs",
     "max_steps",
     "precision",
+    "sync_batchnorm",
     "accumulate_grad_batches",
     "gradient_clip_val",
     "gradient_clip_algorithm",

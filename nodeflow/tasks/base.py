@@ -19,7 +19,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from nodeflow import Solver
 from nodeflow.block import named_blocks
 from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, check_format, read_checkpoint
-from nodeflow.checkpoint.settings import check_resumed_optimizer, describe, rebuild
+from nodeflow.checkpoint.settings import check_precision, check_resumed_optimizer, describe, rebuild
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
@@ -64,6 +64,13 @@ class Task(LightningModule, ABC):
         if solver is not None:
             for block in named_blocks(network).values():
                 block.solver = solver
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether the task cannot run on a device without float64."""
+        return any(
+            x.dtype in (torch.float64, torch.complex128) for x in (*self.parameters(), *self.buffers())
+        )
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.network(*args, **kwargs)
@@ -122,10 +129,13 @@ class Task(LightningModule, ABC):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint)
+        if self._trainer is None:
+            return
+        check_precision(checkpoint[SECTION]["config"], self.trainer.precision)
         # Lightning converts the module only after loading, which would round float64 weights to float32.
-        if self._trainer is not None and self.trainer.precision == "64-true":
+        if self.trainer.precision == "64-true":
             self.double()
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if self.trainer.state.fn == "fit":
             check_resumed_optimizer(checkpoint[SECTION]["config"], self.run_config)
 
     def load_state_dict(

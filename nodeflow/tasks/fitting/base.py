@@ -21,6 +21,8 @@ Rollouts = list[tuple[Trajectory, Tensor]]
 class TrajectoryTask(Task):
     """A subclass supplies ``rollout`` and ``training_step``."""
 
+    needs_float64 = True  # for the trajectories, whatever the network's precision
+
     @property
     def data(self) -> TrajectoryData:
         """The DataModule of the current run."""
