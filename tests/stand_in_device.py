@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor, UntypedStorage
 from torch.utils import backend_registration
 
@@ -36,19 +38,35 @@ class StandIn:
     def device(self):
         return torch.device(NAME, 0)
 
+    @property
+    def flags(self):
+        """What puts a command's run on the device."""
+        classes = {"accelerator": "StandInAccelerator", "strategy": "OnStandIn"}
+        return [f"--trainer.{key}={{class_path: {__name__}.{name}}}" for key, name in classes.items()]
+
 
 current = StandIn()
+
+
+class StandInAccelerator(CPUAccelerator):
+    def setup_device(self, device):
+        """The CPU's accelerator would refuse any other device."""
+
+
+class OnStandIn(SingleDeviceStrategy):
+    def __init__(self):
+        super().__init__(current.device)
 
 
 def install():
     """Make the device known to torch. Autograd counts the devices only once, in its first backward pass."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
-    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     _ANY_OPERATION.fallback(_run, "PrivateUse1")
     for name in ("convolution", "convolution_backward"):  # whose defaults only raise
         _ATEN.impl(name, partial(_run, getattr(aten, name).default), "PrivateUse1")
-    _ATEN.impl("_thnn_fused_gru_cell", _gru_cell, "AutogradPrivateUse1")
-    _ATEN.impl("_thnn_fused_lstm_cell", _lstm_cell, "AutogradPrivateUse1")
+    for key in ("PrivateUse1", "AutogradPrivateUse1"):
+        _ATEN.impl("_thnn_fused_gru_cell", _gru_cell, key)
+        _ATEN.impl("_thnn_fused_lstm_cell", _lstm_cell, key)
     # For deepcopy, which would otherwise ask the device for an allocator that it does not have.
     clone = UntypedStorage.clone
     UntypedStorage.clone = lambda s: _labelled(clone(s.host)) if s.device.type == NAME else clone(s)
@@ -57,33 +75,40 @@ def install():
 def _run(operation, *args, **kwargs):
     """Do any operation of the device with the CPU's kernel, on the same memory."""
     name = operation.overloadpacket
+    if operation.is_view or name is aten.set_:  # these touch no memory
+        return operation.redispatch(_HOST_KERNELS, *args, **kwargs)
     current.reads += name in _READ or (name is aten._copy_from and args[1].is_cpu)
-    originals, storages = {}, {}
+    originals = {}
 
     def there(x):
-        if isinstance(x, Tensor):
-            if x.is_cpu and x.dim() and name not in _TAKE_HOST_TENSORS:
-                raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
-            twin = x if x.is_cpu else _pointed(_empty_on_host(dtype=x.dtype), there(x.untyped_storage()), x)
-            originals[twin] = x
-            return twin
-        if isinstance(x, UntypedStorage):
-            storages[x.host._cdata, x.data_ptr()] = x
-            return x.host
-        return "cpu" if isinstance(x, torch.device) else x
+        if not isinstance(x, Tensor):
+            return "cpu" if isinstance(x, torch.device) else x
+        if x.is_cpu and x.dim() and name not in _TAKE_HOST_TENSORS:
+            raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}.")
+        twin = x if x.is_cpu else _pointed(_empty_on_host(dtype=x.dtype), x.untyped_storage().host, x)
+        originals[twin] = x
+        return twin
 
     def back(x):
         if not isinstance(x, Tensor) or originals.get(x) is x:
             return x
         if x.dtype == torch.float64 and not current.has_float64:
             raise TypeError(f"The device has no float64, but {operation} asks for it.")
-        host = x.untyped_storage()
-        key = host._cdata, host.data_ptr()  # known for a view, and for an output that has not grown
         tensor = originals[x] if x in originals else torch._C._acc.create_empty_tensor((0,), x.dtype)
-        return _pointed(tensor, storages[key] if key in storages else _labelled(host), x)
+        host, storage = x.untyped_storage(), tensor.untyped_storage()
+        unmoved = x in originals and storage.data_ptr() == host.data_ptr()  # an `out` may have grown
+        return _pointed(tensor, storage if unmoved else _labelled(host), x)
 
-    args, kwargs = _each(there, args), {key: _each(there, value) for key, value in kwargs.items()}
+    args = _each(there, list(map(_as_declared, args, operation._schema.arguments)))
+    kwargs = {key: _each(there, value) for key, value in kwargs.items()}
     return _each(back, args[1].copy_(args[0]) if name is aten._copy_from else operation(*args, **kwargs))
+
+
+def _as_declared(x, argument):
+    """torch hands a Python kernel a number where the caller's number had become a tensor."""
+    if isinstance(x, int | float) and isinstance(argument.type, torch.TensorType):
+        return torch.tensor(x, dtype=torch.float64 if isinstance(x, float) else None, device="cpu")
+    return x
 
 
 def _each(function, x):

@@ -3,8 +3,10 @@
 from importlib.util import find_spec
 
 import pytest
+import torch
 
-from nodeflow.cli.configs import shipped_names
+from nodeflow.block import ODEBlock, named_blocks
+from nodeflow.cli.configs import Config, shipped_names
 from tests.command_line import run_cli
 from tests.image_fixtures import write_mnist_files, write_split_folders
 from tests.processes import TWO_RANKS, on_two_ranks
@@ -46,6 +48,15 @@ TINY = {
 }
 # One recipe for each task.
 FROM_CHECKPOINT = ["digits.yaml", "lotka_volterra.yaml", "series.yaml", "three_body_lstm.yaml"]
+OTHER_NETWORKS = [
+    "gru_d.yaml",
+    "hopper.yaml",
+    "mnist.yaml",
+    "ode_rnn.yaml",
+    "resnet18.yaml",
+    "rnn.yaml",
+    "three_body_node.yaml",
+]
 
 
 @pytest.fixture(scope="module")
@@ -98,3 +109,39 @@ def test_a_shipped_recipe_runs_on_two_ranks(name, data, tmp_path):
     )
     assert isinstance(first, list) and first == second, (first, second)
     assert len(list(tmp_path.glob("*/*/predictions.csv"))) == 1
+
+
+def count_surplus_reads(stand_in, monkeypatch):
+    """For each solve of a block from now on, its reads beyond one for each attempted step."""
+    surplus, solve = [], ODEBlock._solve
+
+    def counted(block, problem):
+        before = stand_in.reads
+        solution = solve(block, problem)
+        surplus.append(stand_in.reads - before - solution.stats.accepted - solution.stats.rejected)
+        return solution
+
+    monkeypatch.setattr(ODEBlock, "_solve", counted)
+    return surplus
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*FROM_CHECKPOINT, "three_body.yaml", *(pytest.param(n, marks=pytest.mark.slow) for n in OTHER_NETWORKS)],
+)
+def test_a_recipe_runs_on_another_device_as_on_the_cpu(name, data, tmp_path, stand_in, monkeypatch):
+    args = command(name, data)
+    if Config.find(name).class_at(["model"]) == "nodeflow.tasks.ODEFit":  # the stand-in is slow
+        args += ["--model.solver={method: rk23, rtol: 1.0e-2, atol: 1.0e-2}", "--model.optimizer.max_iter=1"]
+    monkeypatch.setattr(torch.Tensor, "is_mps", True, raising=False)  # both runs do without optional float64
+    on_cpu = run_cli(tmp_path / "cpu", "fit", *args)
+    stand_in.has_float64 = on_cpu.model.needs_float64  # what does not need it gets an Apple machine's GPU
+    surplus_reads = count_surplus_reads(stand_in, monkeypatch)
+    args += stand_in.flags
+    on_device = run_cli(tmp_path, "fit", *args)
+    assert stand_in.reads > 0 and bool(surplus_reads) == bool(named_blocks(on_cpu.model))
+    assert max(surplus_reads, default=0) <= 2  # the output times, and the estimate of the first step
+    torch.testing.assert_close(on_device.model.state_dict(), on_cpu.model.state_dict(), rtol=1e-3, atol=1e-4)
+    run_cli(tmp_path, "test", *args)
+    run_cli(tmp_path, "predict", *args)
+    assert len((on_device.run_dir / "predictions.csv").read_text().splitlines()) > 1

@@ -1,4 +1,4 @@
-"""Precision, accumulation and clipping in a Trainer, and where tensors are made."""
+"""Precision, accumulation and clipping in a Trainer, and on a real GPU."""
 
 from functools import partial
 
@@ -6,8 +6,6 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
 from nodeflow import Solver
@@ -72,47 +70,6 @@ def test_clipping_shortens_the_unscaled_gradient(tmp_path):
         tmp_path, Solver("rk4", step_size=0.5), gradient_clip_val=0.1, plugins=scaled_float16(2.0**12)
     )
     assert relative_error(clipped, 0.1 * free / free.norm()) < 1e-2
-
-
-class LikeAnAccelerator(TorchDispatchMode):
-    """Lets meta tensors stand in for a GPU's: an operation that mixes devices or makes float64 there fails.
-
-    Meta tensors hold no values, so each number that the step control reads from one is 0.5.
-    """
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        on_device = any(tensor.is_meta for tensor in tensors)
-        if on_device and operation is torch.ops.aten._local_scalar_dense.default:
-            return True if args[0].dtype == torch.bool else 0.5
-        if on_device and operation is torch.ops.aten._to_copy.default and str(kwargs.get("device")) == "cpu":
-            return torch.full(args[0].shape, 0.5, dtype=kwargs.get("dtype", args[0].dtype))
-        if on_device and operation is not torch.ops.aten.copy_.default:
-            assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), f"{operation} mixes devices"
-        result = operation(*args, **kwargs or {})
-        for leaf in tree_leaves(result):
-            assert not (isinstance(leaf, torch.Tensor) and leaf.is_meta and leaf.dtype == torch.float64), (
-                operation
-            )
-        return result
-
-
-@pytest.mark.parametrize("mode", [*GRADIENTS, "replay"])
-@pytest.mark.parametrize(
-    "steps", [{"method": "rk4", "step_size": 0.5}, {"method": "rk23", "first_step": 0.5}]
-)
-def test_nothing_is_made_on_the_wrong_device(mode, steps):
-    solver = Solver(**steps, **{"graph_budget_mb": 0} if mode == "replay" else {"gradient": mode})
-    network = Classifier(Net(3, norm=True), solver=solver).network.to("meta")
-    seen = []
-    network.first.net.register_forward_pre_hook(lambda net, inputs: seen.append(inputs[0].device.type))
-    with LikeAnAccelerator():
-        state = network.stem(torch.empty(8, 2, device="meta"))
-        network.head(
-            network.second(network.first.trajectory(state, [0.0, 0.3, 1.0]).mean(0))
-        ).sum().backward()
-    assert set(seen) == {"meta"}
-    assert all(weight.grad.is_meta for weight in network.parameters())
 
 
 @pytest.mark.cuda

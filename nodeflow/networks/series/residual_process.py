@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from nodeflow.networks.series.gaps import observed_first
+from nodeflow.ode.field.function import without_autocast
 
 # Variances must cross many orders of magnitude within a short run, at the network's learning rate.
 _PACE = 4.0
@@ -29,7 +30,7 @@ class ResidualProcess(nn.Module):
         """The corrected `curves` [samples, series, rows, features], and a new measurement's variance."""
         # Nearly noiseless series make the covariance too ill-conditioned for float32; MPS has nothing wider.
         dtype = torch.float32 if times.is_mps else torch.float64
-        with torch.autocast(times.device.type, enabled=False):
+        with without_autocast(times.device.type):
             size = softplus(0.5 + _PACE * self.level_effect * curves.detach().mean(0)) + 0.01
             residuals = (values - curves).where(observed, 0) / size
             shift, variance = self._condition(times.to(dtype), residuals.to(dtype), observed)

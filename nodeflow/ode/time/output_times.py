@@ -22,7 +22,8 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
         if not any(isinstance(item, Tensor) and item.requires_grad for item in items):
             return _checked(items, open_ended), None
         scalars = [
-            x.cpu().double() if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64) for x in items
+            x.cpu().double() if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64, device="cpu")
+            for x in items
         ]
         t = torch.stack([scalar.squeeze() for scalar in scalars])
     if t.dim() != 1:

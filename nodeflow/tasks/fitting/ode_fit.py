@@ -181,7 +181,9 @@ class ODEFit(TrajectoryTask):
 
     def _check_state_size(self, trajectory: Trajectory) -> None:
         """Columns that do not match the equations would otherwise fail deep inside the first solve."""
-        start = (trajectory.times[0].to(self.device), trajectory.initial_state.to(self.device, copy=True))
+        # In `setup`, self.device names the run's device, but the network has yet to be moved there.
+        device = next((x.device for x in (*self.network.parameters(), *self.network.buffers())), self.device)
+        start = (trajectory.times[0].to(device), trajectory.initial_state.to(device, copy=True))
         try:
             self.network.dynamics(*start)
         except (ValueError, RuntimeError, IndexError) as error:

@@ -7,7 +7,7 @@ def default_device(request):
     if request.param == "cpu":
         yield
         return
-    if "compiled" in request.node.name:
-        pytest.skip("no engine has code for the stand-in")
+    if "compiled" in request.node.name or "autocast" in request.node.name:
+        pytest.skip("the stand-in has no compiler and no autocast")
     with request.getfixturevalue("stand_in").device:
         yield
