@@ -18,6 +18,7 @@ MODULES = {
     "nodeflow.callbacks.series_plots": "nodeflow.callbacks.plots.series",
     "nodeflow.callbacks.tally": "nodeflow.callbacks.monitor.tally",
     "nodeflow.callbacks.trajectory_plots": "nodeflow.callbacks.plots.trajectories",
+    "nodeflow.cli.app": "nodeflow.cli.lightning_cli",
     "nodeflow.data.cifar": "nodeflow.data.images.cifar",
     "nodeflow.data.digits": "nodeflow.data.images.digits",
     "nodeflow.data.hopper": "nodeflow.data.series.hopper",

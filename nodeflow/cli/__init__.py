@@ -7,7 +7,7 @@ from nodeflow import moved
 from nodeflow.cli import usage
 
 if TYPE_CHECKING:
-    from nodeflow.cli.app import NodeflowCLI
+    from nodeflow.cli.lightning_cli import NodeflowCLI
 
 __all__ = ["build", "main", "run"]
 
@@ -16,7 +16,7 @@ def build(args: Sequence[str]) -> "NodeflowCLI":
     """Make a command's ``.model``, ``.datamodule`` and ``.trainer``, but do not run it or load weights."""
     args = [str(arg) for arg in args]
     usage.answer_or_check(args)
-    from nodeflow.cli.app import NodeflowCLI  # takes seconds, which --help should not wait for
+    from nodeflow.cli.lightning_cli import NodeflowCLI  # takes seconds, which --help should not wait for
 
     return NodeflowCLI(args[0], args[1:])
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from nodeflow import ODEBlock, cli
 from nodeflow.block import named_blocks
-from nodeflow.cli.app import NodeflowCLI
+from nodeflow.cli.lightning_cli import NodeflowCLI
 from nodeflow.tasks import Classifier
 
 # Several devices would each start the whole study again, and logging would add to the run's own curves.

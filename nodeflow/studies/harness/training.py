@@ -12,7 +12,7 @@ import pandas as pd
 
 from nodeflow import cli
 from nodeflow.checkpoint import read_checkpoint
-from nodeflow.cli.app import NodeflowCLI
+from nodeflow.cli.lightning_cli import NodeflowCLI
 from nodeflow.cli.runs import CHECKPOINTS
 from nodeflow.studies.harness.evaluation import build, require_recipe
 from nodeflow.studies.harness.history import History
