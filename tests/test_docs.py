@@ -5,6 +5,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLDERS = ("benchmarks", "configs", "nodeflow", "tests")
 
 
 def snippets(page):
@@ -30,3 +31,13 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_files_and_folders_that_the_architecture_names_exist():
+    tree = [
+        path.as_posix() for path in [*ROOT.glob("*.py"), *(p for f in FOLDERS for p in (ROOT / f).rglob("*"))]
+    ]
+    for name in re.findall(
+        r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    ):
+        assert any(f"/{name}" in path for path in tree), name
