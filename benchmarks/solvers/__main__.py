@@ -1,21 +1,23 @@
 """Time nodeflow beside other ODE libraries. Leave the machine otherwise idle."""
 
 import argparse
+from pathlib import Path
 
 from benchmarks.measure import print_machine
-from benchmarks.solvers import scaling
+from benchmarks.solvers import first_call, scaling, work_precision
 from benchmarks.solvers.comparison import ALL, compare
 from benchmarks.solvers.workloads import WORKLOADS, build
 
 
 def main() -> None:
-    parts = [*WORKLOADS, "growth", "memory"]
+    parts = [*WORKLOADS, "first-call", "work-precision", "growth", "memory"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.solvers", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
     parser.add_argument(
         "--skip", nargs="+", default=[], help="leave out contenders whose name holds one of these"
     )
     parser.add_argument("--seconds", type=float, default=2, help="how long to time each contender")
+    parser.add_argument("--figure", type=Path, default=Path("runs/work_precision.png"))
     options = parser.parse_args()
 
     print_machine()
@@ -23,6 +25,10 @@ def main() -> None:
     for part in options.only:
         if part == "growth":
             scaling.growth(options.seconds / 3)
+        elif part == "first-call":
+            first_call.measure()
+        elif part == "work-precision":
+            work_precision.draw(names, options.seconds / 4, options.figure)
         elif part == "memory":
             scaling.memory_per_step()
         else:

@@ -18,7 +18,7 @@ from benchmarks.solvers.workloads import Workload
 _KEPT = partial(contenders.nodeflow, graph_budget_mb=math.inf)
 OURS: dict[str, Callable[[Workload], Contender]] = {
     "nodeflow": _KEPT,
-    "nodeflow, cold": partial(_KEPT, warm_start=False),
+    "nodeflow, warm start": partial(_KEPT, warm_start=True),
     "nodeflow, tolerances / 10": lambda workload: _KEPT(
         workload, rtol=workload.rtol / 10, atol=workload.atol / 10
     ),
@@ -31,11 +31,11 @@ TORCH_PEERS: dict[str, Callable[[Workload], Contender]] = {
     "torchode": contenders.torchode,
     "authors' ACA": contenders.authors_aca,
 }
-ALL = OURS | TORCH_PEERS | {"diffrax": jax_contender.diffrax}
+ALL = OURS | TORCH_PEERS | {"diffrax": jax_contender.diffrax, "CVODES": contenders.cvodes}
 
 
 def compare(workload: Workload, names: list[str], seconds_each: float) -> None:
-    entrants, first_call, notes = {}, {}, []
+    entrants, notes = {}, []
     for name in names:
         began = time.perf_counter()
         try:
@@ -44,42 +44,44 @@ def compare(workload: Workload, names: list[str], seconds_each: float) -> None:
             notes.append(f"Skipped {name}: {reason}.")
             continue
         entrant.run()
-        entrants[name], first_call[name] = entrant, time.perf_counter() - began
+        entrants[name] = entrant
+        if entrant.engine() in ("inductor", "XLA"):
+            notes.append(f"First call of {name}: {time.perf_counter() - began:.0f} s.")
         for _ in range(3 * (name in OURS)):  # lets a warm start settle
             entrant.run()
 
     jobs = {name: entrant.run for name, entrant in entrants.items()}
     seconds = median_seconds(jobs | {"field": _field_and_its_vjp(workload)}, seconds_each)
-    fastest_peer = min((seconds[name] for name in entrants if name in TORCH_PEERS), default=math.nan)
-    reference, rows = _reference_gradient(workload), []
+    in_torch = [seconds[name] for name in entrants if name in TORCH_PEERS]
+    peers = {"fastest PyTorch peer": min(in_torch)} if in_torch else {}
+    peers |= {name: seconds[name] for name in ("diffrax", "CVODES") if name in entrants}
+    reference, rows = reference_gradient(workload), []
     for name, entrant in entrants.items():
         results: list[Tensor] = []
         memory = peak_mb(lambda: results.append(entrant.run()))  # noqa: B023
-        error, evaluations = (results[0] - reference).norm() / reference.norm(), entrant.evaluations()
+        error, evaluations = relative_error(results[0], reference), entrant.evaluations()
         limit = evaluations * seconds["field"] / _CALLS_PER_GRAPH
         rows.append(
             [
-                name,
-                f"{1e3 * seconds[name]:.1f}",
-                f"{fastest_peer / seconds[name]:.2f}",
+                f"{name} ({entrant.engine()})" if "compiled" in name else name,
+                f"{1e3 * seconds[name]:.{2 if seconds[name] < 0.01 else 1}f}",
+                *(f"{peer / seconds[name]:.2f}" for peer in peers.values()),
                 f"{error:.1e}",
-                evaluations,
+                evaluations or "",
                 f"{memory:.1f}",
-                f"{seconds[name] / limit:.2f}",
+                f"{seconds[name] / limit:.2f}" if limit else "",
             ]
         )
     header = [
         "",
         "ms",
-        "fastest PyTorch peer / this",
+        *(f"{peer} / this" for peer in peers),
         "gradient error",
         "evaluations",
         "peak MiB",
         "time / limit",
     ]
     print_table(f"### {workload.name}", header, rows)
-    compiled = [name for name in ("nodeflow, compiled", "diffrax") if name in entrants]
-    notes += [f"First call of {name}, which compiles: {first_call[name]:.0f} s." for name in compiled]
     print("", *notes, sep="\n")
 
 
@@ -96,7 +98,11 @@ def _field_and_its_vjp(workload: Workload) -> Callable[[], object]:
     return job
 
 
-def _reference_gradient(workload: Workload) -> Tensor:
+def relative_error(gradient: Tensor, reference: Tensor) -> float:
+    return float((gradient - reference).norm() / reference.norm())
+
+
+def reference_gradient(workload: Workload) -> Tensor:
     if workload.name == "conv":
         # ReLU's kinks keep any error estimate from falling fast, and many fixed steps are cheaper.
         return contenders.nodeflow(workload, method="rk4", step_size=1 / 24).run()

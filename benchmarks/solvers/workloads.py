@@ -1,8 +1,9 @@
-"""The four problems. One measurement is a solve and the backward pass of the outputs' mean square."""
+"""The problems. One measurement is a solve and the backward pass of the outputs' mean square."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,11 +18,16 @@ class Workload:
     method: str
     rtol: float
     atol: float
+    per_sample: bool = False
 
     def gradient(self, z: Tensor) -> Tensor:
         """The loss's gradient for `z0` and all parameters, as one vector."""
         grads = torch.autograd.grad(z.square().mean(), [self.z0, *self.field.parameters()])
         return torch.cat([grad.reshape(-1) for grad in grads])
+
+    @property
+    def stiff(self) -> bool:
+        return self.method == "rodas5p"
 
     @property
     def end_only(self) -> bool:
@@ -48,6 +54,52 @@ class Gravity(nn.Module):
         offset = position[None] - position[:, None]
         pull = self.masses * (offset.square().sum(-1) + self.diagonal) ** -1.5
         return torch.stack([velocity, (pull[..., None] * offset).sum(1)])
+
+
+class Predator(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rates = nn.Parameter(torch.tensor([1.5, 1, 3, 1], dtype=torch.float64))
+
+    def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        return torch.stack(predator_slopes(z, self.rates))
+
+
+class VanDerPol(nn.Module):
+    def __init__(self, samples: int) -> None:
+        super().__init__()
+        self.damping = nn.Parameter(torch.logspace(-1, 1, samples, dtype=torch.float64))
+
+    def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        return torch.stack(van_der_pol_slopes(z.unbind(-1), self.damping), -1)
+
+
+class Robertson(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_rates = nn.Parameter(torch.tensor([0.04, 3e7, 1e4], dtype=torch.float64).log())
+
+    def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        return torch.stack(robertson_slopes(z, self.log_rates.exp()))
+
+
+# The equations, for any library's arrays.
+
+
+def predator_slopes(z: Any, rates: Any) -> list[Any]:
+    (prey, predators), (a, b, c, d) = z, rates
+    return [prey * (a - b * predators), predators * (d * prey - c)]
+
+
+def van_der_pol_slopes(z: Any, damping: Any) -> list[Any]:
+    x, v = z
+    return [v, damping * (1 - x * x) * v - x]
+
+
+def robertson_slopes(z: Any, rates: Any) -> list[Any]:
+    (a, b, c), (k1, k2, k3) = z, rates
+    first, second, third = k1 * a, k2 * b * b, k3 * b * c
+    return [third - first, first - second - third, second]
 
 
 def _mlp(*widths: int) -> nn.Module:
@@ -88,7 +140,24 @@ def conv() -> Workload:
     return Workload("conv", field, z0.requires_grad_(), torch.tensor([0.0, 1.0]), "heun_euler", 1e-2, 1e-2)
 
 
-WORKLOADS: dict[str, Callable[[], Workload]] = {make.__name__: make for make in (small, latent, orbit, conv)}
+def predator() -> Workload:
+    z0, t = torch.ones(2, dtype=torch.float64), torch.linspace(0, 10, 101, dtype=torch.float64)
+    return Workload("predator", Predator(), z0.requires_grad_(), t, "dopri5", 1e-8, 1e-8)
+
+
+def ensemble() -> Workload:
+    z0, t = torch.randn(256, 2, dtype=torch.float64), torch.linspace(0, 10, 20, dtype=torch.float64)
+    return Workload("ensemble", VanDerPol(256), z0.requires_grad_(), t, "dopri5", 1e-6, 1e-6, per_sample=True)
+
+
+def robertson() -> Workload:
+    z0, t = torch.tensor([1, 0, 0], dtype=torch.float64), torch.logspace(-3, 5, 30, dtype=torch.float64)
+    return Workload("robertson", Robertson(), z0.requires_grad_(), t, "rodas5p", 1e-6, 1e-10)
+
+
+WORKLOADS: dict[str, Callable[[], Workload]] = {
+    make.__name__: make for make in (predator, orbit, small, ensemble, robertson, latent, conv)
+}
 
 
 def build(name: str) -> Workload:
