@@ -19,6 +19,7 @@ from nodeflow.ode.native.job import Job, Pointers, Progress, Status, control_for
 from nodeflow.ode.native.machine import Machine, built_loop
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.scope import check_scope
+from nodeflow.ode.native.trace.follower import Point
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.native.trace.recognition import recognise
 from nodeflow.ode.plan import Plan, Problem
@@ -53,8 +54,10 @@ class NativeSolve:
     def solve(self) -> tuple[Solution[Any], float | None]:
         problem, start, clock = self._problem, self._start, self._clock
         job = self._describe_steps()
-        t = clock.tensor(clock.leaving(clock.start))
-        program, captured = recognise(problem.f, problem.args, t, start, self._layout, bool(job.stiff_method))
+        point = Point(
+            clock.leaving(clock.start), start, self._layout, torch.is_grad_enabled(), bool(job.stiff_method)
+        )
+        program, captured = recognise(problem.f, problem.args, point)
         loop = built_loop(program, start.dtype, problem.f, captured)
         inputs = [start, *(captured[i] for i in program.differentiated)]
         differentiable = torch.is_grad_enabled() and (start.requires_grad or len(inputs) > 1)

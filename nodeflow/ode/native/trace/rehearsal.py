@@ -1,7 +1,7 @@
-"""Making a field's calls on stand-ins, before the real ones, to turn them into a graph.
+"""Making a field's calls on stand-ins, to turn them into a graph.
 
-The user's code never sees a stand-in, and a call that must not happen twice, such as a draw of noise, is
-refused before it has happened once.
+The user's code never sees a stand-in, and a call that would leave a trace, such as a draw of noise, is
+refused before it happens.
 """
 
 import re
@@ -38,7 +38,7 @@ class Rehearsal:
         self.result: Any = None
         self._autograd = torch.is_grad_enabled()
         with self.tracer.tracing():
-            given = [self.t[0].clone(), *members_of(self.z[0], layout)]
+            given = [self.t[0].clone(), *layout.leaves(layout.unpack(self.z[0].clone()))]
         self._decoder = Decoder(given, self._stand_ins(captured))
 
     def make(self, key: CallKey) -> None:
@@ -66,11 +66,6 @@ class Rehearsal:
             real = captured[len(self.captured)]
             self.captured.append(self.tracer.input(real, real.requires_grad))
             yield self.captured[-1][0]
-
-
-def members_of(z: Tensor, layout: Layout) -> Sequence[Tensor]:
-    """What the field gets of the packed state: copies, which it may change."""
-    return layout.leaves(layout.unpack(z.clone(memory_format=torch.contiguous_format)))
 
 
 def _name_of(function: Callable[..., Any]) -> tuple[str, str]:

@@ -71,7 +71,7 @@ class PythonState:
         elif isinstance(attributes := getattr(found, "__dict__", None), dict):
             self._watch_names(attributes, self._names)
             if isinstance(found, nn.Module) and isinstance(buffers := own_buffers(found), dict):
-                self._watch_names(buffers, self._names & buffers.keys())
+                self._watch(buffers)
 
     def _watch_names(self, owner: Any, names: Iterable[str]) -> None:
         for name in names:
@@ -112,6 +112,6 @@ def _refill(container: Any, length: int, copy: Any) -> None:
     if length <= _LONGEST_COPY:
         container.clear()
         (container.update if isinstance(container, dict | set) else container.extend)(copy)
-    elif isinstance(container, list | deque):
+    elif not isinstance(container, set):
         while len(container) > length:
-            container.pop()
+            container.popitem() if isinstance(container, dict) else container.pop()

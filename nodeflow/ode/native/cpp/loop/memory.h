@@ -56,6 +56,16 @@ constexpr Index lanes = sizeof(Vector) / sizeof(Real);
 static inline Vector& at(Real* x, Index i) { return *(Vector*)(x + i); }
 static inline Vector at(const Real* x, Index i) { return *(const Vector*)(x + i); }
 
+// A row is not padded. `work` gets each place in it with a zero: a vector while one fits, and then a number.
+template <class Work>
+static inline void for_row(Index width, Work work) {
+    Index i = 0;
+    for (; i + lanes <= width; i += lanes) work(i, Vector{});
+    for (; i < width; ++i) work(i, Real{});
+}
+template <class T> static inline T load(T like, const Real* x) { return __builtin_memcpy(&like, x, sizeof like), like; }
+template <class T> static inline void store(Real* x, T value) { __builtin_memcpy(x, &value, sizeof value); }
+
 // A weighted sum of states that lie one after another, without its zero terms.
 struct Sum {
     struct Term {

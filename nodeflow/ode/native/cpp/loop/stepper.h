@@ -101,12 +101,11 @@ protected:
 
 private:
     void horner(Real* __restrict out, const Real* z0, const Real* coefficients, Real theta) const {
-        const Index width = system.width, padded = system.padded;
-        const Real* highest = coefficients + (method.powers - 1) * padded;
-        for (Index i = 0; i < width; ++i) out[i] = theta * highest[i];
-        for (Index p = method.powers - 2; p >= 0; --p)
-            for (Index i = 0; i < width; ++i) out[i] = theta * (out[i] + coefficients[p * padded + i]);
-        for (Index i = 0; i < width; ++i) out[i] += z0[i];
+        const Index padded = system.padded, highest = method.powers - 1;
+        for_row(system.width, [&](Index i, auto sum) {
+            for (Index p = highest; p >= 0; --p) sum = theta * (sum + load(sum, coefficients + p * padded + i));
+            store(out + i, load(sum, z0 + i) + sum);
+        });
     }
 
     bool pull_back_outputs(const Span* spans, const Real* grad_outputs) {
@@ -130,6 +129,6 @@ private:
     }
 
     void add(Real* __restrict row, Real weight, const Real* other) const {
-        for (Index i = 0, width = system.width; i < width; ++i) row[i] += weight * other[i];
+        for_row(system.width, [&](Index i, auto x) { store(row + i, load(x, row + i) + weight * load(x, other + i)); });
     }
 };

@@ -35,7 +35,7 @@ struct System {
     __attribute__((noinline)) Real* states(Index count) { return arena.zeros<Real>(count * padded); }
     double output_time(Index i, Index r) const { return job.outputs.values[job.own_outputs ? i * rows + r : i]; }
     void copy_row(Real* to, const Real* from, Index r) const {
-        for (Index i = r * width; i < (r + 1) * width; ++i) to[i] = from[i];
+        for_row(width, [&, first = r * width](Index i, auto x) { store(to + first + i, load(x, from + first + i)); });
     }
 
     // At the times `t`.
@@ -88,8 +88,8 @@ struct System {
         Real total = 0;
         Index i = 0;
         if (n >= 2 * lanes) {
-            Vector totals = {}, part;
-            for (; i + lanes <= n; i += lanes) __builtin_memcpy(&part, x + i, sizeof part), totals += part * part;
+            Vector totals = {};
+            for (; i + lanes <= n; i += lanes) totals += load(totals, x + i) * load(totals, x + i);
             for (Index j = 0; j < lanes; ++j) total += totals[j];
         }
         for (; i < n; ++i) total += x[i] * x[i];
