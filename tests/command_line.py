@@ -1,8 +1,11 @@
 """Running the real command line from tests."""
 
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from nodeflow import cli
+from tests import stand_in_device
 
 QUIET = [
     "--trainer.accelerator=cpu",
@@ -10,6 +13,20 @@ QUIET = [
     "--trainer.enable_model_summary=false",
     "--trainer.num_sanity_val_steps=0",
 ]
+ON_STAND_IN = [
+    f"--trainer.accelerator={{class_path: {__name__}.StandInAccelerator}}",
+    f"--trainer.strategy={{class_path: {__name__}.StandInStrategy}}",
+]
+
+
+class StandInAccelerator(CPUAccelerator):
+    def setup_device(self, device):
+        """The CPU's accelerator would refuse any other device."""
+
+
+class StandInStrategy(SingleDeviceStrategy):
+    def __init__(self):
+        super().__init__(stand_in_device.current.device)
 
 
 def run_cli(root, subcommand, *args):

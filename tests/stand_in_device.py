@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from lightning.pytorch.accelerators import CPUAccelerator
-from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor, UntypedStorage
 from torch.utils import backend_registration
 
@@ -38,24 +36,8 @@ class StandIn:
     def device(self):
         return torch.device(NAME, 0)
 
-    @property
-    def flags(self):
-        """What puts a command's run on the device."""
-        classes = {"accelerator": "StandInAccelerator", "strategy": "OnStandIn"}
-        return [f"--trainer.{key}={{class_path: {__name__}.{name}}}" for key, name in classes.items()]
-
 
 current = StandIn()
-
-
-class StandInAccelerator(CPUAccelerator):
-    def setup_device(self, device):
-        """The CPU's accelerator would refuse any other device."""
-
-
-class OnStandIn(SingleDeviceStrategy):
-    def __init__(self):
-        super().__init__(current.device)
 
 
 def install():

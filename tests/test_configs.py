@@ -7,7 +7,7 @@ import torch
 
 from nodeflow.block import ODEBlock, named_blocks
 from nodeflow.cli.configs import Config, shipped_names
-from tests.command_line import run_cli
+from tests.command_line import ON_STAND_IN, run_cli
 from tests.image_fixtures import write_mnist_files, write_split_folders
 from tests.processes import TWO_RANKS, on_two_ranks
 
@@ -137,7 +137,7 @@ def test_a_recipe_runs_on_another_device_as_on_the_cpu(name, data, tmp_path, sta
     on_cpu = run_cli(tmp_path / "cpu", "fit", *args)
     stand_in.has_float64 = on_cpu.model.needs_float64  # what does not need it gets an Apple machine's GPU
     surplus_reads = count_surplus_reads(stand_in, monkeypatch)
-    args += stand_in.flags
+    args += ON_STAND_IN
     on_device = run_cli(tmp_path, "fit", *args)
     assert stand_in.reads > 0 and bool(surplus_reads) == bool(named_blocks(on_cpu.model))
     assert max(surplus_reads, default=0) <= 2  # the output times, and the estimate of the first step

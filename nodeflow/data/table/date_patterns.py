@@ -95,7 +95,9 @@ def _read(column: pd.Series, date_pattern: str) -> tuple[pd.Series, str]:
                 column, row, "differs from the first row in having a UTC offset. Give all or none."
             )
         stamps = _to_stamps(rest, pattern)
-        parts[pattern] = (stamps.dropna() - _EPOCH) / pd.Timedelta(seconds=1)
+        # pandas 2 counts in nanoseconds, of which a float cannot hold so many.
+        elapsed, second = stamps.dropna() - _EPOCH, pd.Timedelta(seconds=1)
+        parts[pattern] = elapsed // second + (elapsed - elapsed.dt.floor("s")) / second
         rest = rest[stamps.isna()]
     return pd.concat(parts.values()).sort_index(), max(parts, key=len)
 

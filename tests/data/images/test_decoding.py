@@ -18,7 +18,8 @@ def test_every_colour_mode_reads_alike(tmp_path, mode, name):
 
 @pytest.mark.parametrize("name", ["a.png", "a.tif", "a.pgm"])
 def test_sixteen_bits_are_scaled_rather_than_clipped(tmp_path, name):
-    Image.fromarray(RAMP.astype(np.uint16) * 257).save(tmp_path / name)
+    dtype = np.int32 if name == "a.pgm" else np.uint16  # from which every Pillow writes 16 bits
+    Image.fromarray(RAMP.astype(dtype) * 257).save(tmp_path / name)
     assert (read_image(tmp_path / name, 8, 1)[..., 0] == RAMP).all()
 
 
