@@ -13,12 +13,14 @@ class SolverError(RuntimeError):
     Attributes:
         time: How far the solve had come, if it was under way.
         block: The `ODEBlock` that was solving, if any.
+        sample: The row of the batch that failed, if each took its own steps.
     """
 
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
         self.time = time
         self.block: nn.Module | None = None
+        self.sample: int | None = None
 
     def add_context(self, context: str) -> None:
         """Put `context`, such as a block's name, in front of the message."""
@@ -26,7 +28,7 @@ class SolverError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Errors travel between processes; the block and its weights stay behind.
-        return type(self), (self.args[0], self.time)
+        return type(self), (self.args[0], self.time), {"sample": self.sample}
 
 
 class NonFiniteError(SolverError):

@@ -5,23 +5,30 @@ from typing import Protocol
 from torch import Tensor
 
 from nodeflow.ode.control.base import Controller
-from nodeflow.ode.step.events import EventWatch
-from nodeflow.ode.step.outputs import Outputs
+from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.clock import Time
 
 
 class Recorder(Protocol):
     """Decides what becomes of an accepted step's graph."""
 
-    outputs: Outputs
+    outputs: BatchedOutputs
 
     def record(self, step: Step) -> Step:
         """Take an accepted step. Return it as the next step should start from it."""
 
 
+class Watch(Protocol):
+    """Looks for an event."""
+
+    def locate(self, step: Step) -> Time | None:
+        """The time of the event, if `step` holds it."""
+
+
 def integrate(
-    stepper: Stepper, controller: Controller, recorder: Recorder, z: Tensor, watch: EventWatch | None = None
-) -> tuple[list[float], int]:
+    stepper: Stepper, controller: Controller, recorder: Recorder, z: Tensor, watch: Watch | None = None
+) -> tuple[list[Time], int]:
     """Step from the start of the clock to its end, or to an event. Return the grid and the rejections.
 
     The stepper is the method, the controller chooses the steps, and the recorder is the gradient method,
@@ -29,8 +36,8 @@ def integrate(
     """
     clock = stepper.clock
     t, slope = clock.start, None
-    grid, rejected = [float(t)], 0
-    while t != clock.end and not recorder.outputs.stopped:
+    grid, rejected = [t], 0
+    while not (clock.is_over(t) or recorder.outputs.stopped):
         if slope is None:
             slope = stepper.first_slope(t, z)
         step = stepper.attempt(t, controller.propose(t, z, slope), z, slope)
@@ -40,7 +47,7 @@ def integrate(
                 recorder.outputs.stop_at(event_time)
             step = recorder.record(step)
             t, z, slope = step.t1, step.z1, None if clock.jumps_at(step.t1) else step.end_slope
-            grid.append(float(t) if event_time is None else event_time)
+            grid.append(t if event_time is None else event_time)
         else:
             stepper.undo_attempt()
             rejected += 1

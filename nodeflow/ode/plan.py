@@ -77,3 +77,4 @@ class Plan:
     adjoint: AdjointPlan | None = None
     compile: bool = False
     sync_steps: bool | None = None
+    per_sample: bool = False  # each row of the batch follows `stepping` as if it were alone

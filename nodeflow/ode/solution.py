@@ -1,6 +1,7 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from torch import Tensor
@@ -21,6 +22,8 @@ class Stats:
         backward_seconds: The host's time for its backward pass.
         saved_bytes: An estimate of the memory that is held for the backward pass.
         engine: What ran the solve: python, inductor or native.
+        accepted_per_sample: With `per_sample`, each sample's steps. `accepted` is then the largest.
+        rejected_per_sample: Likewise its discarded attempts.
     """
 
     nfe_forward: int = 0
@@ -31,11 +34,21 @@ class Stats:
     backward_seconds: float = 0.0
     saved_bytes: int = 0
     engine: str = "python"
+    accepted_per_sample: tuple[int, ...] = field(default=(), repr=False)
+    rejected_per_sample: tuple[int, ...] = field(default=(), repr=False)
+
+    def count_samples(self, accepted: Iterable[int], rejected: Iterable[int]) -> None:
+        self.accepted_per_sample, self.rejected_per_sample = tuple(accepted), tuple(rejected)
+        self.accepted = max(self.accepted_per_sample, default=0)
+        self.rejected = max(self.rejected_per_sample, default=0)
 
 
 @dataclass(frozen=True)
 class Event(Generic[StateT]):
     """Where a solve was stopped by its event function.
+
+    With `per_sample`, each attribute has an entry for each sample. One that has met no event has the index
+    -1, and the time and state of its end.
 
     Attributes:
         t: The time of the crossing, a differentiable float64 scalar on the CPU.
@@ -45,7 +58,7 @@ class Event(Generic[StateT]):
 
     t: Tensor
     z: StateT
-    index: int
+    index: int | Tensor
 
 
 @dataclass(frozen=True)
@@ -54,8 +67,10 @@ class Solution(Generic[StateT]):
 
     Attributes:
         z: The state at each output time, as `[len(t), *z0.shape]`; for a tuple state, a tuple of those. After
-            an event it holds only the times that were reached.
-        step_times: The accepted grid with both ends, in float64 on the CPU.
+            an event it holds only the times that were reached; with `per_sample` it holds all, and a sample
+            stays at its event.
+        step_times: The accepted grid with both ends, in float64 on the CPU. With `per_sample` it is
+            `[steps + 1, batch]`, and a sample with fewer steps repeats its last time.
         stats: What the solve cost.
         event: The event that ended the solve, if one did.
     """

@@ -26,8 +26,10 @@ def solve(
 
     Args:
         f: The field. It gets the time as a 0-d tensor on the state's device, never outside the interval.
+            With `per_sample` the time has the shape `[batch]`.
         z0: A floating-point tensor of any shape, or a tuple of them.
-        t: The output times, increasing or decreasing. Repeats are allowed.
+        t: The output times, increasing or decreasing. Repeats are allowed. With `per_sample` they may be
+            `[times, batch]`.
         solver: The settings. By default, `Solver()`.
         args: Further arguments of `f`.
         event: Stop where any element of `event(t, z)` crosses zero. The last time may then be infinite.

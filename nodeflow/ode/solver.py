@@ -20,6 +20,10 @@ from nodeflow.ode.time.clock import Jumps
 _GRADIENTS = ("aca", "adjoint", "naive")
 # Exponents of the last two errors. The PI gains are Gustafsson's (1991).
 _CONTROLLER_GAINS = {"i": (1.0, 0.0), "pi": (0.7, 0.4)}
+_WHY_NOT_PER_SAMPLE = {
+    "adjoint": "its backward solve couples the samples through the parameters' gradient",
+    "naive": "it keeps rejected attempts in the graph, where one sample's NaN would spoil all gradients",
+}
 _TOLERANCES = ("rtol", "atol", "adjoint_rtol", "adjoint_atol")
 _STEP_SIZES = ("step_size", "first_step", "min_step", "max_step", "adjoint_step_size")
 
@@ -58,6 +62,8 @@ class Solver:
         adjoint_seminorm: Leave the parameters' gradients out of the backward solve's error.
         sync_steps: Make all processes of a distributed run take the same steps, which a collective in the
             field needs. By default they do if the field holds a SyncBatchNorm.
+        per_sample: Each row of the batch, which is dimension 0 of the state, takes its own steps and may have
+            its own output times. The field gets `t` with the shape `[batch]`, and must not couple the rows.
     """
 
     method: str | Tableau = "dopri5"
@@ -82,6 +88,7 @@ class Solver:
     adjoint_step_size: float | None = None
     adjoint_seminorm: bool = True
     sync_steps: bool | None = None
+    per_sample: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -90,6 +97,16 @@ class Solver:
                 object.__setattr__(self, field.name, _checked(field.name, value))
         if (self.min_step or 0) > (self.max_step or math.inf):
             raise ValueError(f"min_step={self.min_step} is larger than max_step={self.max_step}.")
+        if self.per_sample and self.gradient != "aca":
+            raise ValueError(
+                f"gradient={self.gradient!r} does not support per_sample=True: "
+                f"{_WHY_NOT_PER_SAMPLE[self.gradient]}. Use gradient='aca'."
+            )
+        if self.per_sample and self.sync_steps:
+            raise ValueError(
+                "sync_steps=True couples all samples of all processes through one step size, and "
+                "per_sample=True gives each its own. Choose one."
+            )
         plan_of(self)  # refuses settings that do not go together
 
     @property
@@ -119,7 +136,15 @@ def plan_of(solver: Solver) -> Plan:
     """The parts that carry out the settings."""
     forward = _stepping(solver, "", solver.method, solver.step_size, solver.rtol, solver.atol)
     adjoint = _adjoint_plan(solver) if solver.gradient == "adjoint" else None
-    return Plan(forward, solver.gradient, solver.graph_budget_mb, adjoint, solver.compile, solver.sync_steps)
+    return Plan(
+        forward,
+        solver.gradient,
+        solver.graph_budget_mb,
+        adjoint,
+        solver.compile,
+        solver.sync_steps,
+        per_sample=solver.per_sample,
+    )
 
 
 def _adjoint_plan(solver: Solver) -> AdjointPlan:

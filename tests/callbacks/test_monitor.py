@@ -51,7 +51,7 @@ def test_batches_backward_and_stages_are_counted_apart(tmp_path):
     assert (scalars["steps/accepted"], scalars["steps/rejected"]) == ([4, 4], [0, 0])
     assert (scalars["val/nfe/forward"], scalars["val/steps/accepted"]) == ([16], [4])
     assert scalars["per_block/block/test/nfe/forward"] == [tested["test/nfe/forward"]] == [16]
-    assert "val/nfe/backward" not in scalars
+    assert not {"val/nfe/backward", "steps/per_sample_max"} & scalars.keys()
     assert min(scalars["time/forward_ms"] + scalars["time/backward_ms"] + scalars["memory/saved_mb"]) > 0
     assert not model.block._solve_hooks
 
@@ -73,6 +73,20 @@ def test_a_point_is_the_mean_of_the_batches_since_the_last(tmp_path):
     assert scalars["steps/rejection_rate"][0] == pytest.approx(
         rejected / (rejected + a.accepted + b.accepted)
     )
+
+
+def test_per_sample_steps_are_logged_as_their_mean_and_maximum(tmp_path):
+    model, rates = Decay(Solver(per_sample=True)), torch.tensor([1.0, 30.0, 5.0])
+    model.start, batches = torch.nn.Parameter(torch.ones(3)), torch.utils.data.DataLoader(rates, batch_size=3)
+    logged_trainer(tmp_path, SolverMonitor()).fit(model, batches, batches)
+    steps = [ODEBlock(model.block.func).solve(torch.ones(1), [0, 1], rate).stats.accepted for rate in rates]
+    scalars = read_scalars(tmp_path)
+    for prefix in ("", "val/", "per_block/block/"):
+        assert scalars[f"{prefix}steps/per_sample_mean"] == pytest.approx([sum(steps) / 3])
+        assert scalars[f"{prefix}steps/per_sample_max"] == [max(steps)]
+    events = read_events(tmp_path)
+    assert sum(events.Histograms("step_size_log10/block")[-1].histogram_value.bucket) == sum(steps)
+    assert events.Images("step_times/block")
 
 
 def test_tensorboard_gets_histograms_a_figure_the_settings_and_a_layout(tmp_path):

@@ -43,7 +43,7 @@ class Mlp(nn.Module):
         self.net = nn.Sequential(nn.Linear(size, width), *extra, nn.Tanh(), nn.Linear(width, size))
 
     def forward(self, t, z):
-        return self.net(z) * torch.cos(t)
+        return self.net(z) * torch.cos(t.unsqueeze(1) if t.dim() else t)
 
 
 def forced(t, z):

@@ -23,6 +23,8 @@ SOLVERS = {
     "fixed and replayed": {"method": "rk4", "step_size": 0.5, "graph_budget_mb": 0},
     "stiff": {"method": "rodas5p", "rtol": 1e-5, "atol": 1e-5},
     "auto and replayed": {"method": "auto", "rtol": 1e-6, "atol": 1e-6, "graph_budget_mb": 0},
+    "per sample": {"per_sample": True},
+    "per sample, fixed": {"per_sample": True, "method": "rk4", "step_size": 0.5, "graph_budget_mb": 0},
 }
 
 
@@ -80,7 +82,8 @@ def test_a_device_gives_the_cpu_s_gradient_and_keeps_as_much(stand_in, solver, k
 
 def test_a_float32_solve_needs_no_float64_on_the_device(stand_in, solver):
     stand_in.has_float64 = False
-    field, z0 = Mlp(3, 8, nn.BatchNorm1d(8)).float(), torch.randn(4, 3).float()
+    norm = nn.LayerNorm(8) if solver.per_sample else nn.BatchNorm1d(8)
+    field, z0 = Mlp(3, 8, norm).float(), torch.randn(4, 3).float()
     assert_same(solved(field, z0, solver, stand_in.device)[1], solved(field, z0, solver, "cpu")[1], 1e-4)
 
 
@@ -90,7 +93,8 @@ def test_the_host_waits_at_most_once_for_each_attempted_step(stand_in, solver):
     solution = solve(field, z0, [0, 0.3, 1, 4], solver)
     stats, forward_reads = solution.stats, stand_in.reads
     assert stats.accepted > 3 and stats.rejected >= solver.adaptive
-    assert forward_reads <= (stats.accepted + stats.rejected if solver.adaptive else 1)
+    checks = solver.per_sample  # whether the rows are independent
+    assert forward_reads <= checks + (stats.accepted + stats.rejected if solver.adaptive else 1)
 
     solution.z.sum().backward()
     allowed = {

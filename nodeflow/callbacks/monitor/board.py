@@ -44,10 +44,12 @@ class SolverBoard:
         if self._writer is None:
             return
         longest: dict[str, np.ndarray] = {}
-        for block, _, step_times in solves:
+        for block, stats, step_times in solves:
             times = step_times.numpy()
-            sizes = np.abs(np.diff(times))
+            sizes = np.abs(np.diff(times, axis=0))
             if sizes.any():
+                if stats.accepted_per_sample:
+                    times = times[:, np.argmax(stats.accepted_per_sample)].copy()
                 self._sizes[block].append(sizes[sizes > 0])
                 longest[block] = max(longest.get(block, times), times, key=len)
         for block, times in longest.items():
@@ -137,6 +139,7 @@ def _layout() -> dict[str, dict[str, list]]:
             "Backward NFE": "nfe/backward",
             "Forward NFE in validation": "val/nfe/forward.*",
             "Steps, accepted and rejected": "steps/(accepted|rejected)",
+            "Steps of a sample, mean and maximum": "steps/per_sample_.*",
             "Rejection rate": "steps/rejection_rate",
             "Solve time in ms, forward and backward": "time/.*",
             "Memory held for backward, in MiB": "memory/saved_mb",

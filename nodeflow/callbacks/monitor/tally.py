@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from nodeflow.ode import Stats
@@ -28,6 +29,7 @@ _BACKWARD = (
     ("time/backward_ms", "backward_seconds", 1e3),
     ("memory/saved_mb", "saved_bytes", 2**-20),
 )
+_SAMPLE_MEAN, _SAMPLE_MAX = "steps/per_sample_mean", "steps/per_sample_max"
 
 
 class Tally:
@@ -43,8 +45,11 @@ class Tally:
             sums = self.blocks[block]
             for _, field, _ in _FORWARD + _BACKWARD:
                 sums[field] += getattr(stats, field)
+            if steps := stats.accepted_per_sample:
+                sums[_SAMPLE_MEAN] += sum(steps) / len(steps)
+                sums[_SAMPLE_MAX] += max(steps)
             times = step_times.numpy()
-            sums["span"] += abs(float(times[-1] - times[0]))
+            sums["span"] += float(np.max(np.abs(times[-1] - times[0]), initial=0))
 
     def total(self, field: str) -> float:
         return sum(sums[field] for sums in self.blocks.values())
@@ -81,5 +86,6 @@ class Summary:
 
     def _means(self, sums: Counter) -> dict[str, float]:
         means = {name: sums[field] * unit / self._batches for name, field, unit in self._series}
+        means |= {name: sums[name] / self._batches for name in (_SAMPLE_MEAN, _SAMPLE_MAX) if name in sums}
         attempts = sums["accepted"] + sums["rejected"]
         return means | {"steps/rejection_rate": sums["rejected"] / max(attempts, 1)}

@@ -13,6 +13,7 @@ from nodeflow.ode.step.stiff.detection import Evidence
 
 MAX_NON_FINITE_IN_A_ROW = 30  # by then the step is 1e-21 of what it was
 SLIVER = 1e-9  # of a step; a gap this small before a stop is rounding, and joins the step
+LOWEST_REMEMBERED_RATIO = 1e-4  # or one lucky step would make the PI controller shrink the next but one
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class AdaptiveController:
         self._accepted += 1
         factor = self._factor(ratio, settings.gains)
         self._size = size * (factor if settings.shrink_after_accepting else max(factor, 1.0))
-        self._previous_ratio = max(ratio, 1e-4)
+        self._previous_ratio = max(ratio, LOWEST_REMEMBERED_RATIO)
         if self.warm_step is None:
             self.warm_step = float(self._size)
         if step.t1 == self._stops[-1]:

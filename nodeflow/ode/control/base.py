@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import Traced, slip_of
 
 
@@ -20,7 +21,7 @@ class Controller(Protocol):
     def warm_step(self) -> float | None:
         """A good first step for a similar solve."""
 
-    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
+    def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
         """The time at which the next attempt ends."""
 
     def accepts(self, step: Step) -> bool:

@@ -79,3 +79,10 @@ def non_finite_fixed_step(index: int, t0: float, t1: float) -> SolverError:
         "step_size, or let an adaptive method choose).",
         t0,
     )
+
+
+def in_sample(sample: int, error: SolverError) -> SolverError:
+    """`error`, as the failure of one row of a per-sample solve."""
+    error.sample = sample
+    error.add_context(f"In sample {sample}")
+    return error

@@ -49,7 +49,7 @@ class Layers:
     """
 
     def __init__(self, surroundings: list[object], device: torch.device) -> None:
-        modules = [found for found in surroundings if isinstance(found, nn.Module)]
+        self.modules = modules = [found for found in surroundings if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
         self._buffered = [module for module in training if own_buffers(module)]

@@ -57,6 +57,15 @@ class Layout:
         parts = zip(packed.split(self.sizes, dim=-1), self.row_shapes, strict=True)
         return [part.view((*packed.shape[:-1], *shape)) for part, shape in parts]
 
+    def flat(self, packed: Tensor) -> Tensor:
+        """As `[*batch, elements]`."""
+        return packed.reshape(*self.batch, sum(self.sizes))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """A value for each row, in a shape that broadcasts against the packed state."""
+        dimensions = 1 if self.is_tuple else len(self.row_shapes[0])
+        return values.view(*values.shape, *[1] * dimensions) if self.batch else values
+
     def leaves(self, state: Any) -> list[Tensor]:
         """The members, from the user's structure."""
         return list(state) if self.is_tuple else [state]

@@ -17,14 +17,15 @@ from nodeflow.ode.gradients.graph import sealed
 from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
 from nodeflow.ode.gradients.stored_states import Checkpoints
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.outputs import BatchedOutputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import graph_is_retained, saved_tensors_are_hooked
 
 
 class Span(NamedTuple):
-    t0: float
-    t1: float
+    t0: Time
+    t1: Time
     held: range  # the outputs inside
 
 
@@ -33,7 +34,7 @@ class AcaRecorder(BackpropRecorder):
 
     def __init__(
         self,
-        outputs: Outputs,
+        outputs: BatchedOutputs,
         constants: Iterable[object],
         captures: Captures,
         budget: float,
@@ -52,6 +53,9 @@ class AcaRecorder(BackpropRecorder):
         self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
+        if step.went_astray and step.z1.requires_grad and self._budget > 0 and not self._spans:
+            # No gradient is meant to flow through that attempt, but zero times an infinite derivative is NaN.
+            step = self._stepper.retake(step)
         held = self.outputs.claim(step)
         if not self._spans:
             if self._fits(step):
@@ -92,7 +96,7 @@ class Replay:
     """The backward pass over the steps that left only checkpoints."""
 
     stepper: Stepper
-    outputs: Outputs
+    outputs: BatchedOutputs
     spans: list[Span]
     uses: Uses
     stats: Stats
@@ -165,11 +169,12 @@ class _Replayed(torch.autograd.Function):
     def forward(
         ctx: Any, replay: Replay, values: tuple[list[Tensor], list[Tensor]], start: Tensor, *captured: Tensor
     ) -> tuple[Tensor, Tensor]:
-        between, slabs = values
-        ctx.replay = replay
+        pieces, slabs = values
+        between = joined(pieces, start)
+        ctx.replay, ctx.between_shape = replay, between.shape
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(start, *slabs)
-        return joined(between, start), slabs[-1][-1].clone()
+        return between, slabs[-1][-1].clone()
 
     @staticmethod
     def backward(
@@ -182,8 +187,7 @@ class _Replayed(torch.autograd.Function):
         if not graph_is_retained():
             del ctx.replay  # it holds the field, which may hold this node
         if grad_between is None:
-            count = replay.spans[-1].held.stop - replay.spans[0].held.start
-            grad_between = states[0].new_zeros(()).expand(count, *states[0].shape)
+            grad_between = start.new_zeros(()).expand(ctx.between_shape)
         if grad_last is None:
             grad_last = torch.zeros_like(states[0])
         with blaming(replay.block):

@@ -36,6 +36,8 @@ class Witness(NamedTuple):
 class AdjointRecorder(BackpropRecorder):
     """Keeps nothing of a step but the outputs in it. Its graph only shows which tensors the field uses."""
 
+    outputs: Outputs
+
     def __init__(
         self,
         outputs: Outputs,

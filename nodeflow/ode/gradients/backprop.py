@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.gradients.graph import graph_bytes, storages
-from nodeflow.ode.step.outputs import Outputs
+from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.torch_internals import next_node_number
 
@@ -25,7 +25,7 @@ class BackpropRecorder:
         constants: Tensors that exist anyway, and so do not count as memory held by a graph.
     """
 
-    def __init__(self, outputs: Outputs, constants: Iterable[object] = ()) -> None:
+    def __init__(self, outputs: BatchedOutputs, constants: Iterable[object] = ()) -> None:
         self.outputs = outputs
         self.saved_bytes = 0
         self._since = next_node_number()

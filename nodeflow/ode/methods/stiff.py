@@ -69,6 +69,12 @@ class Switch:
     stiff_steps: int
     calm_steps: int
 
+    @cached_property
+    def interpolant(self) -> Interpolant:
+        """For the stages of both methods, one after the other, where those of one are zero."""
+        rows = zip(self.explicit.interpolant.weights, self.stiff.interpolant.weights, strict=True)
+        return Interpolant([[*explicit, *stiff] for explicit, stiff in rows])
+
     def at_tolerance(self, tolerance: float) -> "Switch":
         """With a lower limit for a tight tolerance, where a fast mode's error shortens the steps further."""
         return replace(self, limit=min(self.limit, _BEYOND_SMOOTH * tolerance ** (1 / self.explicit.order)))

@@ -23,6 +23,8 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal("its state is neither float32 nor float64")
     if problem.event is not None:
         raise Refusal("the solve has an event")
+    if plan.per_sample:
+        raise Refusal("its samples take their own steps")
     if plan.gradient != "aca" and torch.is_grad_enabled():
         raise Refusal(f"its gradient is {plan.gradient}, not aca")
     if stepping.norm is not None and stepping.adaptive:

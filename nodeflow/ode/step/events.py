@@ -12,7 +12,6 @@ from nodeflow.ode.field.state import Layout, describe
 from nodeflow.ode.solution import Event
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stepper import Step, Stepper
-from nodeflow.ode.time.traced import exact
 
 EventFunction = Callable[[Tensor, Any], Tensor]
 
@@ -82,20 +81,13 @@ class EventWatch:
         return before if before != t0 else math.nextafter(t0, t1)
 
     def event(self, z: Tensor) -> Event:
-        """The event, from the differentiable state at its time.
-
-        By the implicit function theorem, a change dg of the event function moves the time by -dg / (dg/dt).
-        """
+        """The event, from the differentiable state at its time."""
         assert self._crossing is not None
         t, found, velocity, element = self._crossing
         z, time = found + (z - z.detach()), self._stepper.clock.tensor(t)
-        value = self._values(time, z)[element]
-        if not (value.requires_grad and torch.is_grad_enabled()):
-            return Event(exact(t), self._layout.unpack(z), element)
-        delay = time.new_zeros((), requires_grad=True)
-        later = self._values(time + delay, found + delay * velocity)[element]
-        (rate,) = torch.autograd.grad(later, delay, retain_graph=True, materialize_grads=True)
-        shift = _Shift.apply(value, rate)
+        shift = time_shift(
+            lambda delay, z: self._values(time + delay, z + delay * velocity)[element], z, time
+        )
         return Event(shift.cpu().double() + t, self._layout.unpack(z + shift * velocity), element)
 
     def _beyond_rounding(self, step: Step) -> float:
@@ -109,12 +101,28 @@ class EventWatch:
         return self._values(self._stepper.clock.tensor(t), z).detach().sign()
 
     def _values(self, t: Tensor, z: Tensor) -> Tensor:
-        values = self._function(t, self._layout.unpack(z.clone()))
-        if not isinstance(values, Tensor) or not values.is_floating_point():
-            raise TypeError(
-                f"The event function must return a floating-point tensor, not {describe(values)}."
-            )
-        return values.flatten()
+        return event_values(self._function, self._layout, t, z).flatten()
+
+
+def event_values(function: EventFunction, layout: Layout, t: Tensor, z: Tensor) -> Tensor:
+    values = function(t, layout.unpack(z.clone()))
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        raise TypeError(f"The event function must return a floating-point tensor, not {describe(values)}.")
+    return values
+
+
+def time_shift(crossing: Callable[[Tensor, Tensor], Tensor], z: Tensor, time: Tensor) -> Tensor:
+    """Zeros with the gradient of an event's `time`. `crossing(delay, z)` is its function, that much later.
+
+    By the implicit function theorem, a change dg of the event function moves the time by -dg / (dg/dt).
+    """
+    value = crossing(torch.zeros_like(time), z)
+    if not (value.requires_grad and torch.is_grad_enabled()):
+        return torch.zeros_like(time)
+    delay = torch.zeros_like(time, requires_grad=True)
+    later = crossing(delay, z.detach()).sum()
+    (rate,) = torch.autograd.grad(later, delay, retain_graph=True, materialize_grads=True)
+    return _Shift.apply(value, rate)
 
 
 class _Shift(torch.autograd.Function):
@@ -129,9 +137,10 @@ class _Shift(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         if torch.is_grad_enabled():
             raise GradientError("An event time has first derivatives only. Drop create_graph=True.")
-        if ctx.rate == 0:
+        flat = ctx.rate == 0
+        if (flat & (grad != 0)).any():
             raise GradientError(
                 "The event function is flat where it changes sign, so the event's time has no derivative. "
                 "Use a function that crosses zero with a slope."
             )
-        return -grad / ctx.rate, None
+        return -grad / ctx.rate.masked_fill(flat, 1), None

@@ -1,5 +1,6 @@
 """The solution at the output times that lie between the ends of the interval."""
 
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import vector
 
 # Small states are interpolated many steps at a time, since the cost is then all overhead.
@@ -15,21 +17,16 @@ _BATCH_ELEMENTS = 4096
 _BATCH_STEPS = 24
 
 
-class Outputs:
-    """Assigns output times to steps and interpolates them.
+class BatchedOutputs(ABC):
+    """Interpolates outputs, which are numbered in the order of the steps that hold them.
 
     Args:
-        stepper: What makes the steps.
-        times: The output times without the first and the last.
-        slips: Zeros that carry the gradient of `times`, if they need one.
+        slips: Zeros that carry the gradient of the output times, if they need one.
     """
 
-    def __init__(self, stepper: Stepper, times: list[float], slips: Tensor | None) -> None:
-        self.times, self._slips = times, slips
-        self.stopped = False
-        self._stepper = stepper
-        self._ascending = times if stepper.clock.direction > 0 else [-t for t in times]
-        self._claimed = 0
+    def __init__(self, slips: Tensor | None) -> None:
+        self.stopped = False  # whether an event has ended the whole solve
+        self._slips = slips
         self._pending: list[tuple[Step, range]] = []
         self._done: list[Tensor] = []
 
@@ -37,22 +34,17 @@ class Outputs:
     def time_gradients(self) -> list[Tensor]:
         return [] if self._slips is None else [self._slips]
 
-    def stop_at(self, t: float) -> None:
+    @abstractmethod
+    def stop_at(self, t: Time) -> None:
         """Make `t`, which needs no gradient, the last output time."""
-        key = self._stepper.clock.direction * t
-        count = bisect_right(self._ascending, key)
-        self.times, self._ascending = [*self.times[:count], t], [*self._ascending[:count], key]
-        if self._slips is not None:
-            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(1)])
-        self.stopped = True
 
+    @abstractmethod
     def claim(self, step: Step) -> range:
-        """The indices of the output times that the next accepted step holds."""
-        first = self._claimed
-        self._claimed = bisect_right(self._ascending, self._stepper.clock.direction * float(step.t1), first)
-        if self._claimed > first:
-            self._stepper.prepare_interpolation(step)
-        return range(first, self._claimed)
+        """The numbers of the outputs that the next accepted step holds."""
+
+    @abstractmethod
+    def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
+        """The consecutive outputs that some steps of one method hold."""
 
     def add(self, step: Step, held: range) -> None:
         if held:
@@ -73,8 +65,32 @@ class Outputs:
             self._done.append(self.interpolate(self._pending))
             self._pending = []
 
+
+class Outputs(BatchedOutputs):
+    """The whole state at each of `times`, which are the output times without the first and the last."""
+
+    def __init__(self, stepper: Stepper, times: list[float], slips: Tensor | None) -> None:
+        super().__init__(slips)
+        self.times, self._stepper = times, stepper
+        self._ascending = times if stepper.clock.direction > 0 else [-t for t in times]
+        self._claimed = 0
+
+    def stop_at(self, t: float) -> None:
+        key = self._stepper.clock.direction * t
+        count = bisect_right(self._ascending, key)
+        self.times, self._ascending = [*self.times[:count], t], [*self._ascending[:count], key]
+        if self._slips is not None:
+            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(1)])
+        self.stopped = True
+
+    def claim(self, step: Step) -> range:
+        first = self._claimed
+        self._claimed = bisect_right(self._ascending, self._stepper.clock.direction * float(step.t1), first)
+        if self._claimed > first:
+            self._stepper.prepare_interpolation(step)
+        return range(first, self._claimed)
+
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
-        """The consecutive outputs that some steps of one method hold, by one matrix product."""
         steps = [step for step, _ in batch]
         held = slice(batch[0][1].start, batch[-1][1].stop)
         times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
@@ -83,13 +99,7 @@ class Outputs:
         owner = torch.tensor([i for i, (_, indices) in enumerate(batch) for _ in indices], device="cpu")
         ends = vector([t for step in steps for t in (step.t0, step.t1)], torch.float64, "cpu")
         t0, t1 = ends.view(-1, 2)[owner].unbind(1)
-
-        # An output at a step's end is measured from there, which makes it that state exactly.
-        at_end = times == t1
-        assert steps[0].interpolant is not None
-        polynomials = times.new_tensor(steps[0].interpolant.weights)
-        powers = ((times - t0) / (t1 - t0)).unsqueeze(1).expand(-1, len(polynomials)).cumprod(1)
-        weights = (powers - at_end.unsqueeze(1).double()) @ polynomials * (t1 - t0).unsqueeze(1)
+        weights, at_end = stage_weights(steps[0], times, t0, t1)
         like = steps[0].z0
         matrix = weights.new_zeros(len(times), len(steps), weights.shape[1], dtype=like.dtype)
         matrix[torch.arange(len(times), device="cpu"), owner] = weights.to(like.dtype)
@@ -100,6 +110,16 @@ class Outputs:
             start = states.index_select(0, (2 * owner + at_end).to(like.device))
             outputs = torch.addmm(start, matrix.flatten(1).to(like.device), slopes.reshape(len(slopes), -1))
         return outputs.view(len(times), *like.shape)
+
+
+def stage_weights(step: Step, times: Tensor, t0: Tensor, t1: Tensor) -> tuple[Tensor, Tensor]:
+    """For outputs in steps like `step`: the weights of the stages, and whether they add to its end."""
+    # An output at a step's end is measured from there, which makes it that state exactly.
+    at_end = times == t1
+    assert step.interpolant is not None
+    polynomials = times.new_tensor(step.interpolant.weights)
+    powers = ((times - t0) / (t1 - t0)).unsqueeze(1).expand(-1, len(polynomials)).cumprod(1)
+    return (powers - at_end.unsqueeze(1).double()) @ polynomials * (t1 - t0).unsqueeze(1), at_end
 
 
 def joined(pieces: list[Tensor], like: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.jacobian import linearise
 from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
 from nodeflow.ode.step.tolerance import Tolerance
-from nodeflow.ode.time.clock import Clock
+from nodeflow.ode.time.clock import Clock, Time
 from nodeflow.ode.time.traced import Traced, vector
 
 # The first slope and the probe check the field. With most methods, nothing else would need it compiled alone.
@@ -33,8 +33,8 @@ _EAGER_EVALUATIONS = 2
 class Step:
     """One attempt to go from `z0` at `t0` to `z1` at `t1`."""
 
-    t0: float
-    t1: float
+    t0: Time
+    t1: Time
     z0: Tensor
     start_slope: Tensor
     interpolant: Interpolant | None  # None if the solve has no outputs between steps
@@ -43,6 +43,7 @@ class Step:
     slopes: Tensor | None  # all stages, stacked, for the interpolant
     error_ratio: Tensor | None = None
     stiffness: Tensor | None = None  # while the method may still change over
+    went_astray: bool = False  # whether the graph also has some sample's attempt that failed badly
 
     @property
     def results(self) -> list[Tensor]:
@@ -75,7 +76,7 @@ class Stepper:
     def __post_init__(self) -> None:
         self._before_attempt = Snapshot([])
         self._stiff = self.switch.stiff if self.switch else self.tableau
-        self._stiff_from: Any = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
+        self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
             keeps_stages = dense or self.switch is not None
@@ -102,10 +103,10 @@ class Stepper:
         buffers.restore()
         return slope
 
-    def first_slope(self, t: float, z: Tensor) -> Tensor:
+    def first_slope(self, t: Time, z: Tensor) -> Tensor:
         return self.evaluate(self.clock.tensor(self.clock.leaving(t)), z)
 
-    def attempt(self, t0: float, t1: float, z0: Tensor, slope: Tensor) -> Step:
+    def attempt(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor) -> Step:
         self._before_attempt = self.layers.snapshot()
         step = self._step(t0, t1, z0, slope, judged=True)
         if self.layers.noise_appeared():
@@ -116,11 +117,16 @@ class Stepper:
     def undo_attempt(self) -> None:
         self._before_attempt.restore()
 
-    def change_over(self, t: float) -> None:
+    def retake(self, step: Step) -> Step:
+        """The last attempt once more, with only what stood of it in the graph."""
+        self.undo_attempt()
+        return self._step(step.t0, step.t1, step.z0, step.start_slope, judged=False)
+
+    def change_over(self, t: Time) -> None:
         """Take the steps from `t` on with the stiff method."""
         self._stiff_from = t
 
-    def is_stiff_at(self, t: float) -> bool:
+    def is_stiff_at(self, t: Time) -> Any:
         return (
             self._stiff_from is not None and self.clock.direction * (float(t) - float(self._stiff_from)) >= 0
         )
@@ -135,7 +141,7 @@ class Stepper:
             yield
         stats.nfe_backward += self.evaluations - before
 
-    def replay(self, t0: float, t1: float, z0: Tensor) -> Step:
+    def replay(self, t0: Time, t1: Time, z0: Tensor) -> Step:
         """An accepted step once more, without the stages that only judged it."""
         return self._step(t0, t1, z0, self.first_slope(t0, z0), judged=False)
 
@@ -150,10 +156,10 @@ class Stepper:
                 slopes.append(probe(t, Sum.of(row).added_to(step.z0, h, slopes)))
             step.slopes = torch.stack(slopes)
 
-    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
         return (self._stiff_step if self.is_stiff_at(t0) else self._explicit_step)(t0, t1, z0, slope, judged)
 
-    def _explicit_step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _explicit_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
         scheme, clock = self._scheme if judged else self._replay_scheme, self.clock
         self.evaluations += len(scheme.fractions)
         # Rewinding the random stream between stages cannot be compiled; the field alone still is.
@@ -175,7 +181,7 @@ class Stepper:
             step.slopes = step.slopes if self.interpolant else None
         return step
 
-    def _stiff_step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _stiff_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
         tableau = self._stiff
         assert isinstance(tableau, RosenbrockTableau)
         start = self.clock.tensor(self.clock.leaving(t0))
@@ -200,13 +206,11 @@ class Stepper:
         evaluate = self.field if eager or self.compiled is None else self.compiled.evaluate
         return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
 
-    def _within(self, t0: float, t1: float, evaluate: Evaluate) -> Evaluate:
+    def _within(self, t0: Time, t1: Time, evaluate: Evaluate) -> Evaluate:
         """`evaluate`, for the stages of one step."""
         return evaluate
 
-    def _timing(
-        self, t0: float, t1: float, fractions: Sequence[float]
-    ) -> tuple[list[Tensor], float | Tensor]:
+    def _timing(self, t0: Time, t1: Time, fractions: Sequence[float]) -> tuple[list[Tensor], float | Tensor]:
         """The times that the field gets at these fractions of a step, and the step's size."""
         clock, h = self.clock, t1 - t0
         times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)]

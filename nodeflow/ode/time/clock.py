@@ -5,11 +5,14 @@ import struct
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from nodeflow.ode.time.traced import Traced, exact, moved
+
+Time: TypeAlias = Any  # a float; with per-sample steps, an array with one for each sample
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,9 @@ class Clock:
             )
         if self.low > self.high:
             self.low, self.high = low, high
+
+    def is_over(self, t: float) -> bool:
+        return t == self.end
 
     def tensor(self, t: float) -> Tensor:
         """`t` as the field receives it."""

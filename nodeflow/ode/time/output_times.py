@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,16 +29,56 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
         t = torch.stack([scalar.squeeze() for scalar in scalars])
     if t.dim() != 1:
         raise ValueError(
-            f"`t` must be one-dimensional, shared by the whole batch, not of shape {tuple(t.shape)}."
+            f"`t` must be one-dimensional, shared by the whole batch, not of shape {tuple(t.shape)}. "
+            "Times of shape [times, batch] need per_sample=True."
         )
     return _checked(t.tolist(), open_ended), t if t.requires_grad and torch.is_grad_enabled() else None
+
+
+def read_sample_times(t: Times, samples: int, open_ended: bool) -> tuple[np.ndarray, Tensor | None]:
+    """The times as `[times, samples]`, and as a tensor that broadcasts to that if they need a gradient."""
+    table = t if isinstance(t, Tensor) else _stacked(t)
+    if table is None or table.dim() < 2:
+        shared, tensor = read_times(t, open_ended)
+        return np.tile(np.array(shared)[:, None], samples), None if tensor is None else tensor.unsqueeze(1)
+    if table.dim() > 2 or table.shape[1] not in (1, samples) or not len(table):
+        raise ValueError(
+            f"`t` must have the shape [times] or [times, batch], with a batch of {samples}, not "
+            f"{list(table.shape)}. A sample with fewer times repeats its last."
+        )
+    times = table.detach().cpu().double().expand(-1, samples).numpy().copy()
+    rising, falling = (times[1:] >= times[:-1]).all(axis=0), (times[1:] <= times[:-1]).all(axis=0)
+    bounded = np.isfinite(times[:-1] if open_ended and len(times) > 1 else times).all(axis=0)
+    for sample in np.flatnonzero(~((rising | falling) & bounded)):
+        try:
+            _checked(times[:, sample].tolist(), open_ended)
+        except ValueError as error:
+            raise ValueError(f"In sample {sample}: {error}") from None
+    return times, table if table.requires_grad and torch.is_grad_enabled() else None
+
+
+def _stacked(t: Times) -> Tensor | None:
+    """As a table, if some of the times have a value for each sample."""
+    if not isinstance(t, Sequence | np.ndarray) or not any(map(np.ndim, t)):
+        return None
+    rows = [
+        torch.as_tensor(row, device="cpu", dtype=None if torch.is_tensor(row) else torch.float64) for row in t
+    ]
+    if len({row.shape for row in rows if row.numel() != 1}) > 1:
+        raise ValueError(
+            f"Each time in `t` is one number or one for each sample, but their shapes are "
+            f"{[list(row.shape) for row in rows]}. A sample with fewer times repeats its last."
+        )
+    return torch.stack(torch.broadcast_tensors(*map(Tensor.double, rows)))
 
 
 def _checked(items: Sequence[float | Tensor], open_ended: bool) -> list[float]:
     try:
         times = [float(item) for item in items]
     except (TypeError, ValueError):
-        raise TypeError("`t` must hold one real number for each output time.") from None
+        raise TypeError(
+            "`t` must hold one real number for each output time, or with per_sample=True one for each sample."
+        ) from None
     if not times:
         raise ValueError("`t` is empty. It needs at least the start time.")
     bounded = times[:-1] if open_ended and len(times) > 1 and math.isinf(times[-1]) else times

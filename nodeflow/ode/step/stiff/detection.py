@@ -13,12 +13,13 @@ from nodeflow.ode.step.tolerance import Tolerance
 @torch.no_grad()
 def stiffness(switch: Switch, tolerance: Tolerance, z0: Tensor, z1: Tensor, slopes: Tensor) -> Tensor:
     """The step size times the field's fastest rate. Lengths are Euclidean, in units of the tolerance."""
-    scale, batch = tolerance.scale_of_step(z0, z1), tolerance.layout.batch
+    scale = tolerance.scale_of_step(z0, z1)
     stages, (*_, before_last, last) = slopes.unbind(), switch.explicit.a
     apart = Sum.of_difference(last, before_last)
-    differences = torch.stack([stages[-1] - stages[-2], apart.added_to(torch.zeros_like(scale), 1.0, stages)])
-    rows = (differences / scale).unsqueeze(-1).flatten(1 + len(batch))
-    of_slopes, of_states = torch.linalg.vector_norm(rows, dim=-1)
+    of_slopes, of_states = (
+        torch.linalg.vector_norm(tolerance.layout.flat(difference / scale), dim=-1)
+        for difference in (stages[-1] - stages[-2], apart.added_to(torch.zeros_like(z0), 1.0, stages))
+    )
     return (of_slopes / of_states).nan_to_num(0.0, 0.0)
 
 

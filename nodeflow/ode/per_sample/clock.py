@@ -1,0 +1,112 @@
+"""An interval for each sample, and the times that the field gets to see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nodeflow.ode.time.clock import Clock, Jumps
+
+Moments = NDArray[np.float64]  # a time for each sample
+Rows = NDArray[np.bool_]  # some of the samples
+
+
+class SampleClock:
+    """What `Clock` is to one interval.
+
+    Args:
+        times: The output times, as `[times, batch]`.
+        slips: Zeros that carry their gradient, if they need one.
+        stops: Times at which a step must end.
+        adaptive: Whether each step is measured from the one before, and not from the start.
+
+    Attributes:
+        intervals: A clock for each distinct interval.
+        interval_of: Which of them each sample has.
+        stops: Where each sample's steps must end, as `[batch, stops]`. Its end fills the row.
+        stopped: The samples that have met their event.
+        finish: The time of that event, or else the end.
+    """
+
+    def __init__(
+        self,
+        times: Moments,
+        slips: Tensor | None,
+        like: Tensor,
+        jumps: Jumps,
+        stops: Sequence[float],
+        adaptive: bool,
+    ) -> None:
+        self.start, self.end = times[0], times[-1]
+        self.dtype, self.device = like.dtype.to_real(), like.device
+        self.stopped, self.finish = np.zeros(len(self.start), dtype=bool), self.end
+        self._slips, self._jumps, self._adaptive = slips, list(jumps.times), adaptive
+
+        numbers: dict[tuple[float, float], int] = {}
+        pairs = zip(self.start.tolist(), self.end.tolist(), strict=True)
+        self.interval_of = np.array(
+            [numbers.setdefault(pair, len(numbers)) for pair in pairs], dtype=np.int64
+        )
+        self.intervals = [Clock(start, end, like, jumps) for start, end in numbers]
+        table = np.empty((len(numbers), 4 + len(stops)))
+        for row, clock in zip(table, self.intervals, strict=True):
+            known = [clock.direction, clock.low, clock.high, *clock.between_ends(stops)]
+            row[: len(known)], row[len(known) :] = known, clock.end
+        self.direction, self._low, self._high = table[self.interval_of, :3].T
+        self.stops = table[self.interval_of, 3:]
+
+    def stop(self, rows: Rows, t: Moments) -> None:
+        self.stopped, self.finish = self.stopped | rows, np.where(rows, t, self.finish)
+
+    def running(self, t: Moments) -> Rows:
+        return (t != self.end) & ~self.stopped
+
+    def is_over(self, t: Moments) -> bool:
+        return not self.running(t).any()
+
+    def jumps_at(self, t: Moments) -> bool:
+        """Whether any sample is about to leave a jump."""
+        return bool(self._jumps) and bool(self.running(t)[self._on_jumps(t)].any())
+
+    def tensor(self, t: Moments | Tensor) -> Tensor:
+        """`t` as the field receives it."""
+        return torch.as_tensor(t, device="cpu").to(self.dtype, copy=True).to(self.device)
+
+    def exact(self, t: Moments) -> Tensor:
+        """Ends of steps as a float64 CPU tensor, with their gradient."""
+        return torch.from_numpy(t) if self._slips is None else torch.from_numpy(t) + self._slip(t)
+
+    def leaving(self, t: Moments) -> Tensor:
+        """The times of the first stage of steps from `t`."""
+        inside = t.clip(self._low, self._high)
+        for row in self._on_jumps(t):
+            inside[row] = self.intervals[self.interval_of[row]].leaving(t[row])
+        return torch.from_numpy(inside) if self._slips is None else torch.from_numpy(inside) + self._slip(t)
+
+    def timing(self, t0: Moments, t1: Moments, fractions: Sequence[float]) -> Tensor:
+        """A row for the time of each later stage of steps from `t0` to `t1`, and a last for their sizes."""
+        h = t1 - t0
+        stages = [t1 if c == 1.0 else t0 + c * h for c in fractions]
+        rows = np.array([*stages, h])
+        rows[:-1] = np.minimum(np.maximum(rows[:-1], self._low), self._high)
+        for i in self._on_jumps(t1):
+            rows[:-1, i] = self.intervals[self.interval_of[i]].stage_times(t0[i], t1[i], fractions)
+        timing = torch.from_numpy(rows)
+        if self._slips is not None:
+            first, last = self._slip(t0), self._slip(t1)
+            timing = timing + torch.stack([*(first.lerp(last, c) for c in fractions), last - first])
+        return timing.to(self.dtype).to(self.device)
+
+    def _on_jumps(self, t: Moments) -> list[int]:
+        return np.flatnonzero(np.isin(t, self._jumps)).tolist() if self._jumps else []
+
+    def _slip(self, t: Moments) -> Tensor:
+        """Step sizes are constants, so a step's end moves with the start unless a stop holds it."""
+        assert self._slips is not None
+        if self._adaptive:
+            free = self.direction * t < self.direction * self.stops[:, 0]
+        else:
+            free = (t[:, None] != self.stops).all(axis=1)
+        return self._slips[0] * torch.from_numpy(free) + self._slips[-1] * torch.from_numpy(t == self.end)

@@ -1,0 +1,84 @@
+"""Each sample's solution at its own output times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nodeflow.ode.per_sample.clock import Moments
+from nodeflow.ode.per_sample.stepper import SampleStepper
+from nodeflow.ode.step.outputs import BatchedOutputs, stage_weights
+from nodeflow.ode.step.stepper import Step
+
+
+class SampleOutputs(BatchedOutputs):
+    """An output is one sample at one time. They are numbered in the order in which steps come to hold them.
+
+    Args:
+        stepper: What makes the steps.
+        times: The output times without the first and the last, as `[times, batch]`.
+        slips: Zeros that carry the gradient of `times`, if they need one.
+    """
+
+    def __init__(self, stepper: SampleStepper, times: Moments, slips: Tensor | None) -> None:
+        self._stepper, self._clock = stepper, stepper.clock
+        # One more time is the event's, which no step reaches until it is known.
+        self._times = np.vstack([times, self._clock.direction * np.inf])
+        super().__init__(None if slips is None else torch.cat([slips, slips.new_zeros(1, times.shape[1])]))
+        self._ascending = np.ascontiguousarray((self._clock.direction * self._times).T)
+        self._claimed_of = np.zeros(times.shape[1], dtype=np.int64)
+        self._claimed = 0
+        self._time_of, self._sample_of = np.empty((2, self._times.size), dtype=np.int64)
+
+    def stop_at(self, t: Moments) -> None:
+        """The samples that have met their event, at `t`, have all their later outputs then."""
+        keys = self._clock.direction * t
+        later = (self._ascending > keys[:, None]) & self._clock.stopped[:, None]
+        self._ascending = np.where(later, keys[:, None], self._ascending)
+        self._times = np.where(later.T, t, self._times)
+
+    def claim(self, step: Step) -> range:
+        first = self._claimed
+        if step.interpolant is not None:
+            keys = torch.from_numpy(self._clock.direction * step.t1).unsqueeze(1)
+            reached = torch.searchsorted(torch.from_numpy(self._ascending), keys, right=True).numpy()[:, 0]
+            counts = (reached - self._claimed_of) * (step.t0 != step.t1)
+            self._claimed_of += counts
+            self._claimed += int(counts.sum())
+        if self._claimed > first:
+            samples = np.repeat(np.arange(len(counts)), counts)
+            from_last = np.arange(len(samples)) - counts.cumsum()[samples]
+            self._sample_of[first : self._claimed] = samples
+            self._time_of[first : self._claimed] = self._claimed_of[samples] + from_last
+            self._stepper.prepare_interpolation(step)
+        return range(first, self._claimed)
+
+    def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
+        steps, like = [step for step, _ in batch], batch[0][0].z0
+        held = slice(batch[0][1].start, batch[-1][1].stop)
+        place = self._time_of[held], self._sample_of[held]
+        times = torch.from_numpy(self._times[place])
+        if self._slips is not None:
+            times = times + self._slips[place]
+        owner = np.repeat(np.arange(len(steps)), [len(indices) for _, indices in batch])
+        chosen = torch.from_numpy(owner * len(like) + place[1])  # among the rows of all the steps
+        t0 = torch.cat([self._clock.exact(step.t0) for step in steps]).index_select(0, chosen)
+        t1 = torch.cat([self._clock.exact(step.t1) for step in steps]).index_select(0, chosen)
+        weights, at_end = stage_weights(steps[0], times, t0, t1)
+
+        states = torch.cat([*(step.z0 for step in steps), *(step.z1 for step in steps)])
+        start = states.index_select(0, (chosen + at_end * (len(states) // 2)).to(like.device))
+        slopes = torch.cat([step.slopes for step in steps if step.slopes is not None], dim=1)
+        weights = weights.T.to(self._clock.dtype).to(like.device)
+        weights = weights.view(*weights.shape, *[1] * (like.dim() - 1))
+        return start + (weights * slopes.index_select(1, chosen.to(like.device))).sum(0)
+
+    def arrange(self, pieces: list[Tensor], start: Tensor) -> Tensor:
+        """The outputs as `[times, batch, ...]`, with the event's last. Any that no step held is `start`."""
+        claimed = slice(self._claimed)
+        source = np.tile(self._claimed + np.arange(len(start)), (len(self._times), 1))
+        source[self._time_of[claimed], self._sample_of[claimed]] = np.arange(self._claimed)
+        outputs = torch.cat([*filter(len, pieces), start])
+        chosen = outputs.index_select(0, torch.from_numpy(source).flatten().to(start.device))
+        return chosen.view(len(source), *start.shape)

@@ -1,0 +1,112 @@
+"""A solve in which each sample takes its own steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nodeflow.ode.control.adaptive import AdaptiveSteps
+from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.loop import integrate
+from nodeflow.ode.pace import Outcome
+from nodeflow.ode.per_sample.clock import Moments, SampleClock
+from nodeflow.ode.per_sample.controllers import SampleAdaptiveController, SampleGridController
+from nodeflow.ode.per_sample.coupling import refuse_coupled_rows
+from nodeflow.ode.per_sample.events import SampleEventWatch
+from nodeflow.ode.per_sample.outputs import SampleOutputs
+from nodeflow.ode.per_sample.stepper import SampleStepper
+from nodeflow.ode.per_sample.tolerance import SampleTolerance
+from nodeflow.ode.plan import Plan, Problem
+from nodeflow.ode.solution import Event, Stats
+from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.time.output_times import read_sample_times
+from nodeflow.ode.time.traced import slip_of
+
+
+class SamplePace:
+    """The counterpart of `SharedPace`."""
+
+    def __init__(self, problem: Problem, plan: Plan, layout: Layout, start: Tensor) -> None:
+        self._problem, self._stepping, self._layout, self._start = problem, plan.stepping, layout, start
+        self.times, self.t = read_sample_times(problem.t, len(start), open_ended=problem.event is not None)
+        self._slips = None
+        if self.t is not None:  # an open end has no gradient
+            self._slips = slip_of(self.t.nan_to_num(0.0, 0.0, 0.0)).expand(self.times.shape)
+        assert isinstance(plan.stepping.control, AdaptiveSteps | FixedSteps)
+        self._control = plan.stepping.control
+
+    def make_stepper(self, **parts: Any) -> SampleStepper:
+        stepping, start = self._stepping, self._start
+        clock = SampleClock(
+            self.times, self._slips, start, stepping.jumps, self._control.stops, stepping.adaptive
+        )
+        tolerance = SampleTolerance(stepping.rtol, stepping.atol, stepping.norm, self._layout, start.device)
+        return SampleStepper(start, clock=clock, tolerance=tolerance, **parts)
+
+    def solve(
+        self, stepper: Stepper, make_recorder: Callable[..., BackpropRecorder], stats: Stats
+    ) -> Outcome:
+        assert isinstance(stepper, SampleStepper)
+        problem, clock, start = self._problem, stepper.clock, self._start
+        if not clock.is_over(clock.start):
+            t, length = map(clock.tensor, (clock.leaving(clock.start), clock.end - clock.start))
+            refuse_coupled_rows(
+                stepper.probe, stepper.layers.modules, self._layout, t, length, start, stepper.rounding
+            )
+        controller = (
+            SampleAdaptiveController(self._control, stepper)
+            if isinstance(self._control, AdaptiveSteps)
+            else SampleGridController(self._control, stepper)
+        )
+        outputs = SampleOutputs(stepper, self.times[1:-1], None if self._slips is None else self._slips[1:-1])
+        recorder = make_recorder(outputs, Course(stepper, self._layout, [], Reader(), block=problem.block))
+        watch = None if problem.event is None else SampleEventWatch(problem.event, stepper, start)
+        rounds, _ = integrate(stepper, controller, recorder, start, watch)
+
+        pieces, last = recorder.finish() if len(rounds) > 1 else ([], start)
+        step_times, accepted = _own_steps(np.stack(rounds), clock)
+        stats.saved_bytes = recorder.saved_bytes
+        stats.count_samples(accepted, controller.rejected.tolist())
+        z, event = last.unsqueeze(0), None
+        if not problem.end_only:
+            between, at_event = outputs.arrange(pieces, start).split([max(len(self.times) - 2, 0), 1])
+            z = torch.cat([start.unsqueeze(0), between, z])[: len(self.times)]
+            if watch is not None and clock.stopped.any():
+                z, event = self._hold_at_events(stepper, watch, z, at_event[0])
+        if self._slips is not None and not all(accepted):
+            z = z + self._drift_of_resting(stepper)[-len(z) :]
+        return Outcome(z[0] if problem.end_only else z, torch.from_numpy(step_times), None, event)
+
+    def _hold_at_events(
+        self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, at_event: Tensor
+    ) -> tuple[Tensor, Event[Any]]:
+        """The outputs, in which a sample stays at its event. One that has met none reports its end."""
+        clock = stepper.clock
+        time, state = watch.event(at_event)
+        later = clock.stopped & (clock.direction * self.times > clock.direction * clock.finish)
+        later[-1] = clock.stopped
+        z = torch.where(stepper.flags(later), state, z)
+        time = torch.where(torch.from_numpy(clock.stopped), time, clock.exact(clock.end))
+        return z, Event(time, self._layout.unpack(z[-1].clone()), torch.from_numpy(watch.elements))
+
+    def _drift_of_resting(self, stepper: SampleStepper) -> Tensor:
+        """Zeros. A sample with all times the same takes no step, but moving one would move its output."""
+        assert self._slips is not None
+        clock = stepper.clock
+        slope = stepper.probe(clock.tensor(clock.start), self._start)
+        shifts = self._layout.spread(clock.tensor(self._slips - self._slips[0]))
+        return shifts * slope.where(stepper.flags(clock.start == clock.end), 0)
+
+
+def _own_steps(rounds: Moments, clock: SampleClock) -> tuple[Moments, list[int]]:
+    """From where the samples were after each round: their grids, padded with their ends, and their steps."""
+    rounds = clock.direction * np.minimum(clock.direction * rounds, clock.direction * clock.finish)
+    steps_so_far = (np.diff(rounds, axis=0, prepend=rounds[:1]) != 0).cumsum(axis=0)
+    grids = np.tile(rounds[-1], (steps_so_far.max(initial=0) + 1, 1))
+    np.put_along_axis(grids, steps_so_far, rounds, axis=0)
+    return grids, steps_so_far[-1].tolist()

@@ -1,0 +1,109 @@
+"""One step for each sample, in the same evaluations of the field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.function import Evaluate
+from nodeflow.ode.methods.stiff import RosenbrockTableau
+from nodeflow.ode.per_sample.clock import Moments, Rows, SampleClock
+from nodeflow.ode.step.stepper import Step, Stepper
+
+
+class SampleStepper(Stepper):
+    """Keeps the rows that sit a round out from touching the others' gradient.
+
+    Their cotangent is zero, but zero times an infinite derivative is NaN, and the field sums it into its
+    parameters' gradient. So the field sees such a row at its start, which it has to differentiate anyway.
+
+    Args:
+        start: The solve's first state.
+        parts: Those of `Stepper`.
+    """
+
+    clock: SampleClock  # type: ignore[assignment]
+
+    def __init__(self, start: Tensor, **parts: Any) -> None:
+        super().__init__(**parts)
+        self.layout = self.tolerance.layout
+        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), start.detach()
+        never = self.clock.direction * np.inf
+        self._stiff_from = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else never
+
+    def flags(self, rows: Rows) -> Tensor:
+        """On the device, in a shape that broadcasts against the state."""
+        return self.layout.spread(torch.from_numpy(rows).to(self.clock.device))
+
+    def first_slope(self, t: Moments, z: Tensor) -> Tensor:
+        return self._first_slope(self.clock.running(t), t, z)
+
+    def replay(self, t0: Moments, t1: Moments, z0: Tensor) -> Step:
+        return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), judged=False)
+
+    def take_back(self, step: Step, rejected: Rows) -> None:
+        """Leave some rows of an attempt where they were."""
+        step.t1 = np.where(rejected, step.t0, step.t1)
+        self._hold_idle_rows(step)
+
+    def change_over(self, t: Moments, rows: Rows | bool = True) -> None:
+        self._stiff_from = np.where(rows, t, self._stiff_from)
+
+    def is_stiff_at(self, t: Moments) -> Rows:
+        return self.clock.direction * t >= self.clock.direction * self._stiff_from
+
+    def _step(self, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+        moving, stiff = t0 != t1, self.is_stiff_at(t0)
+        if not stiff[moving].any():
+            step = self._explicit_step(t0, t1, z0, slope, judged)
+        elif stiff[moving].all():
+            step = self._stiff_step(t0, t1, z0, slope, judged)
+        else:
+            step = self._mixed_step(stiff, t0, t1, z0, slope, judged)
+        if not moving.all():
+            self._hold_idle_rows(step)
+        return step
+
+    def _mixed_step(
+        self, stiff: Rows, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool
+    ) -> Step:
+        """Each method steps its own rows, while the others sit out."""
+        assert self.switch is not None
+        explicit = self._explicit_step(t0, np.where(stiff, t0, t1), z0, slope, judged)
+        implicit = self._stiff_step(t0, np.where(stiff, t1, t0), z0, slope, judged)
+        flags = self.flags(stiff)
+        step = Step(t0, t1, z0, slope, None, torch.where(flags, implicit.z1, explicit.z1), None, None)
+        if explicit.slopes is not None and implicit.slopes is not None:
+            step.slopes = torch.cat([explicit.slopes.where(~flags, 0), implicit.slopes.where(flags, 0)])
+            step.interpolant = self.switch.interpolant
+        if explicit.error_ratio is not None and implicit.error_ratio is not None:
+            step.error_ratio = torch.where(flags.flatten(), implicit.error_ratio, explicit.error_ratio)
+            step.stiffness = explicit.stiffness
+        return step
+
+    def _hold_idle_rows(self, step: Step) -> None:
+        moving = self.flags(step.t0 != step.t1)
+        step.z1 = torch.where(moving, step.z1, step.z0)
+        if step.end_slope is not None:
+            step.end_slope = torch.where(moving, step.end_slope, step.start_slope)
+
+    def _first_slope(self, rows: Rows, t: Moments, z: Tensor) -> Tensor:
+        return self._only(rows, self.evaluate)(self.clock.tensor(self.clock.leaving(t)), z)
+
+    def _within(self, t0: Moments, t1: Moments, evaluate: Evaluate) -> Evaluate:
+        return self._only(t0 != t1, evaluate)
+
+    def _only(self, rows: Rows, evaluate: Evaluate) -> Evaluate:
+        if rows.all():
+            return evaluate
+        for_states, (parked_t, parked_z) = self.flags(rows), self._parked
+        for_times = for_states.flatten()
+        return lambda t, z: evaluate(
+            torch.where(for_times, t, parked_t), torch.where(for_states, z, parked_z)
+        )
+
+    def _timing(self, t0: Moments, t1: Moments, fractions: Sequence[float]) -> tuple[list[Tensor], Tensor]:
+        *times, h = self.clock.timing(t0, t1, fractions).unbind()
+        return times, self.layout.spread(h)
