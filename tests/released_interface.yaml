@@ -13,10 +13,11 @@ names:
   nodeflow.Solution: "z step_times stats event="
   nodeflow.Solver: "method= rtol= atol= gradient= step_size= first_step= max_steps= graph_budget_mb=
     warm_start= compile= min_step= max_step= step_times= jump_times= norm= controller= adjoint_method=
-    adjoint_rtol= adjoint_atol= adjoint_step_size= adjoint_seminorm= sync_steps="
+    adjoint_rtol= adjoint_atol= adjoint_step_size= adjoint_seminorm= sync_steps= per_sample=
+    max_checkpoints="
   nodeflow.SolverError: ""
   nodeflow.Stats: "nfe_forward= nfe_backward= accepted= rejected= forward_seconds= backward_seconds=
-    saved_bytes="
+    saved_bytes= engine= accepted_per_sample= rejected_per_sample="
   nodeflow.StepSizeError: ""
   nodeflow.Tableau: "a b order b_embedded= name="
   nodeflow.odeint: "func y0 t * rtol= atol= method= options= event_fn="

@@ -78,3 +78,4 @@ class Plan:
     compile: bool = False
     sync_steps: bool | None = None
     per_sample: bool = False  # each row of the batch follows `stepping` as if it were alone
+    max_checkpoints: int | None = None  # the most states that ACA holds; graph_budget_mb is then 0

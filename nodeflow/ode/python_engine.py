@@ -97,4 +97,6 @@ class PythonSolve:
             assert isinstance(outputs, Outputs)
             return AdjointRecorder(outputs, captures, self._plan.adjoint, course, self._stats, self._pace.t)
         budget = self._plan.graph_budget_mb * 2**20
-        return AcaRecorder(outputs, constants, captures, budget, course, self._stats)
+        return AcaRecorder(
+            outputs, constants, captures, budget, self._plan.max_checkpoints, course, self._stats
+        )

@@ -64,6 +64,8 @@ class Solver:
             field needs. By default they do if the field holds a SyncBatchNorm.
         per_sample: Each row of the batch, which is dimension 0 of the state, takes its own steps and may have
             its own output times. The field gets `t` with the shape `[batch]`, and must not couple the rows.
+        max_checkpoints: ACA holds at most this many states and no graphs, whatever `graph_budget_mb` says,
+            and recomputes the other states in the backward pass. The gradient is the same. At least 2.
     """
 
     method: str | Tableau = "dopri5"
@@ -89,6 +91,7 @@ class Solver:
     adjoint_seminorm: bool = True
     sync_steps: bool | None = None
     per_sample: bool = False
+    max_checkpoints: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -106,6 +109,11 @@ class Solver:
             raise ValueError(
                 "sync_steps=True couples all samples of all processes through one step size, and "
                 "per_sample=True gives each its own. Choose one."
+            )
+        if self.max_checkpoints and self.gradient != "aca":
+            raise ValueError(
+                f"max_checkpoints limits the states that ACA replays from, and gradient={self.gradient!r} "
+                "has no replay. Use gradient='aca', or drop max_checkpoints."
             )
         plan_of(self)  # refuses settings that do not go together
 
@@ -139,11 +147,12 @@ def plan_of(solver: Solver) -> Plan:
     return Plan(
         forward,
         solver.gradient,
-        solver.graph_budget_mb,
+        0 if solver.max_checkpoints else solver.graph_budget_mb,  # a graph holds its step's states
         adjoint,
         solver.compile,
         solver.sync_steps,
         per_sample=solver.per_sample,
+        max_checkpoints=solver.max_checkpoints,
     )
 
 
@@ -222,6 +231,9 @@ def _checked(name: str, value: Any) -> Any:
         return _number(name, value, "at least 0", lambda x: x >= 0)
     if name == "max_steps":
         return int(_number(name, value, "a whole number, at least 1", lambda x: x >= 1 and x.is_integer()))
+    if name == "max_checkpoints":
+        wanted = "a whole number, at least 2 (for the first state and the last)"
+        return int(_number(name, value, wanted, lambda x: x >= 2 and x.is_integer()))
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return value

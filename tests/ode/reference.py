@@ -17,6 +17,7 @@ budgets = pytest.mark.parametrize("budget", [math.inf, 0.05, 0], ids=["kept", "p
 _MODES = {
     "kept": {"graph_budget_mb": math.inf},
     "replayed": {"graph_budget_mb": 0},
+    "recomputed": {"max_checkpoints": 3},
     "naive": {"gradient": "naive"},
     "adjoint": {"gradient": "adjoint"},
 }
@@ -33,7 +34,7 @@ def _modes(*names):
     )
 
 
-aca_modes = _modes("kept", "replayed")
+aca_modes = _modes("kept", "replayed", "recomputed")
 all_modes = _modes(*_MODES)
 
 

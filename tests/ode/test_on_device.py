@@ -17,6 +17,7 @@ SOLVERS = {
     "kept": {},
     "partly replayed": {"graph_budget_mb": 0.1},
     "replayed": {"graph_budget_mb": 0},
+    "recomputed": {"max_checkpoints": 3},
     "naive": {"gradient": "naive"},
     "adjoint": {"gradient": "adjoint"},
     "fixed": {"method": "rk4", "step_size": 0.5},

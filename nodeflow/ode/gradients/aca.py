@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.graph import sealed
 from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
-from nodeflow.ode.gradients.stored_states import Checkpoints
+from nodeflow.ode.gradients.stored_states import Checkpoints, FewCheckpoints
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import BatchedOutputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
@@ -38,6 +39,7 @@ class AcaRecorder(BackpropRecorder):
         constants: Iterable[object],
         captures: Captures,
         budget: float,
+        max_checkpoints: int | None,
         course: Course,
         stats: Stats,
     ) -> None:
@@ -49,7 +51,7 @@ class AcaRecorder(BackpropRecorder):
         self._kept_outputs: list[Tensor] = []
         self._spans: list[Span] = []
         self._start: Tensor | None = None  # of the first span
-        self._ends = Checkpoints()
+        self._ends = Checkpoints() if max_checkpoints is None else FewCheckpoints(max_checkpoints)
         self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
@@ -68,16 +70,18 @@ class AcaRecorder(BackpropRecorder):
         self._required.update(used)
         self._spans.append(Span(step.t0, step.t1, held))
         self._ends.append(step.z1.detach())
-        self.saved_bytes += step.z1.nbytes
         self.outputs.add(step.detached(), held)
         return self._captures.restart(step, used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         if not self._spans:
             return super().finish()
+        assert self._start is not None
+        self.saved_bytes += len(self._ends) * self._start.nbytes
         self._captures.note(self.outputs.time_gradients)
         uses, values = self._captures.uses(self._required), (self.outputs.collect(), self._ends.slabs())
-        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats, self._block)
+        few = self._ends if isinstance(self._ends, FewCheckpoints) else None
+        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats, self._block, few)
         between, last = _Replayed.apply(replay, values, self._start, *uses.tensors)
         return [*self._kept_outputs, between], last
 
@@ -101,6 +105,7 @@ class Replay:
     uses: Uses
     stats: Stats
     block: nn.Module | None
+    few: FewCheckpoints | None  # if only the first and the last state are given, where the rest come from
     _drifts: list[Tensor] = field(default_factory=list)
 
     def backward(self, states: Sequence[Tensor], grad_between: Tensor, grad: Tensor) -> list[Tensor | None]:
@@ -115,9 +120,13 @@ class Replay:
 
     def _step_by_step(self, states: Sequence[Tensor], grad_between: Tensor, grad: Any) -> list[Tensor | None]:
         totals: list[Tensor | None] = [None] * len(self.uses.tensors)
-        for i in reversed(range(len(self.spans))):
-            z0 = states[i].detach().requires_grad_()
-            results, grads = self._replay(self.spans[i], z0, states[i + 1], grad_between)
+        backwards: Iterable[Tensor] = reversed(states)
+        gap = 1
+        if self.few is not None:
+            backwards, gap = self.few.backwards(states[0], states[-1], self._recompute), self.few.longest_gap
+        for span, (end, start) in zip(reversed(self.spans), pairwise(backwards), strict=True):
+            z0 = start.detach().requires_grad_()
+            results, grads = self._replay(span, z0, end, gap, grad_between)
             grad, parts = self.uses.pull_back(results, [grad, *grads], z0)
             for j, part in enumerate(parts):
                 totals[j] = added(totals[j], part)
@@ -130,18 +139,28 @@ class Replay:
         """For `create_graph=True`: a differentiable gradient needs all the steps in its graph."""
         z = start = states[0].clone().requires_grad_()
         betweens, between_grads = [], []
-        for span, expected in zip(self.spans, states[1:], strict=True):
-            (z, *between), grads = self._replay(span, z, expected, grad_between)
+        gap = len(self.spans) - len(states) + 2
+        for span, expected in zip(self.spans, [*[None] * (gap - 1), *states[1:]], strict=True):
+            (z, *between), grads = self._replay(span, z, expected, gap, grad_between)
             betweens += between
             between_grads += grads
         with sealed([start]):
             grad_start, parts = self.uses.pull_back([z, *betweens], [grad, *between_grads], start, True)
         return [grad_start, *parts]
 
+    def _recompute(self, i: int, z0: Tensor) -> Tensor:
+        # With a graph as in the solve, since a field may call autograd, or pick other kernels without one.
+        span = self.spans[i]
+        with torch.enable_grad(), self.stepper.layers.active():
+            return self.stepper.replay(span.t0, span.t1, z0.detach().requires_grad_()).z1.detach()
+
     def _replay(
-        self, span: Span, z0: Tensor, expected: Tensor, grad_between: Tensor
+        self, span: Span, z0: Tensor, expected: Tensor | None, gap: int, grad_between: Tensor
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """The step's end and any outputs inside it, and the gradient for those outputs."""
+        """The step's end and any outputs inside it, and the gradient for those outputs.
+
+        Its end must be `expected`, up to the rounding of `gap` steps.
+        """
         with torch.enable_grad(), self.stepper.layers.active():
             step = self.stepper.replay(span.t0, span.t1, z0)
             results, grads = [step.z1], []
@@ -150,16 +169,17 @@ class Replay:
                 results.append(self.outputs.interpolate([(step, span.held)]))
                 first = span.held.start - self.spans[0].held.start
                 grads.append(grad_between[first : first + len(span.held)])
-        self._drifts.append(self._has_drifted(step.detached(), expected))
+        if expected is not None:
+            self._drifts.append(self._has_drifted(step.detached(), expected, gap))
         return results, grads
 
-    def _has_drifted(self, step: Step, expected: Tensor) -> Tensor:
+    def _has_drifted(self, step: Step, expected: Tensor, gap: int) -> Tensor:
         """Whether a replay is further from its checkpoint than kernels that sum in any order can explain."""
         if expected.numel() == 0:
             return expected.new_zeros((), dtype=torch.bool)
         size, change = expected.abs().max(), (expected - step.z0).abs().max()
         allowed = 16 * torch.finfo(expected.dtype).eps * size + self.stepper.rounding * change
-        return ~((step.z1 - expected).abs().max() <= allowed)
+        return ~((step.z1 - expected).abs().max() <= gap * allowed)
 
 
 class _Replayed(torch.autograd.Function):

@@ -25,6 +25,8 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal("the solve has an event")
     if plan.per_sample:
         raise Refusal("its samples take their own steps")
+    if plan.max_checkpoints and torch.is_grad_enabled():
+        raise Refusal("the solve has max_checkpoints")
     if plan.gradient != "aca" and torch.is_grad_enabled():
         raise Refusal(f"its gradient is {plan.gradient}, not aca")
     if stepping.norm is not None and stepping.adaptive:
