@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.restore_field import field_changed
-from nodeflow.ode.native.machine import Machine
+from nodeflow.ode.native.runtime.machine import Machine
 from nodeflow.ode.native.trace.calls import has_memory, make_again
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.plan import Plan, Problem
@@ -35,9 +35,9 @@ class Backward:
     def __post_init__(self) -> None:
         self._versions = [None if x.is_inference() else version_of(x) for x in self.captured]
 
-    def natively(self, grad: Tensor, like: Tensor) -> list[Tensor]:
+    def natively(self, grad: Tensor) -> list[Tensor]:
         self._check_unchanged(self.program.differentiated)
-        grads = [torch.empty(like.shape, dtype=like.dtype, device="cpu")]
+        grads = [grad.new_empty(grad.shape[not self.problem.end_only :])]
         grads += [self.captured[i].new_zeros(self.captured[i].shape) for i in self.program.differentiated]
         self.stats.nfe_backward += self.machine.backward(grad.resolve_neg().contiguous(), grads[0], grads[1:])
         return grads
@@ -85,9 +85,10 @@ class Solved(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
-        began, (start,), solve = perf_counter(), ctx.saved_tensors, ctx.solve
+        # Once the solve is gone, asking for the saved tensor raises torch's own error about a freed graph.
+        began, solve = perf_counter(), getattr(ctx, "solve", None) or ctx.saved_tensors
         plain = not torch.is_grad_enabled() and has_memory(grad)
-        grads = solve.natively(grad, start) if plain else solve.in_python(grad, start)
+        grads = solve.natively(grad) if plain else solve.in_python(grad, *ctx.saved_tensors)
         if not graph_is_retained():
             solve.machine.release()
             del ctx.solve

@@ -5,7 +5,7 @@ import torch
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.fixed import GridSteps
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.native.build import find_compiler
+from nodeflow.ode.native.runtime.build import find_compiler
 from nodeflow.ode.native.codegen.graph import check_size
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal, too_large
 from nodeflow.ode.native.trace.calls import is_ordinary

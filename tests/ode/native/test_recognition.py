@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from nodeflow import GradientError, ODEBlock, Solver, solve
-from nodeflow.ode.native import build, machine
+from nodeflow.ode.native.runtime import build, machine
 from tests.ode.native.comparison import assert_as_python, outcome
 from tests.ode.reference import Mlp, assert_same, gradients
 

@@ -15,7 +15,8 @@ import pytest
 import torch
 
 from nodeflow import ODEBlock, Solver, solve
-from nodeflow.ode.native import build, engine
+from nodeflow.ode.native import engine
+from nodeflow.ode.native.runtime import build
 from tests.ode.native.comparison import assert_as_python
 from tests.ode.reference import Mlp, assert_same, gradients
 

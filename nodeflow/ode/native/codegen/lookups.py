@@ -40,7 +40,8 @@ def along(axis: int, index: Value) -> Indices:
 def gather(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:
     position = _positions(graph, x, indices, from_end)
     out = graph.buffer(x.dtype, position.at.shape)
-    graph.add("{0} = (&{1})[{2}];", [out.at, graph.contiguous(x).at.flat[0], position.at])
+    flow = out.at.ravel(), [x.at.reshape(1, -1), position.at.reshape(-1, 1)]
+    graph.add("{0} = (&{1})[{2}];", [out.at, graph.contiguous(x).at.flat[0], position.at], flow)
     return out
 
 
@@ -48,7 +49,8 @@ def scatter(graph: Graph, x: Value, indices: Indices, values: Value, from_end: b
     position, values = _positions(graph, x, indices, from_end), graph.cast(values, x.dtype)
     out = graph.map("x", {"x": x}, x.dtype)
     text = f"(&{{0}})[{{1}}] {'+=' if adding else '='} {{2}};"
-    graph.add(text, [out.at.flat[0], position.at, values.at], in_order=True)
+    flow = out.at.ravel(), [position.at.reshape(1, -1), values.at.reshape(1, -1)]
+    graph.add(text, [out.at.flat[0], position.at, values.at], flow, in_order=True)
     return out
 
 
@@ -58,7 +60,9 @@ def search_sorted(graph: Graph, table: Value, x: Value, right: bool) -> Value:
     rows = graph.contiguous(table).at[..., :1]
     out = graph.buffer(torch.int64, x.at.shape)
     search = f"search_sorted<{table.at.shape[-1]}, {int(right)}>(&{{1}}, {c_type(table.dtype)}({{2}}))"
-    graph.add(f"{{0}} = {search};", [out.at, rows if rows.ndim > 1 else rows[0], x.at])
+    lines = int(np.prod(table.at.shape[:-1]))
+    flow = out.at.reshape(lines, -1), [table.at.reshape(lines, 1, -1), x.at.reshape(lines, -1, 1)]
+    graph.add(f"{{0}} = {search};", [out.at, rows if rows.ndim > 1 else rows[0], x.at], flow)
     return out
 
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -28,7 +29,7 @@ _CARRY_OUT: Any = object()
 class Point(NamedTuple):
     """Where the field is traced, and for which derivatives."""
 
-    t: float
+    t: np.ndarray  # of each clock
     z: Tensor  # packed
     layout: Layout
     differentiable: bool
@@ -114,7 +115,7 @@ class Follower(TorchFunctionMode):
         _Tree.branches += 1
         t, z, layout, differentiable, jacobian = self._point
         with torch.set_grad_enabled(differentiable or jacobian):
-            time = torch.full(layout.batch, t, dtype=z.dtype, device="cpu", requires_grad=jacobian)
+            time = torch.from_numpy(t.copy()).to(z.dtype).view(layout.batch).requires_grad_(jacobian)
             rehearsal = Rehearsal(
                 time, z.detach().requires_grad_(differentiable or jacobian), layout, self.captured
             )

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.native.codegen.graph import Value
+from nodeflow.ode.native.codegen.independence import rows_are_independent
+from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.codegen.source import Routine, Source, write_source
 from nodeflow.ode.native.trace.calls import CallKey
 from nodeflow.ode.native.trace.rehearsal import Rehearsal
@@ -34,6 +36,8 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, differentiable: b
     with tracer.tracing():
         slope = layout.pack(layout.assemble(rehearsal.result))
     routines = {"evaluate": Routine({"t": t_value, "z": z_value}, {"slope": tracer.read(slope)})}
+    if layout.batch and not rows_are_independent(tracer.graph, [t_value, z_value], tracer.read(slope)):
+        raise Refusal("one sample's derivative may depend on another's state")
     wanted = {i: x for i, (x, _) in enumerate(rehearsal.captured) if x.requires_grad and differentiable}
     cotangent, cotangent_value = tracer.input(z)
 

@@ -9,13 +9,13 @@ struct Controller : Progress {
 
     void begin(const Job& job, double start, double end, double warm_size) {
         clock.set(job, start, end);
-        t = start, stop = clock.stop_after(start), previous_ratio = 1, stiff = !job.explicit_method;
+        t = start, stop = job.control ? clock.stop_after(start) : end, previous_ratio = 1, stiff = !job.explicit_method;
         size = warm_size || !job.control ? warm_size : job.control->first_step;
     }
 
     // The time at which the next attempt ends.
-    double propose(const Job& job) {
-        if (!job.control) return job.stops.values[accepted];
+    double propose(const Job& job, Index row) {
+        if (!job.control) return job.stops.values[accepted * job.rows + row];
         const Control& control = *job.control;
         const double room = magnitude(stop - t);
         double step = size = smaller(larger(size, control.min_step), control.max_step);
@@ -47,7 +47,7 @@ struct Controller : Progress {
         ++accepted;
         const double growth = factor(control, ratio, control.gain / order, control.previous_gain / order);
         size = step * (control.shrink_after_accepting ? growth : larger(growth, 1.0));
-        previous_ratio = larger(ratio, 1e-4);
+        previous_ratio = larger(ratio, control.lowest_remembered_ratio);
         if (!warm_step) warm_step = size;
         if (t1 == stop) stop = clock.stop_after(t1);
         return true;

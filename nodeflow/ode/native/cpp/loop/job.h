@@ -1,4 +1,4 @@
-// What Python says of a solve, and is told. job.py has the same structures, and fills them from the `Plan`.
+// What Python says of a solve, and is told. runtime/structures.py has the same structures.
 #pragma once
 #include "../field.h"
 
@@ -11,7 +11,8 @@ struct Method {
 };
 
 struct Control {
-    double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain, sliver;
+    double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain;
+    double sliver, lowest_remembered_ratio, astray_ratio;
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
     double stiffness_limit;
     Index stiff_steps, calm_steps;
@@ -34,7 +35,7 @@ struct Job {
     const Field* field;
     const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
     const Control* control;                        // null for fixed steps
-    Times stops, jumps;                            // ascending; for fixed steps, `stops` is the grid
+    Times stops, jumps;                            // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
     Index rows, members;  // the state has one row for each clock
@@ -42,8 +43,8 @@ struct Job {
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
 
-    Times outputs;  // [count], or with `own_outputs` [count, rows]
-    Index own_outputs, end_only;
+    Times outputs;  // [count, rows]
+    Index end_only;
     double budget;  // in bytes; negative if there will be no backward pass
     Index slice;    // after so many steps, Python gets the chance to interrupt
 
@@ -53,6 +54,6 @@ struct Job {
     Progress* progress;
 
     Index failed_row, evaluations, saved_bytes;
-    Times grid;  // [count, rows]: each clock's time after each attempt in which any moved
+    Times grid;  // [count, rows]: a clock with fewer steps repeats its last time
     void* solve;
 };

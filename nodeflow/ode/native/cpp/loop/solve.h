@@ -20,8 +20,8 @@ public:
             for (Index j = 0; j < (job.end_only || is_running(r) ? 1 : job.outputs.count); ++j)
                 system.copy_row(output(j), z, r);
             running += rows[r].needs_slope = is_running(r);
+            note_time(r);
         }
-        note_grid();
     }
 
     ~Solve() { __builtin_free(grid); }
@@ -33,7 +33,10 @@ public:
             copy(output(0), z, system.size);
             return reported(failure);
         }
-        return reported(running ? PAUSED : DONE);
+        if (running) return PAUSED;
+        for (Index r = 0; r < system.rows; ++r)
+            for (Index i = system.clocks[r].accepted; i < job.grid.count; ++i) grid[i * system.rows + r] = system.clocks[r].t;
+        return reported(DONE);
     }
 
     Status backward(const Real* grad_outputs, Real* grad_z0, void* const* sums, bool resuming) {
@@ -48,9 +51,6 @@ private:
         Index next_output;
         bool needs_slope, stiff;
     };
-
-    // Beyond this error ratio, a rejected row may have left infinities on the tapes that its batch mates keep.
-    static constexpr double wild_ratio = 1e6;
 
     System system;
     Job& job;
@@ -68,11 +68,11 @@ private:
         if (job.control && job.grid.count == 1) find_first_sizes();
         for (Index r = 0; r < system.rows; ++r) {
             job.failed_row = r;
-            rows[r].t1 = is_running(r) ? system.clocks[r].propose(job) : rows[r].t0;
+            rows[r].t1 = is_running(r) ? system.clocks[r].propose(job, r) : rows[r].t0;
             rows[r].stiff = system.clocks[r].stiff;
         }
-        const bool moved = attempt_with(explicit_stepper) | attempt_with(stiff_stepper);
-        if (moved) note_grid();
+        attempt_with(explicit_stepper);
+        attempt_with(stiff_stepper);
     }
 
     void find_first_slopes() {
@@ -101,23 +101,22 @@ private:
         if (lacking()) throw NON_FINITE;
     }
 
-    // One attempt of the rows whose method this is. Returns whether any of them moved.
-    bool attempt_with(Stepper* stepper) {
+    // One attempt of the rows whose method this is.
+    void attempt_with(Stepper* stepper) {
         bool any = false;
         for (Index r = 0; stepper && r < system.rows; ++r) {
             spans[r] = {rows[r].t0, rows[r].stiff == (stepper == stiff_stepper) ? rows[r].t1 : rows[r].t0};
             any |= spans[r].moves();
         }
-        if (!any) return false;
+        if (!any) return;
         char* memory = aca.memory_for(stepper->memory_bytes);
         system.set_steps(spans);
         stepper->step(spans, z, slope, memory, false);
         if (system.fault) throw FAULT;
-        if (!judge(*stepper, memory)) return false;
+        if (!judge(*stepper, memory)) return;
         if (claim_outputs()) stepper->complete(spans, z, memory), stepper->write_outputs(spans, z, output(0));
         aca.record_step(*stepper, spans, z);
         move_on(stepper->z1, stepper == explicit_stepper ? explicit_stepper->end_slope() : nullptr);
-        return true;
     }
 
     // Afterwards only the accepted rows move in `spans`. Returns whether there are any.
@@ -125,7 +124,7 @@ private:
         const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
         const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
         if (may_change_over) explicit_stepper->compare_last_stages(z);
-        bool any = false, wild = false;
+        bool any = false, astray = false;
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             const double ratio = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
@@ -134,10 +133,11 @@ private:
                 any = true;
                 if (may_change_over) system.clocks[r].note_stiffness(*job.control, explicit_stepper->stiffness(r));
             } else {
-                spans[r].t1 = spans[r].t0, wild |= ratio > wild_ratio;
+                spans[r].t1 = spans[r].t0, astray |= ratio > job.control->astray_ratio;
             }
         }
-        if (any && wild && job.budget > 0) system.set_steps(spans), stepper.step(spans, z, slope, memory, false);
+        // A row that went astray may have left infinities on the tapes that its batch mates keep.
+        if (any && astray && job.budget > 0) system.set_steps(spans), stepper.step(spans, z, slope, memory, false);
         return any;
     }
 
@@ -159,6 +159,7 @@ private:
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             const double t = system.clocks[r].t = spans[r].t1;
+            note_time(r);
             if (!is_running(r)) {
                 system.copy_row(output(job.end_only ? 0 : job.outputs.count - 1), z1, r);
                 --running;
@@ -174,15 +175,16 @@ private:
     bool is_running(Index r) const { return system.clocks[r].t != system.clocks[r].clock.end; }
     Real* output(Index j) const { return (Real*)job.z + j * system.size; }
 
-    void note_grid() {
-        if (job.grid.count == grid_capacity) {
+    void note_time(Index r) {
+        const Index step = system.clocks[r].accepted;
+        if (step == grid_capacity) {
             grid_capacity = 2 * grid_capacity + 64;
             void* longer = __builtin_realloc(grid, grid_capacity * system.rows * sizeof(double));
             if (!longer) throw OUT_OF_MEMORY;
             job.grid.values = grid = (double*)longer;
         }
-        for (Index r = 0; r < system.rows; ++r) grid[job.grid.count * system.rows + r] = system.clocks[r].t;
-        ++job.grid.count;
+        grid[step * system.rows + r] = system.clocks[r].t;
+        job.grid.count = larger(job.grid.count, step + 1);
     }
 
     Status reported(Status status) {

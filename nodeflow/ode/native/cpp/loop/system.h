@@ -33,7 +33,7 @@ struct System {
     }
 
     __attribute__((noinline)) Real* states(Index count) { return arena.zeros<Real>(count * padded); }
-    double output_time(Index i, Index r) const { return job.outputs.values[job.own_outputs ? i * rows + r : i]; }
+    double output_time(Index i, Index r) const { return job.outputs.values[i * rows + r]; }
     void copy_row(Real* to, const Real* from, Index r) const {
         for_row(width, [&, first = r * width](Index i, auto x) { store(to + first + i, load(x, from + first + i)); });
     }

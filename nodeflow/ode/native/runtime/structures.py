@@ -1,4 +1,4 @@
-"""The structures of `cpp/loop/job.h`, filled from the objects that the Python loop uses."""
+"""The structures of `cpp/loop/job.h`."""
 
 import ctypes
 import weakref
@@ -9,6 +9,8 @@ from enum import IntEnum
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
+
+import numpy as np
 
 from nodeflow.ode.control.adaptive import MAX_NON_FINITE_IN_A_ROW, SLIVER, AdaptiveSteps
 from nodeflow.ode.methods.interpolant import Interpolant
@@ -33,7 +35,7 @@ class Method(ctypes.Structure):
 class Control(ctypes.Structure):
     _fields_ = _fields(
         ("first_step min_step max_step max_steps safety min_factor max_factor", c_double),
-        ("gain previous_gain sliver", c_double),
+        ("gain previous_gain sliver lowest_remembered_ratio astray_ratio", c_double),
         ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
         ("stiffness_limit", c_double),
         ("stiff_steps calm_steps", c_int64),
@@ -44,8 +46,7 @@ class Times(ctypes.Structure):
     _fields_ = _fields(("values", c_void_p), ("count", c_int64))
 
 
-class Progress(ctypes.Structure):
-    _fields_ = _fields(("t size warm_step", c_double), ("accepted rejected stiff", c_int64))
+PROGRESS = np.dtype(_fields(("t size warm_step", np.float64), ("accepted rejected stiff", np.int64)))
 
 
 class Job(ctypes.Structure):
@@ -56,7 +57,7 @@ class Job(ctypes.Structure):
         ("member_sizes rtol atol", c_void_p),
         ("same_rtol same_atol", c_double),
         ("outputs", Times),
-        ("own_outputs end_only", c_int64),
+        ("end_only", c_int64),
         ("budget", c_double),
         ("slice", c_int64),
         ("tensors z0 z progress", c_void_p),
@@ -84,49 +85,9 @@ class Pointers:
         self._kept.append(packed := array(code, numbers))
         return packed.buffer_info()[0]
 
+    def to_table(self, table: np.ndarray) -> Times:
+        self._kept.append(table := np.ascontiguousarray(table))
+        return Times(table.__array_interface__["data"][0], len(table))
+
     def to_times(self, times: Sequence[float]) -> Times:
         return Times(self.to_array("d", times), len(times))
-
-
-def method_for(tableau: Tableau | RosenbrockTableau, interpolant: Interpolant | None) -> Method:
-    """`interpolant` is None for a solve without outputs between its ends."""
-    if interpolant is None:
-        return _method(tableau, (), ())
-    if (method := _WITH_INTERPOLANT.get(id(interpolant))) is None:
-        rows = (tuple(map(tuple, rows)) for rows in (interpolant.weights, interpolant.extra_stages))
-        method = _WITH_INTERPOLANT[id(interpolant)] = _method(tableau, *rows)
-        weakref.finalize(interpolant, _WITH_INTERPOLANT.pop, id(interpolant), None)
-    return method
-
-
-_WITH_INTERPOLANT: dict[int, Method] = {}  # its lists cannot be hashed
-
-
-@lru_cache(maxsize=64)
-def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: Any) -> Method:
-    rows, pointers = [*tableau.a, *extra_stages], Pointers()
-
-    def matrix(*lines: Sequence[float], least: float = NEGLIGIBLE) -> int:
-        padded = (x for line in lines for x, _ in zip_longest(line, rows, fillvalue=0.0))
-        return pointers.to_array("d", (x if abs(x) > least else 0.0 for x in padded))
-
-    method = Method(len(tableau.a), len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
-    method.pointers, method.interpolant = pointers, matrix(*weights, least=0.0)
-    method.error = matrix([x - y for x, y in zip(tableau.b, tableau.b_embedded or tableau.b, strict=True)])
-    method.error_order = tableau.error_order if tableau.b_embedded else 0
-    if isinstance(tableau, RosenbrockTableau):
-        method.times, method.gamma = matrix(tableau.times), tableau.gamma
-        method.c, method.d = matrix(*tableau.c), matrix(tableau.d)
-    else:
-        method.times = matrix([stage_time(row) for row in rows])
-        method.first_same_as_last = tableau.first_same_as_last
-    return method
-
-
-def control_for(steps: AdaptiveSteps, switch: Switch | None) -> Control:
-    return Control(
-        *(steps.first_step or 0.0, steps.min_step, steps.max_step, steps.max_steps),
-        *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains, SLIVER),
-        *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
-        *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
-    )

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from nodeflow.ode.native.refusal import Refusal
 
-_HEADERS = Path(__file__).parent / "cpp"
+_HEADERS = Path(__file__).parents[1] / "cpp"
 _FLAGS = (
     *("-std=c++17", "-fPIC", "-pipe", "-w", "-fvisibility=hidden", "-fno-strict-aliasing", "-fwrapv"),
     *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),

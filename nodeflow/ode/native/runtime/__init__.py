@@ -1,0 +1,1 @@
+"""Building the compiled loop and its fields, and calling them."""

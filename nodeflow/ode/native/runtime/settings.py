@@ -1,0 +1,79 @@
+"""A plan's methods and step control as the compiled loop reads them. No coefficient is written twice."""
+
+import weakref
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import zip_longest
+from typing import Any
+
+from nodeflow.ode.control.adaptive import (
+    LOWEST_REMEMBERED_RATIO,
+    MAX_NON_FINITE_IN_A_ROW,
+    SLIVER,
+    AdaptiveSteps,
+)
+from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
+from nodeflow.ode.methods.tableau import Tableau, stage_time
+from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
+from nodeflow.ode.per_sample.controllers import ASTRAY_RATIO
+from nodeflow.ode.plan import Stepping
+from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
+
+_templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
+
+
+def job_for(stepping: Stepping, dense: bool, pointers: Pointers) -> Job:
+    """A job with all that does not depend on the problem. `dense` is for outputs between the ends."""
+    key = id(stepping), dense
+    if (template := _templates.get(key)) is None:
+        template = _templates[key] = _template(stepping, dense)
+        weakref.finalize(stepping, _templates.pop, key, None)
+    pointers.to(template)
+    return Job.from_buffer_copy(template)
+
+
+def _template(stepping: Stepping, dense: bool) -> Job:
+    job, switch = Job(), stepping.switch
+    job.pointers = pointers = Pointers()
+    for tableau in (stepping.tableau, *(() if switch is None else (switch.stiff,))):
+        interpolant = (stepping.interpolant or tableau.interpolant) if dense else None
+        tables = (interpolant.weights, interpolant.extra_stages) if interpolant else ((), ())
+        method = _method(tableau, *(tuple(map(tuple, table)) for table in tables))
+        setattr(job, "explicit_method" if isinstance(tableau, Tableau) else "stiff_method", pointers.to(method))
+    if isinstance(stepping.control, AdaptiveSteps):
+        job.control = pointers.to(_control(stepping.control, switch))
+        job.stops = pointers.to_times(sorted({*stepping.control.stops}))
+    job.jumps = pointers.to_times(sorted(stepping.jumps.times))
+    job.jumps_everywhere = stepping.jumps.everywhere
+    return job
+
+
+@lru_cache(maxsize=64)
+def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: Any) -> Method:
+    rows, pointers = [*tableau.a, *extra_stages], Pointers()
+
+    def matrix(*lines: Sequence[float], least: float = NEGLIGIBLE) -> int:
+        padded = (x for line in lines for x, _ in zip_longest(line, rows, fillvalue=0.0))
+        return pointers.to_array("d", (x if abs(x) > least else 0.0 for x in padded))
+
+    method = Method(len(tableau.a), len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
+    method.pointers, method.interpolant = pointers, matrix(*weights, least=0.0)
+    method.error = matrix([x - y for x, y in zip(tableau.b, tableau.b_embedded or tableau.b, strict=True)])
+    method.error_order = tableau.error_order if tableau.b_embedded else 0
+    if isinstance(tableau, RosenbrockTableau):
+        method.times, method.gamma = matrix(tableau.times), tableau.gamma
+        method.c, method.d = matrix(*tableau.c), matrix(tableau.d)
+    else:
+        method.times = matrix([stage_time(row) for row in rows])
+        method.first_same_as_last = tableau.first_same_as_last
+    return method
+
+
+def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
+    return Control(
+        *(steps.first_step or 0.0, steps.min_step, steps.max_step, steps.max_steps),
+        *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
+        *(SLIVER, LOWEST_REMEMBERED_RATIO, ASTRAY_RATIO),
+        *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
+        *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
+    )
