@@ -82,6 +82,7 @@ class NativeSolve:
 
         budget = plan.graph_budget_mb * 2**20
         job.budget = -1 if not differentiable else 0 if budget < math.inf and saved_tensors_are_hooked() else budget
+        job.max_checkpoints = plan.max_checkpoints or 0
         work = (program.work + 8 * sum(sizes) * job.rows + 256) * (sum(sizes) if job.stiff_method else 1)
         job.slice = 1 + _WORK_BETWEEN_PAUSES // work
         return job

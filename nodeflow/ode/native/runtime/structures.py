@@ -59,7 +59,7 @@ class Job(ctypes.Structure):
         ("outputs", Times),
         ("end_only", c_int64),
         ("budget", c_double),
-        ("slice", c_int64),
+        ("max_checkpoints slice", c_int64),
         ("tensors z0 z progress", c_void_p),
         ("failed_row evaluations saved_bytes", c_int64),
         ("grid", Times),

@@ -1,12 +1,13 @@
 // gradients/aca.py: keeps the memory of the first steps while it fits the budget, then only their states.
 #pragma once
-#include "stepper.h"
+#include "checkpoints.h"
 
 class Aca {
 public:
     Aca(System& system, Index most_memory)
         : system(system), job(system.job), keeping(job.budget > 0), spare(system.arena.take<char>(most_memory)),
-          slope(system.states(1)), part(system.states(1)), adjoint{system.states(1), system.states(1)} {}
+          slope(system.states(1)), part(system.states(1)), recomputed(system.states(1)),
+          adjoint{system.states(1), system.states(1)}, checkpoints(system) {}
 
     // Where an evaluation or a step of `bytes` is to leave what its derivative needs.
     char* memory_for(Index bytes) {
@@ -23,12 +24,12 @@ public:
 
     void record_step(Stepper& stepper, const Span* spans, const Real* z0) {
         if (job.budget < 0) return;
-        append(&stepper, spans, keeping ? stepper.memory_bytes : system.padded * sizeof(Real));
-        if (!keeping) copy(last->z0 = system.arena.take<Real>(system.padded), z0, system.padded);
+        append(&stepper, spans, keeping ? stepper.memory_bytes : 0);
+        if (!keeping) checkpoints.admit(*last, z0);
     }
 
     void begin_backward(const Real* grad_outputs, void* const* sums) {
-        system.sums = sums, next = last;
+        system.sums = sums, next = last, recomputing = nullptr;
         adjoint.outputs = grad_outputs, adjoint.slope_is_zero = true;
         copy(adjoint.z, grad_outputs + (job.end_only ? 0 : job.outputs.count - 1) * system.size, system.size);
         clear(adjoint.slope, system.padded);
@@ -36,10 +37,13 @@ public:
 
     Status backward(Real* grad_z0) {
         for (Index slice = job.slice; next; next = next->previous) {
+            for (; !next->memory && !next->z0 && recomputing != next && slice; --slice) recompute_one_step();
             if (slice-- == 0) return PAUSED;
             if (!next->stepper) pull_back_slope(next->spans, next->memory);
             else if (next->memory) next->stepper->pull_back(next->spans, next->memory, adjoint);
-            else replay(*next->stepper, next->spans, next->z0);
+            else replay(*next->stepper, next->spans, next->z0 ? next->z0 : recomputed);
+            if (next->z0) checkpoints.release_latest();
+            recomputing = nullptr;
         }
         copy(grad_z0, adjoint.z, system.size);
         for (Index r = 0; r < system.rows && !job.end_only; ++r) {
@@ -53,40 +57,54 @@ public:
     }
 
 private:
-    struct Record {
-        Record* previous;
-        Stepper* stepper;  // null for a first slope
-        Span* spans;
-        char* memory;  // null if the step is replayed from z0
-        Real* z0;
-    };
-
     System& system;
     Job& job;
     bool keeping;
     char *const spare, *unclaimed = nullptr;
     Index unclaimed_bytes = 0;
-    Real *const slope, *const part;
+    Real *const slope, *const part, *const recomputed;
     Adjoint adjoint;
+    Checkpoints checkpoints;
     Record *last = nullptr, *next = nullptr;
+    Record* recomputing = nullptr;  // whose first state `recomputed` is
+    Index next_to_hold = 0;
 
     Index weight(Index bytes) const { return bytes + sizeof(Record) + system.rows * sizeof(Span); }
 
     void append(Stepper* stepper, const Span* spans, Index bytes) {
         Record* record = system.arena.take<Record>(1);
-        *record = {last, stepper, system.arena.take<Span>(system.rows), keeping ? unclaimed : nullptr, nullptr};
+        *record = {last, nullptr, stepper, system.arena.take<Span>(system.rows), keeping ? unclaimed : nullptr};
+        if (last) last->next = record, record->number = last->number + 1;
         copy(record->spans, spans, system.rows);
         last = record, unclaimed = nullptr, job.saved_bytes += weight(bytes);
     }
 
-    void replay(Stepper& stepper, const Span* spans, const Real* z0) {
-        // The first slope's tape follows the step's memory.
+    // On the way from the latest checkpoint to the step that is next to be pulled back.
+    void recompute_one_step() {
+        if (!recomputing) copy(recomputed, (recomputing = checkpoints.latest)->z0, system.padded);
+        if (recomputing->z0) next_to_hold = checkpoints.next_to_hold(next->number);
+        const Span* spans = recomputing->spans;
+        step_again(*recomputing->stepper, spans, recomputed);
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves() && spans[r].t1 != system.clocks[r].clock.end)
+                system.copy_row(recomputed, recomputing->stepper->z1, r);
+        recomputing = recomputing->next;
+        if (recomputing->number == next_to_hold && recomputing != next) checkpoints.hold(*recomputing, recomputed);
+    }
+
+    // Returns the first slope's tape, which follows the step's memory.
+    char* step_again(Stepper& stepper, const Span* spans, const Real* z0) {
         char* tape = spare + stepper.memory_bytes + (-stepper.memory_bytes & 63);
-        bool has_outputs = false;
-        for (Index r = 0; r < system.rows; ++r) has_outputs |= spans[r].end_output > spans[r].first_output;
         system.set_start_times(spans), system.set_steps(spans);
         system.evaluate(tape, z0, slope);
         stepper.step(spans, z0, slope, spare, true);
+        return tape;
+    }
+
+    void replay(Stepper& stepper, const Span* spans, const Real* z0) {
+        char* tape = step_again(stepper, spans, z0);
+        bool has_outputs = false;
+        for (Index r = 0; r < system.rows; ++r) has_outputs |= spans[r].end_output > spans[r].first_output;
         if (has_outputs) stepper.complete(spans, z0, spare);
         stepper.pull_back(spans, spare, adjoint);
         pull_back_slope(spans, tape);

@@ -46,6 +46,7 @@ struct Job {
     Times outputs;  // [count, rows]
     Index end_only;
     double budget;  // in bytes; negative if there will be no backward pass
+    Index max_checkpoints;  // or 0
     Index slice;    // after so many steps, Python gets the chance to interrupt
 
     const void* const* tensors;
