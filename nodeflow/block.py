@@ -81,7 +81,7 @@ class ODEBlock(nn.Module):
 
     def forward(self, z0: Any, *args: Any) -> Any:
         """The state at the end of `t_span`. `args` go to `dynamics`."""
-        return self._solve(Problem(self.dynamics, z0, self.t_span, args, end_only=True)).z
+        return self._solve(Problem(self.dynamics, z0, self.t_span, args, end_only=True, block=self)).z
 
     def trajectory(self, z0: Any, t: Times, *args: Any) -> Any:
         """The state at each of the times `t`, the first of which is that of `z0`."""
@@ -89,7 +89,7 @@ class ODEBlock(nn.Module):
 
     def solve(self, z0: Any, t: Times, *args: Any, event: EventFunction | None = None) -> Solution[Any]:
         """The whole `Solution`, as `nodeflow.solve` returns it."""
-        return self._solve(Problem(self.dynamics, z0, t, args, event))
+        return self._solve(Problem(self.dynamics, z0, t, args, event, block=self))
 
     def register_solve_hook(self, hook: SolveHook) -> RemovableHandle:
         """Call `hook(block, stats, step_times)` after each solve. Copies of the block do not inherit it."""
@@ -113,11 +113,10 @@ class ODEBlock(nn.Module):
                 "A warm start would take other steps when this block is run again in the backward pass, as "
                 "under torch.utils.checkpoint. Set warm_start=False; graph_budget_mb=0 saves the same memory."
             )
-        if not self.training:
+        if plan.sync_steps is not None and not self.training:
             # Processes may have different numbers of batches to evaluate, so they cannot wait for each other.
             plan = replace(plan, sync_steps=None)
-        problem = replace(problem, warm_step=self.warm_step if warm else None, block=self)
-        solution, warm_step = run(problem, plan)
+        solution, warm_step = run(replace(problem, warm_step=self.warm_step) if warm else problem, plan)
         if warm:
             self.warm_step = warm_step or self.warm_step
         self.stats = solution.stats

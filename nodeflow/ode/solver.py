@@ -1,6 +1,7 @@
 """The settings of a solve, as one checked value."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
@@ -26,6 +27,10 @@ _WHY_NOT_PER_SAMPLE = {
 }
 _TOLERANCES = ("rtol", "atol", "adjoint_rtol", "adjoint_atol")
 _STEP_SIZES = ("step_size", "first_step", "min_step", "max_step", "adjoint_step_size")
+
+_plans: dict[
+    int, Plan
+] = {}  # by identity, and not in the solver, whose pickles would then name our internals
 
 
 @dataclass(frozen=True)
@@ -141,7 +146,14 @@ def solver_or_default(solver: Solver | None) -> Solver:
 
 
 def plan_of(solver: Solver) -> Plan:
-    """The parts that carry out the settings."""
+    """The parts that carry out the settings. They are made once for each solver."""
+    if (plan := _plans.get(id(solver))) is None:
+        plan = _plans[id(solver)] = _make_plan(solver)
+        weakref.finalize(solver, _plans.pop, id(solver), None)
+    return plan
+
+
+def _make_plan(solver: Solver) -> Plan:
     forward = _stepping(solver, "", solver.method, solver.step_size, solver.rtol, solver.atol)
     adjoint = _adjoint_plan(solver) if solver.gradient == "adjoint" else None
     return Plan(

@@ -3,18 +3,20 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
-from itertools import islice
+from functools import lru_cache, partial
+from itertools import chain, islice
 from types import CodeType, FunctionType, MethodType, ModuleType
 
 from torch import Tensor, nn
 
+from nodeflow.ode.solution import Stats
 from nodeflow.ode.torch_internals import own_modules
 
 _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
 _MAX_OBJECTS = 2000
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
+_DEAD_ENDS = (Tensor, ModuleType, type, Stats)
 _PLAIN = frozenset((type(None), bool, int, float, str))
 
 
@@ -32,9 +34,9 @@ def reachable(*roots: object) -> Iterator[object]:
         seen[id(found)] = found
         yield found
         if isinstance(found, nn.Module):
-            queue.extend((child, depth) for child in own_modules(found).values())
-        if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS:
-            queue.extend((near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN)
+            queue += [(child, depth) for child in own_modules(found).values()]
+        if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS and not isinstance(found, _DEAD_ENDS):
+            queue += [(near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN]
 
 
 def _neighbours(found: object) -> Iterable[object]:
@@ -42,8 +44,6 @@ def _neighbours(found: object) -> Iterable[object]:
         attributes = vars(found)
         own = [attributes[name] for name in sorted(attributes.keys() - _MODULE_INTERNALS)]
         return [*own, *_methods(found, ["forward"])]
-    if isinstance(found, Tensor | ModuleType | type):
-        return ()
     if isinstance(found, MethodType):
         names = names_in(found.__func__.__code__) if isinstance(found.__func__, FunctionType) else ()
         return found.__self__, found.__func__, *_methods(found.__self__, names)
@@ -51,7 +51,7 @@ def _neighbours(found: object) -> Iterable[object]:
         return _used_by(found)
     if isinstance(found, partial):
         return found.func, found.args, found.keywords
-    if isinstance(found, list | tuple):
+    if isinstance(found, (list, tuple)):
         return found[:_MAX_ITEMS]
     contents = found if isinstance(found, dict) else getattr(found, "__dict__", {})
     return [*islice(contents.values(), _MAX_ITEMS), *_methods(found, ["__call__"])]
@@ -71,12 +71,11 @@ def _used_by(function: FunctionType) -> Iterator[object]:
         yield from map(function.__globals__.get, names_in(function.__code__))
 
 
-def names_in(code: CodeType) -> Iterator[str]:
+@lru_cache(maxsize=1024)
+def names_in(code: CodeType) -> tuple[str, ...]:
     """The globals and attributes that a function names, in its comprehensions and inner functions too."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant)
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return tuple(chain(code.co_names, *map(names_in, inner)))
 
 
 def is_library(function: FunctionType) -> bool:

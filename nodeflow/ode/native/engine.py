@@ -44,7 +44,9 @@ class NativeSolve:
     def solve(self) -> tuple[Solution[Any], float | None]:
         problem, plan, start, times = self._problem, self._plan, self._start, self._times.outputs
         autograd, stiff = torch.is_grad_enabled(), plan.stepping.stiff_name is not None
-        program, captured = recognise(problem.f, problem.args, Point(times[0], start, self._layout, autograd, stiff))
+        program, captured = recognise(
+            problem.f, problem.args, Point(times[0], start, self._layout, autograd, stiff)
+        )
         loop = built_loop(program, start.dtype, problem.f, captured)
         differentiable = autograd and (start.requires_grad or bool(program.differentiated))
 
@@ -55,7 +57,15 @@ class NativeSolve:
         self._run(machine, z)
         stats, step_times = self._stats(job), self._step_times(job)
         if differentiable:
-            bare = Problem(bool, (), times if plan.per_sample else times[:, 0], (), None, problem.end_only, problem.warm_step)
+            bare = Problem(
+                bool,
+                (),
+                times if plan.per_sample else times[:, 0],
+                (),
+                None,
+                problem.end_only,
+                problem.warm_step,
+            )
             backward = Backward(machine, program, captured, self._layout, bare, plan, stats)
             start = start.clone() if start.is_inference() else start  # which autograd could not save
             z = Solved.apply(backward, [z], start, *[captured[i] for i in program.differentiated])
@@ -81,7 +91,9 @@ class NativeSolve:
         job.progress = pointers.to_table(self._progress).values
 
         budget = plan.graph_budget_mb * 2**20
-        job.budget = -1 if not differentiable else 0 if budget < math.inf and saved_tensors_are_hooked() else budget
+        job.budget = (
+            -1 if not differentiable else 0 if budget < math.inf and saved_tensors_are_hooked() else budget
+        )
         job.max_checkpoints = plan.max_checkpoints or 0
         work = (program.work + 8 * sum(sizes) * job.rows + 256) * (sum(sizes) if job.stiff_method else 1)
         job.slice = 1 + _WORK_BETWEEN_PAUSES // work
@@ -92,7 +104,9 @@ class NativeSolve:
         tolerance = Tolerance(stepping.rtol, stepping.atol, None, self._layout, start.device)
         for name, level in (("rtol", tolerance.rtol), ("atol", tolerance.atol)):
             if isinstance(level, Tensor):
-                setattr(job, name, self._pointers.to_array("B", level.detach().expand_as(start).numpy().tobytes()))
+                setattr(
+                    job, name, self._pointers.to_array("B", level.detach().expand_as(start).numpy().tobytes())
+                )
             else:
                 setattr(job, f"same_{name}", level)
 
@@ -102,7 +116,9 @@ class NativeSolve:
             if status == Status.FAULT:
                 raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
             if status == Status.OUT_OF_MEMORY:
-                raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
+                raise MemoryError(
+                    "The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints."
+                )
             if status != Status.DONE:
                 row, reached = machine.job.failed_row, z if self._problem.end_only else z[0]
                 with blaming(self._problem.block):
@@ -113,7 +129,9 @@ class NativeSolve:
 
     def _stats(self, job: Job) -> Stats:
         accepted, rejected = self._progress["accepted"].tolist(), self._progress["rejected"].tolist()
-        stats = Stats(job.evaluations, 0, accepted[0], rejected[0], saved_bytes=job.saved_bytes, engine="native")
+        stats = Stats(
+            job.evaluations, 0, accepted[0], rejected[0], saved_bytes=job.saved_bytes, engine="native"
+        )
         if self._plan.per_sample:
             stats.count_samples(accepted, rejected)
         return stats

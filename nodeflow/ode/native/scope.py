@@ -5,9 +5,9 @@ import torch
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.fixed import GridSteps
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.native.runtime.build import find_compiler
 from nodeflow.ode.native.codegen.graph import check_size
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal, too_large
+from nodeflow.ode.native.runtime.build import find_compiler
 from nodeflow.ode.native.trace.calls import is_ordinary
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.torch_internals import in_forward_mode, in_operation_mode
@@ -23,10 +23,6 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal("its state is neither float32 nor float64")
     if problem.event is not None:
         raise Refusal("the solve has an event")
-    if plan.per_sample:
-        raise Refusal("its samples take their own steps")
-    if plan.max_checkpoints and torch.is_grad_enabled():
-        raise Refusal("the solve has max_checkpoints")
     if plan.gradient != "aca" and torch.is_grad_enabled():
         raise Refusal(f"its gradient is {plan.gradient}, not aca")
     if stepping.norm is not None and stepping.adaptive:

@@ -49,7 +49,9 @@ class Timetable:
         else:
             assert isinstance(control, AdaptiveSteps)
             state = z[row] if per_sample else z
-            progress = failures.Progress(*self._intervals[row], t, state, size, accepted, rejected, bool(stiff))
+            progress = failures.Progress(
+                *self._intervals[row], t, state, size, accepted, rejected, bool(stiff)
+            )
             if status == Status.TOO_SHORT:
                 error = progress.too_short(control.min_step)
             elif status == Status.OUT_OF_STEPS:

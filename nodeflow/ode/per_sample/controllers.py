@@ -23,7 +23,7 @@ from nodeflow.ode.step.stiff.detection import Evidence
 
 # An attempt with a larger error ratio may have met an overflow or the edge of the field's domain, even if its
 # result is finite. One with a smaller ratio has stayed about as near to the solution as accepted steps do.
-_ASTRAY_RATIO = 10.0
+ASTRAY_RATIO = 10.0
 
 
 class SampleAdaptiveController:
@@ -94,7 +94,7 @@ class SampleAdaptiveController:
             self._stepper.change_over(step.t1, self._evidence.convinces(stiffness[0], explicit))
         if rejected.any():
             self._stepper.take_back(step, rejected)
-            step.went_astray = bool((ratio[rejected] > _ASTRAY_RATIO).any())
+            step.went_astray = bool((ratio[rejected] > ASTRAY_RATIO).any())
         return True
 
     def finish(self) -> None:

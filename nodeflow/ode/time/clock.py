@@ -39,12 +39,7 @@ class Clock:
         # Rounding an end to float32 could move it out of the interval.
         self.low = low if self._rounded(low) >= low else self._beside(low, 1.0)
         self.high = high if self._rounded(high) <= high else self._beside(high, -1.0)
-        if self.dtype == torch.float32 and abs(start) > 1e5 and high - low < 1e-5 * abs(start):
-            warnings.warn(
-                f"A float32 state gets its time in float32, which cannot resolve [{start:.12g}, {end:.12g}]. "
-                "If the field uses t, start the times near zero or use a float64 state.",
-                stacklevel=2,
-            )
+        warn_if_unresolved(start, end, self.dtype)
         if self.low > self.high:
             self.low, self.high = low, high
 
@@ -87,3 +82,12 @@ class Clock:
         t = self._rounded(t)
         spacing = math.ulp(t) if self.dtype == torch.float64 else math.ulp(t) * 2**29
         return t + side * max(spacing, torch.finfo(self.dtype).tiny)
+
+
+def warn_if_unresolved(start: float, end: float, dtype: torch.dtype) -> None:
+    if dtype == torch.float32 and abs(start) > 1e5 and abs(float(end) - float(start)) < 1e-5 * abs(start):
+        warnings.warn(
+            f"A float32 state gets its time in float32, which cannot resolve [{start:.12g}, {end:.12g}]. "
+            "If the field uses t, start the times near zero or use a float64 state.",
+            stacklevel=3,
+        )

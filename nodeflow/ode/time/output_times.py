@@ -10,6 +10,8 @@ from torch import Tensor
 
 Times = Sequence[float | Tensor] | Tensor
 
+_NUMPY_FLOATS = (torch.float32, torch.float64)
+
 
 def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
     """The times as floats, and as a tensor if they need a gradient. An open end may be infinite."""
@@ -33,6 +35,18 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
             "Times of shape [times, batch] need per_sample=True."
         )
     return _checked(t.tolist(), open_ended), t if t.requires_grad and torch.is_grad_enabled() else None
+
+
+def read_time_array(t: Times) -> tuple[np.ndarray, Tensor | None]:
+    """`read_times` as `[times, 1]`. A plain tensor is checked without a visit to each number in Python."""
+    if type(t) is Tensor and t.dtype in _NUMPY_FLOATS and t.dim() == 1 and not t.requires_grad:
+        times = t.numpy(force=True).astype(np.float64)
+        if len(times) > 1 and math.isfinite(span := times.item(-1) - times.item(0)):
+            earlier, later = (times[:-1], times[1:]) if span >= 0 else (times[1:], times[:-1])
+            if (earlier <= later).all():
+                return times[:, None], None
+    listed, tensor = read_times(t, open_ended=False)
+    return np.array(listed)[:, None], tensor
 
 
 def read_sample_times(t: Times, samples: int, open_ended: bool) -> tuple[np.ndarray, Tensor | None]:

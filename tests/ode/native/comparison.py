@@ -5,7 +5,7 @@ import torch
 from nodeflow import Solver, solve
 from tests.ode.reference import gradients
 
-COUNTS = ("nfe_forward", "nfe_backward", "accepted", "rejected")
+STEPS = ("accepted", "rejected", "accepted_per_sample", "rejected_per_sample")
 
 
 def outcome(f, z0, t, inputs, args=(), **settings):
@@ -20,7 +20,8 @@ def assert_as_python(f, z0, t, inputs, args=(), engine="native", tolerance=1e-8,
     actual, grads = outcome(f, z0, t, inputs, args, compile=True, **settings)
     expected, expected_grads = outcome(f, z0, t, inputs, args, **settings)
     assert actual.stats.engine == engine
-    for count in COUNTS:
+    # With per-sample steps, the Python loop spends evaluations on finding out whether rows are coupled.
+    for count in STEPS if settings.get("per_sample") else (*STEPS, "nfe_forward", "nfe_backward"):
         assert getattr(actual.stats, count) == getattr(expected.stats, count), count
     # An error estimate is a small difference of large numbers, so the step sizes share fewer digits.
     torch.testing.assert_close(actual.step_times, expected.step_times, rtol=0, atol=1e3 * tolerance)

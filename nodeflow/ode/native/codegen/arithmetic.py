@@ -91,7 +91,9 @@ def matrix_product(graph: Graph, a: Value, b: Value) -> Value:
     out = graph.buffer(a.dtype, (rows, columns))
     sizes = ", ".join(map(str, [rows, inner, columns, *_strides(a)]))
     text = f"matrix_product<{sizes}>(&{{0}}, &{{1}}, &{{2}});"
-    graph.add(text, [out.at[0, 0], a.at[0, 0], b.at[0, 0]], (out.at, [a.at[:, None], b.at.T[None]]), work=work)
+    graph.add(
+        text, [out.at[0, 0], a.at[0, 0], b.at[0, 0]], (out.at, [a.at[:, None], b.at.T[None]]), work=work
+    )
     return out
 
 

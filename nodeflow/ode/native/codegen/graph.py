@@ -17,7 +17,7 @@ from nodeflow.ode.native.refusal import Refusal, too_large
 
 Addresses = np.ndarray  # of int64: the buffer's number in the upper half, the offset in the lower
 
-# The elements that a statement writes, and arrays that broadcast to them but for a last axis of those it reads.
+# The elements that a statement writes, and for each of them, along a last axis, those that it reads.
 Flow = tuple[Addresses, Sequence[Addresses]]
 
 ZERO, ONE = 0, 1  # the two elements of buffer 0, which has every type
@@ -115,7 +115,14 @@ class Graph:
     def is_constant(self, value: Value) -> bool:
         return all(self.buffers[i].constant is not None for i in np.unique(buffer_of(value.at)))
 
-    def add(self, text: str, operands: Sequence[Any], flow: Flow | None = None, in_order: bool = False, work: int = 0) -> None:
+    def add(
+        self,
+        text: str,
+        operands: Sequence[Any],
+        flow: Flow | None = None,
+        in_order: bool = False,
+        work: int = 0,
+    ) -> None:
         check_size(np.broadcast(*operands).size)
         columns = np.stack([array.ravel() for array in np.broadcast_arrays(*operands)])
         self.work += work or columns.shape[1] * _WORK_OF_AN_ELEMENT

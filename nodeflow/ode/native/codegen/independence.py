@@ -24,5 +24,7 @@ def rows_are_independent(graph: Graph, inputs: Iterable[Value], result: Value) -
     for statement in graph.statements:
         written, read = statement.flow or (statement.operands[0], [statement.operands[1:].T])
         for sources in read:
-            reach[:, places(written)] = np.maximum(reach[:, places(written)], reach[:, places(sources)].max(-1))
+            reach[:, places(written)] = np.maximum(
+                reach[:, places(written)], reach[:, places(sources)].max(-1)
+            )
     return bool((reach[:, places(result.at)] <= own_rows(result)).all())

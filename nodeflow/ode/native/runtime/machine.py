@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from nodeflow.ode.native.runtime import build
 from nodeflow.ode.native.codegen.graph import c_type
-from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
+from nodeflow.ode.native.runtime import build
+from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status
 from nodeflow.ode.native.trace.program import Program
 
 _MOST_BUILDS = 32  # of one field, which then meets a new shape in every batch

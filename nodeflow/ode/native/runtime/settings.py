@@ -39,7 +39,9 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         interpolant = (stepping.interpolant or tableau.interpolant) if dense else None
         tables = (interpolant.weights, interpolant.extra_stages) if interpolant else ((), ())
         method = _method(tableau, *(tuple(map(tuple, table)) for table in tables))
-        setattr(job, "explicit_method" if isinstance(tableau, Tableau) else "stiff_method", pointers.to(method))
+        setattr(
+            job, "explicit_method" if isinstance(tableau, Tableau) else "stiff_method", pointers.to(method)
+        )
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))

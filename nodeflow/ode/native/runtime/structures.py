@@ -1,22 +1,13 @@
 """The structures of `cpp/loop/job.h`."""
 
 import ctypes
-import weakref
 from array import array
 from collections.abc import Iterable, Sequence
 from ctypes import c_double, c_int64, c_void_p
 from enum import IntEnum
-from functools import lru_cache
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
-
-from nodeflow.ode.control.adaptive import MAX_NON_FINITE_IN_A_ROW, SLIVER, AdaptiveSteps
-from nodeflow.ode.methods.interpolant import Interpolant
-from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
-from nodeflow.ode.methods.tableau import Tableau, stage_time
-from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
 
 
 def _fields(*groups: tuple[str, Any]) -> list[tuple[str, Any]]:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.codegen.independence import rows_are_independent
-from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.codegen.source import Routine, Source, write_source
+from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey
 from nodeflow.ode.native.trace.rehearsal import Rehearsal
 
