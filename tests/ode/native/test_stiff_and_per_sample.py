@@ -87,7 +87,7 @@ def test_a_tuple_through_a_network_with_a_look_up_for_each_sample(method):
 
     def field(t, z):
         drive = drives.gather(1, torch.searchsorted(knots, t)[:, None])[:, 0]
-        return net(t[:, None], z[0].flatten(1)).view(4, 2, 3), drive - z[1] * z[0].sum((1, 2))
+        return net(t, z[0].flatten(1)).view(4, 2, 3), drive - z[1] * z[0].sum((1, 2))
 
     settings = {"method": method, "rtol": (1e-3, 1e-5), "jump_times": knots, "per_sample": True}
     assert_as_python(field, z0, [0, 0.7, 1.2], [z0[0], *net.parameters()], **settings)
