@@ -136,8 +136,9 @@ class SolverMonitor(Callback):
                 self._first_density[name] = density
                 rank_zero_warn(
                     f"NFE of {name} has grown {growth:.1f}-fold by epoch {trainer.current_epoch}: its "
-                    "dynamics may be turning stiff. Try weight decay, a lower learning rate or looser "
-                    "tolerances. The monitor's nfe_budget stops a run that grows too costly."
+                    "dynamics may be turning stiff. Try weight decay, a lower learning rate, looser "
+                    "tolerances or, for a small state, method='auto'. The monitor's nfe_budget stops a run "
+                    "that grows too costly."
                 )
 
     def _end_evaluation_batch(

@@ -48,8 +48,9 @@ def refuse_coupled_rows(
     if size.numel() and is_true((torch.stack(changes) > rounding * size.amax(1, keepdim=True)).any()):
         raise ValueError(
             "per_sample=True needs independent rows, but the field couples them: one sample's derivative "
-            "changed with another's state or time. Look for a mean, a norm or attention over dimension 0, "
-            "and for a `t` (of shape [batch]) that is not lined up with the rows. Or set per_sample=False."
+            "changed with another's state or time. Check that dimension 0 of the state is a batch, with no "
+            "mean, norm or attention over it, and that `t` (of shape [batch]) is lined up with the rows. Or "
+            "set per_sample=False."
         )
 
 
