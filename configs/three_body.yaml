@@ -4,7 +4,7 @@ model:
   init_args:
     network: {class_path: nodeflow.networks.Gravity}
     # Close encounters magnify the solver's error as they do any other, hence the tight tolerance.
-    solver: {method: dopri8, rtol: 1.0e-11, atol: 1.0e-11}
+    solver: {method: dopri8, rtol: 1.0e-11, atol: 1.0e-11, compile: true}
     learn_initial_state: false
     horizon_growth: 3.0
 data:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Times = Sequence[float | Tensor] | Tensor
+Times = Sequence[float | Tensor] | Tensor | np.ndarray
 
 _NUMPY_FLOATS = (torch.float32, torch.float64)
 
