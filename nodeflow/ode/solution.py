@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-StateT = TypeVar("StateT", Tensor, tuple[Tensor, ...])
+StateT = TypeVar("StateT", Tensor, tuple[Any, ...], dict[Any, Any])
 
 
 @dataclass
@@ -66,9 +66,9 @@ class Solution(Generic[StateT]):
     """The result of `solve`.
 
     Attributes:
-        z: The state at each output time, as `[len(t), *z0.shape]`; for a tuple state, a tuple of those. After
-            an event it holds only the times that were reached; with `per_sample` it holds all, and a sample
-            stays at its event.
+        z: The state at each output time, as `[len(t), *z0.shape]`; for a tuple or a dict, that of each
+            member. After an event it holds only the times that were reached; with `per_sample` it holds all,
+            and a sample stays at its event.
         step_times: The accepted grid with both ends, in float64 on the CPU. With `per_sample` it is
             `[steps + 1, batch]`, and a sample with fewer steps repeats its last time.
         stats: What the solve cost.

@@ -27,7 +27,7 @@ def solve(
     Args:
         f: The field. It gets the time as a 0-d tensor on the state's device, never outside the interval.
             With `per_sample` the time has the shape `[batch]`.
-        z0: A floating-point tensor of any shape, or a tuple of them.
+        z0: A floating-point tensor of any shape, or tuples and dicts of them, nested or not.
         t: The output times, increasing or decreasing. Repeats are allowed. With `per_sample` they may be
             `[times, batch]`.
         solver: The settings. By default, `Solver()`.

@@ -1,31 +1,42 @@
-"""The user's state, a tensor or a tuple of them, as the one tensor that the loop works on."""
+"""The user's state, a tensor or tuples and dicts of them, as the one tensor that the loop works on."""
 
+import math
 from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-State = Tensor | tuple[Tensor, ...]
+from nodeflow.ode.field.structure import describe, filled, members_of, outline_of
+
+State = Tensor | tuple[Any, ...] | dict[Any, Any]
 
 
 class Layout:
-    """How a state is packed: a tensor stays as it is, and the members of a tuple are laid end to end.
+    """How a state is packed: a tensor stays as it is, and the members of any other are laid end to end.
 
     The packed state is at least float32, so that many small steps add up in half-precision models too.
 
     Attributes:
+        is_tuple: Whether the state has members, in a tuple or a dict.
         batch: The shape of what takes its own steps: empty, or with `per_sample` the number of rows. Each row
             is then packed by itself.
         sizes: The number of elements of each member, in one such row.
     """
 
     def __init__(self, state: State, per_sample: bool = False) -> None:
-        self.is_tuple = isinstance(state, tuple)
-        members = state if isinstance(state, tuple) else (state,)
+        members: list[Tensor] = []
+        self._outline = outline_of(state, members)
+        self.is_tuple = not isinstance(state, Tensor)
+        self._is_plain_tuple = self._outline == tuple(range(len(members))) and not hasattr(state, "_fields")
         if not members or not all(isinstance(member, Tensor) for member in members):
-            raise TypeError(f"The state must be a tensor or a tuple of tensors, not {describe(state)}.")
+            raise TypeError(f"The state must be a tensor or a tuple or dict of them, not {describe(state)}.")
         for member in members:
+            if member.layout != torch.strided:
+                raise TypeError(
+                    f"The state must be dense, not {member.layout}. Pass a sparse matrix to the field as an "
+                    "argument, in `args` or in its closure. If it changes in time, make its values the state."
+                )
             if not (member.is_floating_point() or member.is_complex()):
                 raise TypeError(f"The state must be floating point, not {member.dtype}. Call .float() on it.")
             if member.device != members[0].device:
@@ -38,16 +49,15 @@ class Layout:
                 f"is {describe(state)}. Give each member that dimension, with one length."
             )
         self.row_shapes = [shape[1:] for shape in self.shapes] if per_sample else self.shapes
-        self.sizes = [shape.numel() for shape in self.row_shapes]
+        self.sizes = [math.prod(shape) for shape in self.row_shapes]  # `numel` would fix an export's batch
         self.dtypes = [member.dtype for member in members]
         self.dtype = reduce(torch.promote_types, self.dtypes, torch.float32)
-        self._named = type(state) if hasattr(state, "_fields") else None
 
     def pack(self, state: Any) -> Tensor:
         """One tensor from a state, or from a derivative of the same structure."""
         if not self.is_tuple:
             return state if state.dtype == self.dtype else state.to(self.dtype)
-        parts = zip(state, self.sizes, strict=True)
+        parts = zip(self.leaves(state), self.sizes, strict=True)
         return torch.cat([member.reshape(*self.batch, size).to(self.dtype) for member, size in parts], dim=-1)
 
     def members(self, packed: Tensor) -> list[Tensor]:
@@ -68,16 +78,14 @@ class Layout:
 
     def leaves(self, state: Any) -> list[Tensor]:
         """The members, from the user's structure."""
-        return list(state) if self.is_tuple else [state]
+        return list(state) if self._is_plain_tuple else members_of(self._outline, state)
 
     def assemble(self, members: list[Tensor]) -> Any:
         """The user's structure, from its members."""
-        if not self.is_tuple:
-            return members[0]
-        return tuple(members) if self._named is None else self._named(*members)
+        return tuple(members) if self._is_plain_tuple else filled(self._outline, members)
 
     def unpack(self, packed: Tensor) -> Any:
-        """The user's structure and dtypes. A tuple's members are copies, so each can be changed in place."""
+        """The user's structure and dtypes. Members are copies, so that each can be changed in place."""
         parts = zip(self.members(packed), self.dtypes, strict=True)
         return self.assemble(
             [(part if dtype.is_complex else part.real).to(dtype, copy=self.is_tuple) for part, dtype in parts]
@@ -85,7 +93,7 @@ class Layout:
 
     def matches(self, value: object) -> bool:
         """Whether `value` has the structure and the shapes of the state."""
-        members = value if self.is_tuple else (value,)
+        members = value if self._is_plain_tuple else members_of(self._outline, value)
         return (
             isinstance(members, tuple | list)
             and [member.shape if isinstance(member, Tensor) else None for member in members] == self.shapes
@@ -96,12 +104,3 @@ class Layout:
 def is_true(flag: Tensor) -> bool:
     """Read a flag that signals a fault. Meta and fake tensors have no values, and so no faults."""
     return flag.untyped_storage().device.type != "meta" and bool(flag.item())
-
-
-def describe(value: object) -> str:
-    """The structure of `value`, for an error message."""
-    if isinstance(value, Tensor):
-        return f"a {'complex ' * value.is_complex()}tensor of shape {tuple(value.shape)}"
-    if isinstance(value, tuple | list):
-        return f"a {type(value).__name__} of {len(value)} ({', '.join(map(describe, value[:8]))})"
-    return "None" if value is None else f"a {type(value).__name__}"

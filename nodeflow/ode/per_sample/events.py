@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nodeflow.ode.field.state import describe
+from nodeflow.ode.field.structure import describe
 from nodeflow.ode.per_sample.clock import Moments, Rows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.events import EventFunction, event_values, time_shift

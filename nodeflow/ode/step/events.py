@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.errors import GradientError
-from nodeflow.ode.field.state import Layout, describe
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.field.structure import describe
 from nodeflow.ode.solution import Event
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stepper import Step, Stepper
