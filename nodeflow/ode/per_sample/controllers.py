@@ -92,9 +92,8 @@ class SampleAdaptiveController:
         if self._evidence is not None and stiffness:
             explicit = accepted & ~self._stepper.is_stiff_at(step.t0)
             self._stepper.change_over(step.t1, self._evidence.convinces(stiffness[0], explicit))
-        if rejected.any():
-            self._stepper.take_back(step, rejected)
-            step.went_astray = bool((ratio[rejected] > ASTRAY_RATIO).any())
+        self._stepper.take_back(step, rejected)
+        step.went_astray = bool((rejected & (ratio > ASTRAY_RATIO)).any())
         return True
 
     def finish(self) -> None:
@@ -135,7 +134,7 @@ class SampleGridController:
     warm_step = None
 
     def __init__(self, settings: FixedSteps, stepper: SampleStepper) -> None:
-        self._clock, self._layout = stepper.clock, stepper.layout
+        self._stepper, self._clock, self._layout = stepper, stepper.clock, stepper.layout
         self._grids = [settings.grid(interval, []) for interval in stepper.clock.intervals]
         self._times = [stepper.clock.start]
         self.rejected = np.zeros(len(stepper.clock.start), dtype=np.int64)
@@ -153,6 +152,7 @@ class SampleGridController:
         return np.where(running, ends[interval_of], t)
 
     def accepts(self, step: Step) -> bool:
+        self._stepper.take_back(step)
         self._times.append(step.t1)
         self._finite_steps = self._finite_steps + self._layout.flat(step.z1.detach()).sum(1).isfinite()
         return True

@@ -26,31 +26,28 @@ class SampleOutputs(BatchedOutputs):
         # One more time is the event's, which no step reaches until it is known.
         self._times = np.vstack([times, self._clock.direction * np.inf])
         super().__init__(None if slips is None else torch.cat([slips, slips.new_zeros(1, times.shape[1])]))
-        self._ascending = np.ascontiguousarray((self._clock.direction * self._times).T)
-        self._claimed_of = np.zeros(times.shape[1], dtype=np.int64)
+        self._keys = self._sortable(self._times).T.ravel()
+        self._next_key = np.arange(times.shape[1]) * len(self._times)  # each sample's first unclaimed one
         self._claimed = 0
         self._time_of, self._sample_of = np.empty((2, self._times.size), dtype=np.int64)
 
     def stop_at(self, t: Moments) -> None:
         """The samples that have met their event, at `t`, have all their later outputs then."""
-        keys = self._clock.direction * t
-        later = (self._ascending > keys[:, None]) & self._clock.stopped[:, None]
-        self._ascending = np.where(later, keys[:, None], self._ascending)
-        self._times = np.where(later.T, t, self._times)
+        later = self._clock.stopped & (self._clock.direction * (self._times - t) > 0)
+        self._times = np.where(later, t, self._times)
+        self._keys = self._sortable(self._times).T.ravel()
 
     def claim(self, step: Step) -> range:
         first = self._claimed
         if step.interpolant is not None:
-            keys = torch.from_numpy(self._clock.direction * step.t1).unsqueeze(1)
-            reached = torch.searchsorted(torch.from_numpy(self._ascending), keys, right=True).numpy()[:, 0]
-            counts = (reached - self._claimed_of) * (step.t0 != step.t1)
-            self._claimed_of += counts
+            reached = self._keys.searchsorted(self._sortable(step.t1), side="right")
+            counts = (reached - self._next_key) * (step.t0 != step.t1)
+            self._next_key += counts
             self._claimed += int(counts.sum())
         if self._claimed > first:
-            samples = np.repeat(np.arange(len(counts)), counts)
-            from_last = np.arange(len(samples)) - counts.cumsum()[samples]
-            self._sample_of[first : self._claimed] = samples
-            self._time_of[first : self._claimed] = self._claimed_of[samples] + from_last
+            keys = np.arange(self._claimed - first) + np.repeat(self._next_key - counts.cumsum(), counts)
+            held = slice(first, self._claimed)
+            self._sample_of[held], self._time_of[held] = np.divmod(keys, len(self._times))
             self._stepper.prepare_interpolation(step)
         return range(first, self._claimed)
 
@@ -82,3 +79,9 @@ class SampleOutputs(BatchedOutputs):
         outputs = torch.cat([*filter(len, pieces), start])
         chosen = outputs.index_select(0, torch.from_numpy(source).flatten().to(start.device))
         return chosen.view(len(source), *start.shape)
+
+    def _sortable(self, t: Moments) -> np.ndarray:
+        """Complex numbers, which NumPy orders by sample and then by time, so that one search serves all."""
+        keys = np.empty(t.shape, dtype=np.complex128)
+        keys.real, keys.imag = np.arange(t.shape[-1]), self._clock.direction * t
+        return keys

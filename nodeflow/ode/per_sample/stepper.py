@@ -43,8 +43,8 @@ class SampleStepper(Stepper):
     def replay(self, t0: Moments, t1: Moments, z0: Tensor) -> Step:
         return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), judged=False)
 
-    def take_back(self, step: Step, rejected: Rows) -> None:
-        """Leave some rows of an attempt where they were."""
+    def take_back(self, step: Step, rejected: Rows | bool = False) -> None:
+        """Leave some rows of an attempt where they were, and with them those that sat it out."""
         step.t1 = np.where(rejected, step.t0, step.t1)
         self._hold_idle_rows(step)
 
@@ -62,7 +62,7 @@ class SampleStepper(Stepper):
             step = self._stiff_step(t0, t1, z0, slope, judged)
         else:
             step = self._mixed_step(stiff, t0, t1, z0, slope, judged)
-        if not moving.all():
+        if not judged:  # or else the controller sees to it
             self._hold_idle_rows(step)
         return step
 
@@ -84,7 +84,9 @@ class SampleStepper(Stepper):
         return step
 
     def _hold_idle_rows(self, step: Step) -> None:
-        moving = self.flags(step.t0 != step.t1)
+        if (rows := np.not_equal(step.t0, step.t1)).all():
+            return
+        moving = self.flags(rows)
         step.z1 = torch.where(moving, step.z1, step.z0)
         if step.end_slope is not None:
             step.end_slope = torch.where(moving, step.end_slope, step.start_slope)

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -52,6 +53,21 @@ def test_a_sample_whose_times_are_all_the_same_takes_no_step(budget):
     t = torch.tensor([[0.0, 0.3, 0.0], [0.5, 0.3, 0.2], [1.0, 0.3, 0.4]], requires_grad=True)
     solution = assert_as_if_alone(oscillators, z0, t, per_sample(graph_budget_mb=budget), damping, drive)
     assert solution.stats.accepted_per_sample[1] == 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "rk4", "step_size": 0.1}], ids=str)
+def test_a_sample_that_takes_no_step_keeps_its_value_outside_the_domain(settings):
+    z0, t = torch.tensor([1.0, -1.0]), [[0, 0], [2, 0]]
+    z = solve(lambda t, z: z.sqrt(), z0, t, per_sample(**settings)).z[-1]
+    assert_same(z, torch.tensor([4.0, -1.0]), 1e-4)
+
+
+def test_large_jacobians_are_factorised_on_several_threads(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    solver = per_sample(method="rodas5p", step_size=0.1)
+    z = solve(lambda t, z: -z.flip(1), torch.ones(2, 200), [0, 0.1], solver).z[-1]
+    assert_same(z, torch.full_like(z, math.exp(-0.1)), 1e-8)
 
 
 @pytest.mark.parametrize("budget", [math.inf, 0], ids=["kept", "replayed"])
