@@ -2,7 +2,7 @@
 
 from nodeflow import moved
 from nodeflow.block import ODEBlock
-from nodeflow.compat import odeint, odeint_adjoint, odeint_event
+from nodeflow.compat import odeint, odeint_adjoint, odeint_dense, odeint_event
 from nodeflow.ode import (
     Event,
     GradientError,
@@ -33,6 +33,7 @@ __all__ = [
     "Tableau",
     "odeint",
     "odeint_adjoint",
+    "odeint_dense",
     "odeint_event",
     "solve",
 ]

@@ -23,6 +23,7 @@ names:
   nodeflow.odeint: "func y0 t * rtol= atol= method= options= event_fn="
   nodeflow.odeint_adjoint: "func y0 t * rtol= atol= method= options= event_fn= adjoint_rtol= adjoint_atol=
     adjoint_method= adjoint_options= adjoint_params="
+  nodeflow.odeint_dense: "func y0 t0 t1 * rtol= atol= method= options="
   nodeflow.odeint_event: "func y0 t0 * event_fn reverse_time= odeint_interface= **"
   nodeflow.solve: "f z0 t solver= args= * event="
   nodeflow.networks.GRUD: "features= hidden_size="

@@ -4,13 +4,13 @@ import argparse
 from pathlib import Path
 
 from benchmarks.measure import print_machine
-from benchmarks.solvers import first_call, scaling, work_precision
+from benchmarks.solvers import first_call, fixed_steps, scaling, work_precision
 from benchmarks.solvers.comparison import ALL, compare
 from benchmarks.solvers.workloads import WORKLOADS, build
 
 
 def main() -> None:
-    parts = [*WORKLOADS, "first-call", "work-precision", "growth", "memory"]
+    parts = [*WORKLOADS, "fixed-steps", "first-call", "work-precision", "growth", "memory"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.solvers", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
     parser.add_argument(
@@ -25,6 +25,8 @@ def main() -> None:
     for part in options.only:
         if part == "growth":
             scaling.growth(options.seconds / 3)
+        elif part == "fixed-steps":
+            fixed_steps.measure(options.seconds / 4)
         elif part == "first-call":
             first_call.measure()
         elif part == "work-precision":

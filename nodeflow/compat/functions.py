@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from nodeflow.compat.options import Call, stepping_for
+from nodeflow.compat.call import Call, in_one_dtype
+from nodeflow.compat.options import SCIPY, plan_for, stepping_for
 from nodeflow.ode.field.state import Layout, State
 from nodeflow.ode.plan import AdjointPlan, Plan, Problem
 from nodeflow.ode.run import run
@@ -33,8 +35,10 @@ def odeint(
         The state at each time of `t`. With `event_fn`, the time of the event and the states at the start and
         at the event; `t` then has two elements, which give only the start and the direction.
     """
-    stepping = stepping_for(Call(func, y0, t), method, rtol, atol, options or {})
-    return _solve(func, y0, t, event_fn, Plan(stepping, compile=_compiles(options)))
+    y0 = in_one_dtype(y0)
+    plan = plan_for(Call(func, y0, t), method, rtol, atol, options)
+    with torch.no_grad() if method == SCIPY else nullcontext():
+        return _solve(func, y0, t, event_fn, method, plan)
 
 
 def odeint_adjoint(
@@ -58,6 +62,8 @@ def odeint_adjoint(
     Each `adjoint_*` setting of the backward solve defaults to the forward one. Every tensor that `func` uses
     gets its gradient, unless `adjoint_params` lists the only ones that should.
     """
+    y0 = in_one_dtype(y0)
+    plan = plan_for(Call(func, y0, t, adjoint=True), method, rtol, atol, options)
     if adjoint_options is None:
         if options and adjoint_method not in (None, method or "dopri5"):
             raise ValueError(
@@ -78,10 +84,7 @@ def odeint_adjoint(
     own = func.parameters() if isinstance(func, nn.Module) else ()
     listed = dict.fromkeys(p for p in (own if adjoint_params is None else adjoint_params) if p.requires_grad)
     adjoint = AdjointPlan(backward, seminorm, tuple(listed), find_more=adjoint_params is None)
-    forward = stepping_for(Call(func, y0, t, adjoint=True), method, rtol, atol, options or {})
-    return _solve(
-        func, y0, t, event_fn, Plan(forward, "adjoint", adjoint=adjoint, compile=_compiles(options))
-    )
+    return _solve(func, y0, t, event_fn, method, replace(plan, gradient="adjoint", adjoint=adjoint))
 
 
 def odeint_event(
@@ -104,16 +107,18 @@ def odeint_event(
     return odeint_interface(func, y0, torch.cat([start, onwards]), event_fn=event_fn, **kwargs)
 
 
-def _compiles(options: dict[str, Any] | None) -> bool:
-    wanted = (options or {}).get("compile", False)
-    if not isinstance(wanted, bool):
-        raise TypeError(f"The option compile must be True or False, not {wanted!r}.")
-    return wanted
-
-
-def _solve(func: Callable[..., Any], y0: State, t: Tensor, event_fn: EventFunction | None, plan: Plan) -> Any:
+def _solve(
+    func: Callable[..., Any],
+    y0: State,
+    t: Tensor,
+    event_fn: EventFunction | None,
+    method: str | None,
+    plan: Plan,
+) -> Any:
     if event_fn is None:
         return run(Problem(func, y0, t), plan)[0].z
+    if method == SCIPY:
+        raise ValueError(f"{SCIPY} cannot look for an event. Use dopri5, or nodeflow.solve with 'rodas5p'.")
     if len(t) != 2:
         raise ValueError(
             f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements."

@@ -1,29 +1,28 @@
 """torchdiffeq's method names and options, as the parts of a nodeflow solve."""
 
+import inspect
 import math
+import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from nodeflow.compat.step_hooks import CallbackController, callbacks_of
+from nodeflow.compat.adams import STAGE_WEIGHTS, Adams
+from nodeflow.compat.call import Call, size_option
+from nodeflow.compat.grids import GivenGrid, interpolant_for
+from nodeflow.compat.scipy_solver import ScipyStepper
+from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.base import Control
-from nodeflow.ode.control.fixed import FixedSteps, GridSteps
-from nodeflow.ode.field.state import State
 from nodeflow.ode.methods.catalogue import METHODS
-from nodeflow.ode.methods.interpolant import Interpolant
-from nodeflow.ode.methods.tableau import Tableau
-from nodeflow.ode.plan import Stepping
-from nodeflow.ode.step.tolerance import Levels
-from nodeflow.ode.time.clock import Clock, Jumps
-from nodeflow.ode.time.traced import Traced, slip_of
+from nodeflow.ode.plan import Plan, Stepping
+from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.time.clock import Jumps
 
-_ADAPTIVE = {
+ADAPTIVE = {
     "dopri8": "dopri8",
     "dopri5": "dopri5",
     "bosh3": "rk23",
@@ -31,77 +30,88 @@ _ADAPTIVE = {
     "adaptive_heun": "heun_euler",
 }
 _FIXED = {"euler": "euler", "midpoint": "midpoint", "heun2": "heun_euler", "heun3": "heun3", "rk4": "rk38"}
-_INSTEAD_OF = {
-    "explicit_adams": "'rk4' with the same step_size",
-    "implicit_adams": "'rk4' with a smaller step_size, or 'dopri5'",
-    "fixed_adams": "'rk4' with a smaller step_size, or 'dopri5'",
-    "scipy_solver": "'dopri5' or 'dopri8', or nodeflow.solve with Solver('rodas5p') for a stiff problem",
+_ADAMS = ("explicit_adams", "implicit_adams", "fixed_adams")
+SCIPY = "scipy_solver"
+
+_EVERYWHERE = ("norm", "compile", "graph_budget_mb")
+_OF_ADAPTIVE = (
+    *("first_step", "safety", "ifactor", "dfactor", "max_num_steps"),
+    *("min_step", "max_step", "step_t", "jump_t", "dtype"),
+)
+_OF_FIXED = ("step_size", "grid_constructor", "perturb", "interp")
+_OF_ADAMS = ("implicit", "max_order", "max_iters")
+_OPTIONS = {
+    **dict.fromkeys(ADAPTIVE, _OF_ADAPTIVE),
+    **dict.fromkeys(_FIXED, _OF_FIXED),
+    **dict.fromkeys(_ADAMS, _OF_FIXED + _OF_ADAMS),
+    SCIPY: ("solver", "min_step", "max_step"),
 }
 
-_ADAPTIVE_OPTIONS = (
-    *("first_step", "safety", "ifactor", "dfactor", "max_num_steps"),
-    *("min_step", "max_step", "step_t", "jump_t", "dtype", "norm", "compile"),
-)
-_FIXED_OPTIONS = ("step_size", "grid_constructor", "perturb", "interp", "norm", "compile")
+
+def plan_for(call: Call, method: str | None, rtol: Any, atol: Any, options: dict[str, Any] | None) -> Plan:
+    options = options or {}
+    stepping = stepping_for(call, method, rtol, atol, options)
+    compiles, budget = options.get("compile", False), options.get("graph_budget_mb", Plan.graph_budget_mb)
+    if not isinstance(compiles, bool):
+        raise TypeError(f"The option compile must be True or False, not {compiles!r}.")
+    if not (isinstance(budget, int | float) and budget >= 0):
+        raise ValueError(f"The option graph_budget_mb must be a number, at least 0, not {budget!r}.")
+    if stepping.stepper is not Stepper:  # its steps depend on earlier ones, so none can be taken by itself
+        compiles, budget = False, math.inf
+    return Plan(stepping, graph_budget_mb=budget, compile=compiles, as_written=True)
 
 
-@dataclass(frozen=True)
-class Call:
-    """The user's arguments, and which of the solves that they lead to is meant."""
-
-    func: Callable[..., Any]
-    y0: State
-    t: Tensor
-    adjoint: bool = False
-    backward: bool = False
-
-
-def stepping_for(
-    call: Call, method: str | None, rtol: Levels, atol: Levels, options: dict[str, Any]
-) -> Stepping:
+def stepping_for(call: Call, method: str | None, rtol: Any, atol: Any, options: dict[str, Any]) -> Stepping:
     method = method or "dopri5"
-    if method in _INSTEAD_OF:
-        raise ValueError(
-            f"odeint has only explicit Runge-Kutta methods, not {method!r}. Use {_INSTEAD_OF[method]}."
-        )
-    if method not in _ADAPTIVE and method not in _FIXED:
-        raise ValueError(f"Invalid method {method!r}. Choose from {', '.join([*_ADAPTIVE, *_FIXED])}.")
-    adaptive = method in _ADAPTIVE
-    tableau = METHODS[(_ADAPTIVE if adaptive else _FIXED)[method]]
-    options = _usable(options, method, _ADAPTIVE_OPTIONS if adaptive else _FIXED_OPTIONS)
-    control = _adaptive_control(options) if adaptive else _fixed_control(call, options)
-
-    callbacks = callbacks_of(call.func, call.backward)
-    if callbacks or "max_num_steps" in options:
-        dtype = options.get("dtype", torch.float64) if adaptive else torch.as_tensor(call.t).dtype
-        limit = options.get("max_num_steps", math.inf)
-        control = partial(CallbackController, control, callbacks, call.backward, dtype, limit)
-
-    jumps = Jumps(frozenset(_times(options, "jump_t")), bool(options.get("perturb")))
-    interpolant = None if adaptive else _interpolant(tableau, options.get("interp", "linear"))
-    norm = options.get("norm")
-    return Stepping(tableau, control, adaptive, rtol, atol, norm, jumps, interpolant)
+    if method not in _OPTIONS:
+        raise ValueError(f"Invalid method {method!r}. Choose from {', '.join(_OPTIONS)}.")
+    options, callbacks = _usable(options, method), _callbacks(call, method)
+    levels = (0.0, 0.0) if method in _FIXED else (call.levels("rtol", rtol), call.levels("atol", atol))
+    stepping = (
+        _adaptive(method, levels, options) if method in ADAPTIVE else _fixed(call, method, levels, options)
+    )
+    if not callbacks and "max_num_steps" not in options:
+        return stepping
+    dtype = options.get("dtype", torch.float64) if stepping.adaptive else torch.as_tensor(call.t).dtype
+    limit = options.get("max_num_steps", math.inf)
+    control = partial(CallbackController, stepping.control, callbacks, call.backward, dtype, limit)
+    return replace(stepping, control=control)
 
 
-def _usable(options: dict[str, Any], method: str, known: tuple[str, ...]) -> dict[str, Any]:
+def _usable(options: dict[str, Any], method: str) -> dict[str, Any]:
+    known = _OPTIONS[method] + _EVERYWHERE
     for name in options:
-        if name not in _ADAPTIVE_OPTIONS + _FIXED_OPTIONS:
-            raise ValueError(f"Unknown option {name!r}. The options of {method} are {', '.join(known)}.")
         if name not in known:
-            warnings.warn(f"{method} ignores the option {name!r}.", stacklevel=4)
-    if options.get("norm") is not None and not callable(options["norm"]):
-        raise ValueError(
-            f"`norm` must be a function, or 'seminorm' in adjoint_options, not {options['norm']!r}."
-        )
+            message = f"{method} ignores the option {name!r}. Its options are {', '.join(known)}."
+            _warn(message)
     return {name: value for name, value in options.items() if name in known and value is not None}
 
 
-def _adaptive_control(options: dict[str, Any]) -> Control:
-    return AdaptiveSteps(
-        first_step=_size(options, "first_step"),
+def _callbacks(call: Call, method: str) -> dict[str, Any]:
+    found = callbacks_of(call.func, call.backward)
+    called = KINDS if method in ADAPTIVE else () if method == SCIPY else ("step",)
+    if unused := [f"callback_{kind}{'_adjoint' * call.backward}" for kind in found if kind not in called]:
+        _warn(f"{method} never calls {' or '.join(unused)}.")
+    return {kind: callback for kind, callback in found.items() if kind in called}
+
+
+def _warn(message: str) -> None:
+    """At the line that called nodeflow."""
+    modules = (
+        frame.f_globals.get("__package__") for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda name: name == __package__, modules))))
+
+
+def _adaptive(method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
+    norm, jumps = options.get("norm"), _times(options, "jump_t")
+    if norm is not None and not callable(norm):
+        raise ValueError(f"`norm` must be a function, or 'seminorm' in adjoint_options, not {norm!r}.")
+    control = AdaptiveSteps(
+        first_step=size_option(options, "first_step"),
         min_step=float(options.get("min_step", 0)),
-        max_step=_size(options, "max_step") or math.inf,
-        stops=_times(options, "step_t") + _times(options, "jump_t"),
+        max_step=size_option(options, "max_step") or math.inf,
+        stops=_times(options, "step_t") + jumps,
         safety=float(options.get("safety", 0.9)),
         min_factor=float(options.get("dfactor", 0.2)),
         max_factor=float(options.get("ifactor", 10)),
@@ -109,72 +119,20 @@ def _adaptive_control(options: dict[str, Any]) -> Control:
         shrink_after_accepting=False,
         even_finish=False,
     )
+    return Stepping(METHODS[ADAPTIVE[method]], control, True, *levels, norm, Jumps(frozenset(jumps)))
 
 
-def _fixed_control(call: Call, options: dict[str, Any]) -> Control:
-    step_size, constructor = _size(options, "step_size"), options.get("grid_constructor")
-    if step_size is not None and constructor is not None:
-        raise ValueError("Give either step_size or grid_constructor, not both.")
-    if getattr(options.get("step_size"), "requires_grad", False) and not call.adjoint:
-        constructor = partial(_differentiable_grid, options["step_size"])
-    elif step_size is not None:
-        return FixedSteps(step_size, max_steps=20_000)
-    return _GivenGrid(call, constructor)
-
-
-@dataclass(frozen=True)
-class _GivenGrid(GridSteps):
-    """Steps between the output times, or between the times that `constructor` makes of them."""
-
-    call: Call
-    constructor: Callable[..., Tensor] | None
-
-    def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
-        call, constructor = self.call, self.constructor
-        if math.isinf(clock.end):
-            raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
-        t = call.t if isinstance(call.t, Tensor) else torch.tensor(output_times, dtype=torch.float64)
-        t = t.new_tensor(output_times) if call.backward else t
-        grid = t if constructor is None else constructor(call.func, call.y0, t)
-        if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
-            raise ValueError(
-                f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}."
-            )
-        inner = grid[1:-1].tolist()
-        if grid.requires_grad and not call.adjoint:
-            inner = list(map(Traced, inner, slip_of(grid[1:-1])))
-        return iter([*clock.between_ends(inner), clock.end])
-
-
-def _differentiable_grid(step_size: Tensor, func: object, y0: State, t: Tensor) -> Tensor:
-    span = (t[-1] - t[0]).detach()
-    steps = torch.arange(math.ceil(span.abs() / step_size.detach() - 1e-4), device=t.device)
-    return torch.cat([t[0] + span.sign() * step_size * steps, t[-1:]])
-
-
-def _interpolant(tableau: Tableau, kind: str) -> Interpolant:
-    if kind == "linear":
-        return Interpolant([tableau.b])
-    if kind != "cubic":
-        raise ValueError(f"`interp` is 'linear' or 'cubic', not {kind!r}.")
-    # Hermite's cubic, from the step's increment and the slopes at both ends. The second is an extra stage.
-    increment, zeros = [*tableau.b, 0.0], [0.0] * len(tableau.b)
-    terms = list(zip(increment, [1.0, *zeros], [*zeros, 1.0], strict=True))
-    weights = [
-        [first for _, first, _ in terms],
-        [3 * b - 2 * first - last for b, first, last in terms],
-        [first + last - 2 * b for b, first, last in terms],
-    ]
-    return Interpolant(weights, extra_stages=[tableau.b])
-
-
-def _size(options: dict[str, Any], name: str) -> float | None:
-    if name not in options:
-        return None
-    size = torch.as_tensor(options[name], dtype=torch.float64).item()
-    if not size > 0:
-        raise ValueError(f"{name} must be positive, also when time runs backwards, not {size}.")
-    return size
+def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
+    tableau, stepper = METHODS[_FIXED.get(method, "rk38")], Stepping.stepper
+    if method == SCIPY:
+        stepper = partial(ScipyStepper, options)
+    elif method in _ADAMS:
+        given = {name: options[name] for name in _OF_ADAMS if name in options}
+        stepper = Adams(**{"implicit": method != "explicit_adams"} | given)
+    weights = STAGE_WEIGHTS if method in _ADAMS else tableau.b
+    interpolant = interpolant_for(weights, options.get("interp", "linear"))
+    grid, jumps = GivenGrid.of(call, options), Jumps(everywhere=bool(options.get("perturb")))
+    return Stepping(tableau, grid, False, *levels, None, jumps, interpolant, stepper=stepper)
 
 
 def _times(options: dict[str, Any], name: str) -> tuple[float, ...]:

@@ -12,14 +12,12 @@ from nodeflow.ode.errors import MaxStepsError
 from nodeflow.ode.step.stepper import Step
 
 Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
+KINDS = ("step", "accept_step", "reject_step")
 
 
 def callbacks_of(func: object, backward: bool) -> Callbacks:
     suffix = "_adjoint" if backward else ""
-    found = {
-        kind: getattr(func, f"callback_{kind}{suffix}", None)
-        for kind in ("step", "accept_step", "reject_step")
-    }
+    found = {kind: getattr(func, f"callback_{kind}{suffix}", None) for kind in KINDS}
     return {kind: callback for kind, callback in found.items() if callback is not None}
 
 
@@ -61,8 +59,7 @@ class CallbackController:
 
     def accepts(self, step: Step) -> bool:
         accepted = self._inner.accepts(step)
-        if self._course.stepper.adaptive:
-            self._report("accept_step" if accepted else "reject_step", step.t0, step.t1, step.z0)
+        self._report("accept_step" if accepted else "reject_step", step.t0, step.t1, step.z0)
         return accepted
 
     def finish(self) -> None:
@@ -71,7 +68,7 @@ class CallbackController:
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
         if kind in self._callbacks:
             state = self._course.layout.unpack(z)
-            time, size = torch.tensor(
-                [float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu"
-            )
+            times = torch.tensor([float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu")
+            # Not every device has float64.
+            time, size = times.to(z.device, torch.float32 if z.is_mps else self._dtype)
             self._callbacks[kind](time, (z.new_zeros(()), *state) if self._backward else state, size)

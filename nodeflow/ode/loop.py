@@ -1,6 +1,6 @@
 """The one integration loop."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -35,12 +35,15 @@ def integrate(
     which holds the results afterwards. None of the three knows which the other two are.
     """
     clock = stepper.clock
-    t, slope = clock.start, None
-    grid, rejected = [t], 0
+    t, grid, rejected = clock.start, [clock.start], 0
+    slope: Any = None  # at (t, z), once it is known
     while not (clock.is_over(t) or recorder.outputs.stopped):
         if slope is None:
-            slope = stepper.first_slope(t, z)
-        step = stepper.attempt(t, controller.propose(t, z, slope), z, slope)
+            z = stepper.departure(z)
+            slope = stepper.first_slope(t, z) if stepper.adaptive else None
+        t1 = controller.propose(t, z, slope)
+        # A fixed step is announced before the field is called for it.
+        step = stepper.attempt(t, t1, z, stepper.first_slope(t, z) if slope is None else slope)
         if controller.accepts(step):
             event_time = None if watch is None else watch.locate(step)
             if event_time is not None:

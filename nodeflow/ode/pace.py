@@ -49,7 +49,10 @@ class SharedPace:
         if self._slips is not None:
             start, end = Traced(start, self._slips[0]), Traced(end, self._slips[-1])
         tolerance = Tolerance(stepping.rtol, stepping.atol, stepping.norm, self._layout, self._start.device)
-        return Stepper(clock=Clock(start, end, self._start, stepping.jumps), tolerance=tolerance, **parts)
+        if self._problem.event is None and parts["interpolant"] and parts["interpolant"].is_straight:
+            parts["interpolant"] = None  # the ends of a step are enough
+        clock = Clock(start, end, self._start, stepping.jumps)
+        return stepping.stepper(clock=clock, tolerance=tolerance, **parts)
 
     def solve(
         self, stepper: Stepper, make_recorder: Callable[..., BackpropRecorder], stats: Stats

@@ -12,6 +12,7 @@ from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Levels, Norm
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import Times
@@ -44,6 +45,7 @@ class Stepping:
     jumps: Jumps
     interpolant: Interpolant | None = None  # in place of the method's own
     switch: Switch | None = None  # when to change from `tableau` to a stiff method, and to which
+    stepper: Callable[..., Stepper] = Stepper  # another, for a method that `tableau` does not describe
 
     @property
     def stiff_name(self) -> str | None:
@@ -79,3 +81,4 @@ class Plan:
     sync_steps: bool | None = None
     per_sample: bool = False  # each row of the batch follows `stepping` as if it were alone
     max_checkpoints: int | None = None  # the most states that ACA holds; graph_budget_mb is then 0
+    as_written: bool = False  # the field's side effects stand, and on fixed steps each call draws new noise

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import NonFiniteError, blaming
+from nodeflow.ode.field.as_written import FieldAsWritten
 from nodeflow.ode.field.function import Field
 from nodeflow.ode.field.layer_state import Layers
 from nodeflow.ode.field.reach import reachable
@@ -43,8 +44,13 @@ class PythonSolve:
         self._gradient = plan.gradient if torch.is_grad_enabled() else None
         pace = SamplePace if plan.per_sample else SharedPace
         self._pace = pace(problem, plan, self._layout, self._start)
-        self._surroundings = list(reachable(problem.f, *problem.args, self._pace.t))
-        self._field = Field(problem.f, problem.args, self._layout, self._start.device.type)
+        self._fresh_noise = plan.as_written and not plan.stepping.adaptive
+        needs_nothing = self._fresh_noise and self._gradient is None and not plan.compile
+        self._surroundings = [] if needs_nothing else list(reachable(problem.f, *problem.args, self._pace.t))
+        parts = problem.f, problem.args, self._layout, self._start.device.type
+        self._field = (
+            FieldAsWritten(*parts, self._gradient == "adjoint") if plan.as_written else Field(*parts)
+        )
         self._stepper = self._make_stepper()
 
     def solve(self) -> tuple[Solution[Any], float | None]:
@@ -70,7 +76,7 @@ class PythonSolve:
 
     def _make_stepper(self) -> Stepper:
         plan, stepping, field = self._plan, self._plan.stepping, self._field
-        layers = Layers(self._surroundings, self._start.device)
+        layers = Layers(self._surroundings, self._start.device, plan.as_written, self._fresh_noise)
         dense = len(self._pace.times) > 2 or self._problem.event is not None
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return self._pace.make_stepper(

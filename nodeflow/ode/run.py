@@ -25,12 +25,14 @@ def run(problem: Problem, plan: Plan) -> Result:
         raise TypeError("A solve cannot run under a torch.func transform. Use torch.autograd.grad instead.")
     if torch.is_grad_enabled():
         return _on_fastest_engine(problem, plan, problem)
-    with torch.inference_mode(False), torch.no_grad():
-        try:
+    inference = plan.as_written and not plan.compile and torch.is_inference_mode_enabled()
+    try:
+        with torch.inference_mode(inference), torch.no_grad():
             return _on_fastest_engine(problem, plan, problem)
-        except RuntimeError as error:
-            if not needs_autograd(error):
-                raise
+    except RuntimeError as error:
+        if not needs_autograd(error):
+            raise
+    with torch.inference_mode(False), torch.no_grad():
         return _on_fastest_engine(replace(problem, f=with_autograd(problem.f)), plan, problem)
 
 

@@ -6,7 +6,7 @@ All of it was checked on torch 2.9.0 and 2.14.1, except where a comment gives ot
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from operator import attrgetter, methodcaller
 from typing import Any, ParamSpec, TypeVar
 
@@ -53,6 +53,7 @@ def has_hooks(modules: Sequence[nn.Module]) -> bool:
 version_of: Callable[[Tensor], int] = attrgetter("_version")  # counts the changes in place
 hooks_of: Callable[[Tensor], dict[int, Any] | None] = attrgetter("_backward_hooks")
 storage_identity: Callable[[UntypedStorage], int] = attrgetter("_cdata")
+generator_identity: Callable[[torch.Generator], int] = attrgetter("_cdata")
 
 
 def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
@@ -111,6 +112,11 @@ def in_backward_pass() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
+def in_custom_function() -> bool:
+    """Whether the `forward` of an `autograd.Function` is running. Inference mode looks the same."""
+    return not torch._C._is_fwd_grad_enabled()
+
+
 def graph_is_retained() -> bool:
     """Whether the backward pass that is under way may be repeated."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
@@ -147,6 +153,12 @@ def in_operation_mode() -> bool:
 def name_of(operation: Any) -> str:
     """`add` for all of aten's `add` and `add_`. Other libraries' names keep their prefix."""
     return operation._schema.name.removeprefix("aten::").removesuffix("_")
+
+
+def spelt_out(operation: Any) -> Callable[..., Any] | None:
+    """The kernel of `operation`, if all devices share one, which then consists of other operations."""
+    key = torch._C.DispatchKey.CompositeExplicitAutograd
+    return partial(operation._op_dk, key) if operation.has_kernel_for_dispatch_key(key) else None
 
 
 def writes_in_place(operation: Any) -> bool:

@@ -38,7 +38,7 @@ def compare(interface, field, y0, t, tolerance, **arguments):
     assert_same(gradients(ours, inputs), gradients(theirs, inputs), 10 * tolerance)
 
 
-@pytest.mark.parametrize("name", ["odeint", "odeint_adjoint", "odeint_event"])
+@pytest.mark.parametrize("name", ["odeint", "odeint_adjoint", "odeint_event", "odeint_dense"])
 def test_the_signatures_are_the_same(name):
     def described(library):
         parameters = inspect.signature(getattr(library, name)).parameters.values()
@@ -156,7 +156,7 @@ def test_options_lead_to_the_same_steps_and_callbacks(field, y0, options, direct
     compare("odeint", field, y0, t / 5, 1e-5, options=options)
 
 
-@pytest.mark.filterwarnings("ignore:Solver '.*' does not support callbacks")
+@pytest.mark.filterwarnings("ignore:Solver '.*' does not support callbacks", "ignore:rk4 never calls")
 @pytest.mark.parametrize("suffix", ["", "_adjoint"])
 def test_callbacks_of_a_fixed_method(field, y0, suffix):
     calls = []

@@ -15,17 +15,13 @@ def decay(t, y):
     return -y
 
 
-@pytest.mark.parametrize("method", ["explicit_adams", "implicit_adams", "fixed_adams", "scipy_solver"])
-def test_other_families_of_methods_get_an_alternative(method):
-    with pytest.raises(ValueError, match=f"{method}.*Use '(rk4|dopri5)'"):
-        odeint(decay, torch.ones(1), T, method=method)
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"method": "dopri"}, "Choose from"),
-        ({"options": {"firststep": 0.1}}, "'firststep'.*first_step"),
+        ({"method": "scipy_solver", "event_fn": lambda t, y: y}, "cannot look for an event"),
+        ({"method": "implicit_adams", "options": {"max_order": 13}}, "max_order must be from 2 to 12"),
+        ({"options": {"graph_budget_mb": -1}}, "at least 0"),
         ({"options": {"norm": "seminorm"}}, "adjoint_options"),
         ({"method": "rk4", "options": {"step_size": -0.1}}, "positive"),
         ({"method": "rk4", "options": {"interp": "spline"}}, "'linear' or 'cubic'"),
@@ -37,11 +33,6 @@ def test_other_families_of_methods_get_an_alternative(method):
 def test_a_wrong_argument_is_an_error(arguments, message):
     with pytest.raises(ValueError, match=message):
         odeint(decay, torch.ones(1), T, **arguments)
-
-
-def test_an_option_of_the_other_family_is_ignored_with_a_warning():
-    with pytest.warns(UserWarning, match="dopri5 ignores the option 'step_size'"):
-        assert odeint(decay, torch.ones(()), T, options={"step_size": 1})[-1] == pytest.approx(math.exp(-1))
 
 
 def test_the_adjoint_finds_tensors_that_the_function_does_not_own():

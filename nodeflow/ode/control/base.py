@@ -22,7 +22,7 @@ class Controller(Protocol):
         """A good first step for a similar solve."""
 
     def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
-        """The time at which the next attempt ends."""
+        """The time at which the next attempt ends. Fixed steps must do without `slope`."""
 
     def accepts(self, step: Step) -> bool:
         """Whether the attempt stands."""

@@ -17,6 +17,9 @@ from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.time.clock import Clock
 
 _MAX_FIXED_STEPS = 10**7
+# How many states wait to be checked for finite values together.
+_UNCHECKED_STEPS = 256
+_UNCHECKED_ELEMENTS = 2**16
 
 
 class GridSteps(ABC):
@@ -39,11 +42,7 @@ class FixedSteps(GridSteps):
     max_steps: int = 10_000  # when the solve has no end but an event
 
     def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
-        if _MAX_FIXED_STEPS < abs(clock.end - clock.start) / self.step_size < math.inf:
-            raise ValueError(
-                f"step_size={self.step_size:g} needs more than {_MAX_FIXED_STEPS:,} steps to cross "
-                f"[{clock.start:g}, {clock.end:g}]. Take longer steps, or rescale time."
-            )
+        refuse_too_many_steps(self.step_size, clock.start, clock.end)
         return self._ends(clock)
 
     def _ends(self, clock: Clock) -> Iterator[float]:
@@ -68,15 +67,27 @@ class FixedSteps(GridSteps):
                 )
 
 
+def refuse_too_many_steps(step_size: float, start: float, end: float) -> None:
+    if _MAX_FIXED_STEPS < abs(float(end) - float(start)) / step_size < math.inf:
+        raise ValueError(
+            f"step_size={step_size:g} needs more than {_MAX_FIXED_STEPS:,} steps to cross "
+            f"[{start:g}, {end:g}]. Take longer steps, or rescale time."
+        )
+
+
 class GridController:
-    """Accepts every step, and looks at the device only when the solve is over."""
+    """Accepts every step, and looks at the device only when the solve is over.
+
+    NaN and infinity last, so the final state tells whether there was a fault, and a count tells where.
+    """
 
     warm_step: float | None = None
 
     def __init__(self, grid: Iterator[float]) -> None:
         self._grid = grid
         self._spans: list[tuple[float, float]] = []
-        self._finite_steps: Tensor | int = 0  # NaN and infinity last, so this also locates a fault
+        self._finite_steps: Tensor | int = 0
+        self._unchecked: list[Tensor] = []
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         try:
@@ -86,11 +97,20 @@ class GridController:
             raise
 
     def accepts(self, step: Step) -> bool:
-        self._spans.append((float(step.t0), float(step.t1)))
-        self._finite_steps = self._finite_steps + step.z1.detach().sum().isfinite()
+        waiting, z = len(self._unchecked), step.z1
+        if waiting >= _UNCHECKED_STEPS or (waiting and waiting * z.numel() >= _UNCHECKED_ELEMENTS):
+            self._count_finite()
+        self._spans.append((step.t0, step.t1))
+        self._unchecked.append(z.detach() if z.requires_grad else z)
         return True
 
     def finish(self) -> None:
-        if is_true(torch.as_tensor(self._finite_steps < len(self._spans))):
-            index = int(self._finite_steps)
-            raise non_finite_fixed_step(index, *self._spans[index])
+        if self._unchecked and is_true(self._unchecked[-1].sum().isfinite().logical_not()):
+            self._count_finite()
+            index = min(int(self._finite_steps), len(self._spans) - 1)
+            raise non_finite_fixed_step(index, *map(float, self._spans[index]))
+
+    def _count_finite(self) -> None:
+        states, self._unchecked = self._unchecked, []
+        sums = torch.stack(states).unsqueeze(-1).flatten(1).sum(1) if len(states) > 1 else states[0].sum()
+        self._finite_steps = self._finite_steps + sums.isfinite().sum()

@@ -31,23 +31,30 @@ class Field:
         state = z if self.as_packed else self.layout.unpack(z)
         slope = self.function(t, state, *self.args)
         if self.as_packed and isinstance(slope, Tensor) and (slope.shape, slope.dtype) == self._expected:
-            fresh = not torch.compiler.is_compiling() and self._reuses_memory is False
-            return slope if fresh else self._own(slope)
+            return self._own(slope)
         if not self.layout.matches(slope):
-            raise ValueError(
-                f"The field must return the derivative of the state, {describe(state)}, "
-                f"but it returned {describe(slope)}."
-            )
+            raise not_a_derivative(state, slope)
         return self.layout.pack(slope)
 
     def _own(self, slope: Tensor) -> Tensor:
         """A copy, in case the field writes every result to one buffer. Its first two results tell."""
-        if not torch.compiler.is_compiling() and self._reuses_memory is None:
+        if torch.compiler.is_compiling():
+            return slope.clone()
+        if self._reuses_memory is False:
+            return slope
+        if self._reuses_memory is None:
             storage = slope.untyped_storage()
             if self._first_result is not None:
                 self._reuses_memory = storage_identity(storage) == storage_identity(self._first_result)
             self._first_result = storage if self._reuses_memory is None else None
         return slope.clone()
+
+
+def not_a_derivative(state: object, result: object) -> ValueError:
+    return ValueError(
+        f"The field must return the derivative of the state, {describe(state)}, "
+        f"but it returned {describe(result)}."
+    )
 
 
 def autocast_dtype(device: str) -> torch.dtype | None:

@@ -1,16 +1,17 @@
 """The state that a field's layers keep between calls: buffers, random streams, modes and precision."""
 
-import ctypes
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from nodeflow.ode.field.function import Evaluate, autocast_dtype, without_autocast
-from nodeflow.ode.torch_internals import mps_generator, own_buffers, runs_power_iteration
+from nodeflow.ode.field.noise import Noise, default_generators
+from nodeflow.ode.torch_internals import own_buffers, runs_power_iteration
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
 
@@ -19,7 +20,11 @@ _thread = threading.local()
 
 def inside_a_field() -> bool:
     """Whether the caller is itself part of a field that is being solved or replayed."""
-    return getattr(_thread, "depth", 0) > 0
+    return _depth() > 0
+
+
+def _depth() -> int:
+    return getattr(_thread, "depth", 0)
 
 
 class Snapshot:
@@ -40,15 +45,27 @@ class Snapshot:
             own_buffers(module)[name] = buffer
 
 
+_NO_BUFFERS = Snapshot([])
+
+
 class Layers:
     """Makes a field a function of (t, z) for the length of one solve, and again when the solve is replayed.
 
     Args:
         surroundings: What the field can reach.
         device: Where the state is.
+        as_written: Whatever a call does to its buffers and its input stands, as in a loop written by hand.
+        fresh_noise: Each call draws new random numbers.
     """
 
-    def __init__(self, surroundings: list[object], device: torch.device) -> None:
+    def __init__(
+        self,
+        surroundings: list[object],
+        device: torch.device,
+        as_written: bool = False,
+        fresh_noise: bool = False,
+    ) -> None:
+        self.as_written, self._fresh_noise = as_written, fresh_noise
         self.modules = modules = [found for found in surroundings if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
@@ -59,33 +76,46 @@ class Layers:
         self.autocast_dtype = autocast_dtype(device.type)
 
         own_generators = [found for found in surroundings if isinstance(found, torch.Generator)]
-        self._generators = [*_default_generators(device), *own_generators]
-        self._streams_before = self._streams_after = self._streams()
-        self._unmoved = _as_bytes(self._streams_before)
+        self.noise = Noise([*default_generators(device), *own_generators] if surroundings else [], _depth)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
-        iterating = [module for module in self._buffered if runs_power_iteration(module)]
-        self._iterations = Snapshot(iterating)
-        self.noisy = bool(iterating)
+        self._iterating = [module for module in self._buffered if runs_power_iteration(module)]
+        self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
+        self.noisy = bool(self._iterating) and not as_written
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._buffered)
+        """What to restore if the calls that follow turn out to be no part of the solution."""
+        return Snapshot(self._buffered) if self._buffered and not self.as_written else _NO_BUFFERS
+
+    def can_repeat(self) -> bool:
+        """Whether the calls so far would give the same results again."""
+        return not ((self.as_written and self._iterating) or (self._fresh_noise and self.noise.has_moved()))
 
     def noise_appeared(self) -> bool:
-        """Whether the field has just drawn random numbers for the first time."""
-        if self.noisy:
+        """Whether the field may just have drawn random numbers for the first time."""
+        if self._fresh_noise or not self.noise.appeared():
             return False
-        self.noisy = self._note_draw()
-        return self.noisy
+        self.noisy = True
+        return True
+
+    def settled(self, slope: Tensor, again: Callable[[], Tensor]) -> Tensor:
+        """The `slope` in whose evaluation noise appeared, with the draw that later ones will have."""
+        buffers = self.snapshot()
+
+        def rewound() -> Tensor:
+            self._iterations.restore()
+            return again()
+
+        if not self.noise.stands(rewound):
+            slope = self.noise.repeated(rewound)
+        buffers.restore()
+        return slope
 
     def with_one_draw(self, evaluate: Evaluate) -> Evaluate:
         """`evaluate`, drawing the same random numbers in every call."""
 
         def rewound(t: Tensor, z: Tensor) -> Tensor:
-            self._set_streams(self._streams_before)
             self._iterations.restore()
-            slope = evaluate(t, z)
-            self._note_draw()
-            return slope
+            return self.noise.repeated(partial(evaluate, t, z)) if self.noise.suspected else evaluate(t, z)
 
         return rewound
 
@@ -99,13 +129,15 @@ class Layers:
         except BaseException:
             before.restore()
             raise
-        if self.noisy:
-            self._set_streams(self._streams_after)
+        self.noise.close()
 
     @contextmanager
-    def replaying(self) -> Iterator[None]:
-        """The backward pass. It finds the layers in the forward pass's modes, and leaves no trace."""
-        buffers, streams = self.snapshot(), self._streams()
+    def replaying(self, repeats: bool = True) -> Iterator[None]:
+        """The backward pass. It finds the layers in the forward pass's modes.
+
+        It leaves no trace in the buffers, unless its calls are new ones, not `repeats`, and are to stand.
+        """
+        buffers = Snapshot(self._buffered) if repeats else self.snapshot()
         modes = [(module, module.training) for module, _ in self._modes]
         _set_modes(self._modes)
         try:
@@ -114,13 +146,14 @@ class Layers:
         finally:
             _set_modes(modes)
             buffers.restore()
-            self._set_streams(streams)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         """Where the field is evaluated: under the autocast of the forward pass, and on this thread."""
         device, dtype = self._device, self.autocast_dtype
-        _thread.depth = getattr(_thread, "depth", 0) + 1
+        if self.as_written and not torch.is_grad_enabled():
+            dtype = None  # there is no backward pass, so the caller's autocast and its cache can stay
+        _thread.depth = _depth() + 1
         try:
             with (
                 # A cached cast would tie steps' graphs together, and sum their gradients in half precision.
@@ -132,33 +165,6 @@ class Layers:
                 yield
         finally:
             _thread.depth -= 1
-
-    def _streams(self) -> list[Tensor]:
-        return [generator.get_state() for generator in self._generators]
-
-    def _set_streams(self, streams: list[Tensor]) -> None:
-        for generator, stream in zip(self._generators, streams, strict=True):
-            generator.set_state(stream)
-
-    def _note_draw(self) -> bool:
-        streams = self._streams()
-        drew = _as_bytes(streams) != self._unmoved
-        if drew:
-            self._streams_after = streams
-        return drew
-
-
-def _default_generators(device: torch.device) -> list[torch.Generator]:
-    if device.type == "cuda" and torch.cuda.is_initialized():
-        return [torch.default_generator, torch.cuda.default_generators[device.index]]
-    if device.type == "mps" and torch.mps.is_available():
-        return [torch.default_generator, mps_generator()]
-    return [torch.default_generator]
-
-
-def _as_bytes(streams: list[Tensor]) -> list[bytes]:
-    # Several times quicker to compare than the tensors, and this happens at every step.
-    return [ctypes.string_at(stream.data_ptr(), stream.numel()) for stream in streams]
 
 
 def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:

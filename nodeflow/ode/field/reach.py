@@ -6,11 +6,12 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import chain, islice
 from types import CodeType, FunctionType, MethodType, ModuleType
+from weakref import ProxyTypes
 
 from torch import Tensor, nn
 
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.torch_internals import own_modules
+from nodeflow.ode.torch_internals import own_buffers, own_modules
 
 _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
@@ -32,11 +33,31 @@ def reachable(*roots: object) -> Iterator[object]:
         if id(found) in seen:
             continue
         seen[id(found)] = found
+        if _only_pretends(found):
+            queue += [(near, depth + 1) for near in _attributes(found) if depth < _MAX_DEPTH]
+            continue
         yield found
         if isinstance(found, nn.Module):
             queue += [(child, depth) for child in own_modules(found).values()]
         if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS and not isinstance(found, _DEAD_ENDS):
             queue += [(near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN]
+
+
+def _only_pretends(found: object) -> bool:
+    """Whether `found` passes for what it cannot be used as: a mock, an unbound proxy, a module half built."""
+    try:
+        if isinstance(found, nn.Module):
+            return not all(hasattr(own(found), "items") for own in (own_modules, own_buffers))
+        return found.__class__ is not type(found) and not isinstance(found, ProxyTypes)
+    except Exception:  # looking at a stranger's object must not fail the solve
+        return True
+
+
+def _attributes(found: object) -> Iterable[object]:
+    try:
+        return list(islice(getattr(found, "__dict__", {}).values(), _MAX_ITEMS))
+    except Exception:
+        return ()
 
 
 def _neighbours(found: object) -> Iterable[object]:
@@ -53,8 +74,8 @@ def _neighbours(found: object) -> Iterable[object]:
         return found.func, found.args, found.keywords
     if isinstance(found, (list, tuple)):
         return found[:_MAX_ITEMS]
-    contents = found if isinstance(found, dict) else getattr(found, "__dict__", {})
-    return [*islice(contents.values(), _MAX_ITEMS), *_methods(found, ["__call__"])]
+    contents = list(islice(found.values(), _MAX_ITEMS)) if isinstance(found, dict) else _attributes(found)
+    return [*contents, *_methods(found, ["__call__"])]
 
 
 def _methods(owner: object, names: Iterable[str]) -> list[MethodType]:

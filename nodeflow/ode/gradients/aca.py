@@ -21,7 +21,7 @@ from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import BatchedOutputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
-from nodeflow.ode.torch_internals import graph_is_retained, saved_tensors_are_hooked
+from nodeflow.ode.torch_internals import graph_is_retained, saved_tensors_are_hooked, version_of
 
 
 class Span(NamedTuple):
@@ -60,7 +60,7 @@ class AcaRecorder(BackpropRecorder):
             step = self._stepper.retake(step)
         held = self.outputs.claim(step)
         if not self._spans:
-            if self._fits(step):
+            if self._fits(step) or self._must_keep(step):
                 return self._keep(step, held)
             self._kept_outputs = self.outputs.collect()
             self._start = step.z0
@@ -93,6 +93,15 @@ class AcaRecorder(BackpropRecorder):
         fits = self.saved_bytes + weight <= self._budget
         self.saved_bytes += weight * fits
         return fits
+
+    def _must_keep(self, step: Step) -> bool:
+        """A field that runs as written keeps all its graphs if it has done what a replay cannot repeat."""
+        layers = self._stepper.layers
+        if not layers.as_written:
+            return False
+        if version_of(step.z0) or not layers.can_repeat() or self._captures.field_stores_results():
+            self._budget = math.inf
+        return self._budget == math.inf
 
 
 @dataclass

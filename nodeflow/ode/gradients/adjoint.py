@@ -19,7 +19,7 @@ from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import Outputs, joined
-from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.torch_internals import graph_is_retained
@@ -57,7 +57,8 @@ class AdjointRecorder(BackpropRecorder):
         held = self.outputs.claim(step)
         if self._start is None:
             self._start = step.z0
-            self._required = self._captures.note([step.start_slope], step.z0) if self._plan.find_more else []
+            first = self._captures.note([step.start_slope], step.z0) if self._plan.find_more else []
+            self._required = [] if self._course.stepper.layers.as_written else first
         used = self._captures.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
         self._witnesses[1:] = [Witness(step.t0, step.z0.detach(), step.start_slope.detach())]
         return self._captures.restart(self._keep(step.detached(), held), used)
@@ -89,14 +90,15 @@ class BackwardSolve:
     def __post_init__(self) -> None:
         z = self.witnesses[0].z
         self._layout = Layout((z, z, *self.uses.tensors))
-        self._used = [False] * len(self.uses.tensors)
+        self._used = [i < len(self.plan.parameters) for i in range(len(self.uses.tensors))]  # or zeros
 
     def gradients(
         self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
         """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
-        with blaming(self.forward.block), self.uses.restored(), self.forward.stepper.replaying(self.stats):
-            for witness in self.witnesses:
+        stepper = self.forward.stepper
+        with blaming(self.forward.block), self.uses.restored(), stepper.replaying(self.stats, repeats=False):
+            for witness in [] if stepper.layers.as_written else self.witnesses:  # those may well differ
                 self._check(witness)
             adjoint, totals = self._solve(states, grads)
             moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
@@ -108,7 +110,9 @@ class BackwardSolve:
         layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
-        layers = Layers([], device)  # the forward stepper looks after the field's own
+        layers = Layers(
+            [], device, as_written=True, fresh_noise=True
+        )  # the forward stepper looks after the field's own
         warm_step = None
         for i in reversed(range(1, len(states))):
             adjoint = adjoint + grads[i - 1]
@@ -116,7 +120,9 @@ class BackwardSolve:
             if times[0] == times[1]:
                 continue
             clock = Clock(times[0], times[1], adjoint, stepping.jumps)
-            stepper = Stepper(self._dynamics, layers, clock, stepping.tableau, tolerance, stepping.adaptive)
+            stepper = stepping.stepper(
+                self._dynamics, layers, clock, stepping.tableau, tolerance, stepping.adaptive
+            )
             controller = stepping.control(Course(stepper, layout, times, self.forward.read, warm_step))
             recorder = BackpropRecorder(Outputs(stepper, [], None))
             try:

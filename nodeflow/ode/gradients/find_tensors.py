@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
+from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, walk
 from nodeflow.ode.gradients.restore_field import Uses
 from nodeflow.ode.step.stepper import Step
@@ -57,6 +58,11 @@ class Captures:
                     self._computed[edge] = self._tensor_at(edge)
                 lasting.append(self._computed[edge])
         return lasting
+
+    def field_stores_results(self) -> bool:
+        """Whether the field now holds a tensor of this solve's graph, which a loss may come to use."""
+        nodes = (found.grad_fn for found in reachable(self._surroundings[0]) if isinstance(found, Tensor))
+        return any(node is not None and node_number(node) >= self._since for node in nodes)
 
     def restart(self, step: Step, sources: Sequence[Tensor]) -> Step:
         """`step` without its graph, but with a state that still requires a gradient, as the field expects."""

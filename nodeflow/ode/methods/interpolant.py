@@ -23,6 +23,10 @@ class Interpolant:
     weights: Rows
     extra_stages: Rows = ()
 
+    @property
+    def is_straight(self) -> bool:
+        return len(self.weights) == 1
+
     def at(self, theta: float) -> list[float]:
         """The weight of each stage at the fraction `theta` of the step."""
         return self._combine([theta ** (p + 1) for p in range(len(self.weights))])

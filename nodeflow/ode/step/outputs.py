@@ -10,7 +10,7 @@ from torch import Tensor
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
-from nodeflow.ode.time.traced import vector
+from nodeflow.ode.time.traced import Traced, exact, vector
 
 # Small states are interpolated many steps at a time, since the cost is then all overhead.
 _BATCH_ELEMENTS = 4096
@@ -51,7 +51,8 @@ class BatchedOutputs(ABC):
             if self._pending and self._pending[0][0].interpolant is not step.interpolant:
                 self._flush()
             self._pending.append((step, held))
-            if len(self._pending) >= min(_BATCH_STEPS, _BATCH_ELEMENTS / max(step.z0.numel(), 1)):
+            steps = len(self._pending)
+            if steps >= _BATCH_STEPS or steps * step.z0.numel() >= _BATCH_ELEMENTS:
                 self._flush()
 
     def collect(self) -> list[Tensor]:
@@ -91,6 +92,9 @@ class Outputs(BatchedOutputs):
         return range(first, self._claimed)
 
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
+        if batch[0][0].interpolant is None:
+            points = [self._on_chord(step, i) for step, held in batch for i in held]
+            return torch.stack(points) if len(points) > 1 else points[0].unsqueeze(0)
         steps = [step for step, _ in batch]
         held = slice(batch[0][1].start, batch[-1][1].stop)
         times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
@@ -110,6 +114,14 @@ class Outputs(BatchedOutputs):
             start = states.index_select(0, (2 * owner + at_end).to(like.device))
             outputs = torch.addmm(start, matrix.flatten(1).to(like.device), slopes.reshape(len(slopes), -1))
         return outputs.view(len(times), *like.shape)
+
+    def _on_chord(self, step: Step, index: int) -> Tensor:
+        t = self.times[index] if self._slips is None else Traced(self.times[index], self._slips[index])
+        elapsed, length = t - step.t0, step.t1 - step.t0
+        if isinstance(elapsed, Traced) or isinstance(length, Traced):
+            fraction = (exact(elapsed) / exact(length)).to(step.z0.dtype).to(step.z0.device)
+            return torch.lerp(step.z0, step.z1, fraction)
+        return step.z1 if t == step.t1 else torch.lerp(step.z0, step.z1, elapsed / length)
 
 
 def stage_weights(step: Step, times: Tensor, t0: Tensor, t1: Tensor) -> tuple[Tensor, Tensor]:

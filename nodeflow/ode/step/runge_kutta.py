@@ -52,10 +52,13 @@ class Scheme(NamedTuple):
     error: Sum | None
     dense: bool  # whether the slopes are wanted, for outputs inside the step
     fractions: tuple[float, ...]  # of the step, at which each stage after the first is evaluated
+    guarded: bool  # whether the field gets a copy of the step's end, in case it works in place
 
 
 @cache
-def scheme_of(tableau: Tableau, *, adaptive: bool, dense: bool, replay: bool = False) -> Scheme:
+def scheme_of(
+    tableau: Tableau, adaptive: bool, dense: bool, *, replay: bool = False, guarded: bool = True
+) -> Scheme:
     rows, end_slope = list(tableau.a[1:]), tableau.first_same_as_last
     if end_slope and replay and not dense:
         rows, end_slope = rows[:-1], False
@@ -63,7 +66,7 @@ def scheme_of(tableau: Tableau, *, adaptive: bool, dense: bool, replay: bool = F
     if adaptive and tableau.b_embedded is not None:
         error = Sum.of_difference(tableau.b, tableau.b_embedded)
     stages = tuple(map(Sum.of, rows[:-1] if end_slope else rows))
-    return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)))
+    return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)), guarded)
 
 
 Advance = tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]
@@ -86,8 +89,7 @@ def advance(
     z1 = scheme.solution.added_to(z0, h, slopes)
     end_slope = ratio = None
     if scheme.end_slope:
-        # The field may work in place, so it gets a copy of a state that is needed later.
-        end_slope = evaluate(times[len(scheme.stages)], z1.clone())
+        end_slope = evaluate(times[len(scheme.stages)], z1.clone() if scheme.guarded else z1)
         slopes.append(end_slope)
     if scheme.error is not None:
         ratio = error_ratio(scheme.error, tolerance, trace_error, h, z0, z1, slopes)

@@ -37,7 +37,7 @@ class Step:
     t1: Time
     z0: Tensor
     start_slope: Tensor
-    interpolant: Interpolant | None  # None if the solve has no outputs between steps
+    interpolant: Interpolant | None  # None if any outputs lie on the straight line between the ends
     z1: Tensor
     end_slope: Tensor | None  # the derivative at t1, where the method has it anyway
     slopes: Tensor | None  # all stages, stacked, for the interpolant
@@ -66,7 +66,7 @@ class Stepper:
     tableau: Tableau | RosenbrockTableau
     tolerance: Tolerance
     adaptive: bool
-    interpolant: Interpolant | None = None  # of `tableau`; None if no output lies between steps
+    interpolant: Interpolant | None = None  # of `tableau`; None if no output needs the stages
     trace_error: bool = False  # whether the error ratio is differentiable
     compiled: CompiledField | None = None
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
@@ -80,7 +80,8 @@ class Stepper:
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
             keeps_stages = dense or self.switch is not None
-            self._scheme = scheme_of(self.tableau, adaptive=self.adaptive, dense=keeps_stages)
+            guarded = not self.layers.as_written
+            self._scheme = scheme_of(self.tableau, self.adaptive, keeps_stages, guarded=guarded)
             self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
     @cached_property
@@ -90,11 +91,15 @@ class Stepper:
         return min(100 * max(resolution(dtype, self.clock.device.type) for dtype in dtypes), 0.05)
 
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
-        """The derivative at (t, z). `z` is left as it is."""
+        """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""
         self.evaluations += 1
-        slope = self._evaluator(eager=self.evaluations <= _EAGER_EVALUATIONS)(t, z.clone())
-        self.layers.noise_appeared()
-        return slope
+        layers, eager = self.layers, self.evaluations <= _EAGER_EVALUATIONS
+        slope = self._evaluator(eager)(t, z if layers.as_written else z.clone())
+        return layers.settled(slope, lambda: self.field(t, z.clone())) if layers.noise_appeared() else slope
+
+    def departure(self, z: Tensor) -> Tensor:
+        """The state to take a step from. What the field does to it must not reach back to an output."""
+        return z.clone() if self.layers.as_written else z
 
     def probe(self, t: Tensor, z: Tensor) -> Tensor:
         """An evaluation that is no part of the solution, and so leaves no trace in the buffers."""
@@ -132,22 +137,24 @@ class Stepper:
         )
 
     @contextmanager
-    def replaying(self, stats: Stats) -> Iterator[None]:
+    def replaying(self, stats: Stats, repeats: bool = True) -> Iterator[None]:
         """The backward pass, whose evaluations are counted in `stats`."""
         if self.compiled is not None:
             self.compiled.forget_bindings()
         before = self.evaluations
-        with self.layers.replaying():
+        with self.layers.replaying(repeats):
             yield
         stats.nfe_backward += self.evaluations - before
 
     def replay(self, t0: Time, t1: Time, z0: Tensor) -> Step:
         """An accepted step once more, without the stages that only judged it."""
+        z0 = self.departure(z0)
         return self._step(t0, t1, z0, self.first_slope(t0, z0), judged=False)
 
     def prepare_interpolation(self, step: Step) -> None:
         """Add to `step` any stages that only the interpolant needs."""
-        assert step.interpolant is not None and step.slopes is not None
+        if step.interpolant is None or step.slopes is None:
+            return
         if len(step.slopes) < len(step.interpolant.weights[0]):
             rows, slopes = step.interpolant.extra_stages, list(step.slopes)
             times, h = self._timing(step.t0, step.t1, [stage_time(row) for row in rows])
@@ -203,7 +210,9 @@ class Stepper:
         return step
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
-        evaluate = self.field if eager or self.compiled is None else self.compiled.evaluate
+        evaluate = self.field
+        if not (eager or self.compiled is None or self.layers.noise.uses_copies):
+            evaluate = self.compiled.evaluate
         return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
 
     def _within(self, t0: Time, t1: Time, evaluate: Evaluate) -> Evaluate:
@@ -213,5 +222,5 @@ class Stepper:
     def _timing(self, t0: Time, t1: Time, fractions: Sequence[float]) -> tuple[list[Tensor], float | Tensor]:
         """The times that the field gets at these fractions of a step, and the step's size."""
         clock, h = self.clock, t1 - t0
-        times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)]
+        times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)] if fractions else []
         return times, clock.tensor(h) if isinstance(h, Traced) else h

@@ -1,0 +1,85 @@
+"""Where torchdiffeq's fixed steps end, and what it outputs between their ends."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.compat.call import Call, size_option
+from nodeflow.ode.control.fixed import FixedSteps, GridSteps, refuse_too_many_steps
+from nodeflow.ode.methods.interpolant import Interpolant
+from nodeflow.ode.time.clock import Clock
+from nodeflow.ode.time.traced import Traced, slip_of
+
+_MOST_STEPS_TO_AN_EVENT = 20_000
+
+
+@dataclass(frozen=True)
+class GivenGrid(GridSteps):
+    """Steps of one size, or between the times that `constructor` returns, or between the output times."""
+
+    call: Call
+    step_size: float | Tensor | None = None
+    constructor: Callable[..., Tensor] | None = None
+
+    @classmethod
+    def of(cls, call: Call, options: dict[str, Any]) -> "GivenGrid":
+        size, constructor = size_option(options, "step_size"), options.get("grid_constructor")
+        if size is not None and constructor is not None:
+            raise ValueError("Give either step_size or grid_constructor, not both.")
+        learned = getattr(options.get("step_size"), "requires_grad", False)
+        return cls(call, options["step_size"] if learned else size, constructor)
+
+    def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
+        size = self.step_size.item() if isinstance(self.step_size, Tensor) else self.step_size
+        if math.isinf(clock.end):
+            if size is None:
+                raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
+            return FixedSteps(size, max_steps=_MOST_STEPS_TO_AN_EVENT).grid(clock, output_times)
+        grid = self._times(output_times)
+        if size is not None:
+            refuse_too_many_steps(size, clock.start, clock.end)
+            # In the precision of the times, whose rounding decides the number of steps.
+            points = math.ceil(((grid[-1] - grid[0]).abs() / size + 1).item())
+            counts = torch.arange(points, dtype=grid.dtype, device=grid.device)
+            grid = grid[0] + counts * (clock.direction * (self.step_size or size))
+        elif self.constructor is not None:
+            grid = self._constructed(self.constructor, grid)
+        inner = grid.tolist()[1:-1]
+        if grid.requires_grad and torch.is_grad_enabled() and not self.call.adjoint:
+            inner = list(map(Traced, inner, slip_of(grid[1:-1])))
+        return iter([*clock.between_ends(inner), clock.end])
+
+    def _times(self, output_times: list[float]) -> Tensor:
+        t = self.call.t
+        if not (isinstance(t, Tensor) and t.is_floating_point()):
+            return torch.tensor(output_times, dtype=torch.float64, device="cpu")
+        return t.new_tensor(output_times) if self.call.backward else t
+
+    def _constructed(self, constructor: Callable[..., Tensor], t: Tensor) -> Tensor:
+        grid = constructor(self.call.func, self.call.y0, t)
+        if not torch.allclose(grid[[0, -1]].to(t), t[[0, -1]]):
+            raise ValueError(
+                f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}."
+            )
+        return grid
+
+
+def interpolant_for(b: Sequence[float], kind: str) -> Interpolant:
+    """For steps that add up their stages with the weights `b`. The first stage is the slope at the start."""
+    if kind == "linear":
+        return Interpolant([b])
+    if kind != "cubic":
+        raise ValueError(f"`interp` is 'linear' or 'cubic', not {kind!r}.")
+    # Hermite's cubic, from the step's increment and the slopes at both ends. The second is an extra stage.
+    increment, zeros = [*b, 0.0], [0.0] * len(b)
+    terms = list(zip(increment, [1.0, *zeros], [*zeros, 1.0], strict=True))
+    weights = [
+        [first for _, first, _ in terms],
+        [3 * whole - 2 * first - last for whole, first, last in terms],
+        [first + last - 2 * whole for whole, first, last in terms],
+    ]
+    return Interpolant(weights, extra_stages=[b])

@@ -1,0 +1,98 @@
+"""A field that is called as a loop written by hand would call it, which torchdiffeq's users rely on."""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.function import Field, not_a_derivative
+from nodeflow.ode.field.inference import needs_autograd
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.torch_internals import version_of
+
+
+class FieldAsWritten(Field):
+    """Gets the state itself and a time of the state's precision, and may return whatever can be added to it.
+
+    Args:
+        for_adjoint: No gradient flows back through the state, so the function can have it as a leaf.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        layout: Layout,
+        device: str,
+        for_adjoint: bool,
+    ) -> None:
+        super().__init__(function, args, layout, device)
+        self._for_adjoint, self._takes_leaves = for_adjoint, True
+        self._is_mixed = len(set(layout.dtypes)) > 1
+        self._is_half = layout.dtypes[0] != layout.dtype
+        self._offsets = list(accumulate(layout.sizes))
+        self._shape = torch.Size(self._offsets[-1:]) if layout.is_tuple else layout.shapes[0]
+
+    def __call__(self, t: Tensor, z: Tensor) -> Tensor:
+        if self._is_mixed:
+            return super().__call__(t, z)
+        if not self._for_adjoint:
+            return self._in_half(t, z) if self._is_half else self._call(t, z)
+        call = self._in_half if self._is_half else self._call
+        if self._takes_leaves:
+            try:
+                return call(t, z if z.is_leaf else z.detach())
+            except RuntimeError as error:
+                # It differentiates by the state without asking, or changes it in place with autograd on.
+                if not (needs_autograd(error) or "leaf Variable" in str(error)):
+                    raise
+                self._takes_leaves = False
+        return call(t, z.clone())
+
+    def _in_half(self, t: Tensor, z: Tensor) -> Tensor:
+        dtype = self.layout.dtypes[0]
+        if torch.compiler.is_compiling():
+            return self._call(t.to(dtype), z.to(dtype))
+        with (
+            torch.inference_mode(False) if z.is_inference() else nullcontext()
+        ):  # or it would have no version
+            rounded = z.to(dtype)
+        slope = self._call(t.to(dtype), rounded)
+        if version_of(rounded) and not (z.is_leaf and z.requires_grad):
+            z.copy_(rounded)
+        return slope
+
+    def _call(self, t: Tensor, z: Tensor) -> Tensor:
+        layout = self.layout
+        if layout.is_tuple:
+            # Slices, since autograd lets no result of `split` be changed in place.
+            parts = zip(self._offsets, layout.sizes, layout.shapes, strict=True)
+            state = layout.assemble([z[end - size : end].view(shape) for end, size, shape in parts])
+            result = self.function(t, state, *self.args)
+            slope = self._joined(result)
+        else:
+            slope = result = self.function(t, state := z, *self.args)
+        if not (isinstance(slope, Tensor) and slope.shape == self._shape):
+            slope = None if layout.is_tuple else self._broadcast(result, z)
+        if slope is not None and slope.dtype == layout.dtype:
+            return slope if layout.is_tuple else self._own(slope)
+        if slope is None or (slope.is_complex() and not layout.dtype.is_complex):
+            raise not_a_derivative(state, result)
+        return slope.to(layout.dtype)
+
+    def _joined(self, result: Any) -> Tensor | None:
+        with suppress(TypeError, AttributeError, ValueError):
+            return torch.cat([member.reshape(-1) for member in self.layout.leaves(result)])
+        return None
+
+    def _broadcast(self, result: Any, z: Tensor) -> Tensor | None:
+        slope = torch.tensor(result, dtype=self.layout.dtype) if isinstance(result, int | float) else result
+        if isinstance(slope, Tensor):
+            while slope.dim() > z.dim() and len(slope) == 1:
+                slope = slope[0]
+            with suppress(RuntimeError):
+                return slope.to(z.device).expand(self._shape)
+        return None

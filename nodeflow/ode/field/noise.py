@@ -1,0 +1,178 @@
+"""The random numbers that a field draws: the same in every call, and without disturbing other threads."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.torch_internals import (
+    OperationMode,
+    arguments_by_name,
+    generator_identity,
+    in_custom_function,
+    mps_generator,
+    saved_tensors_are_hooked,
+    spelt_out,
+)
+
+R = TypeVar("R")
+
+
+class Noise:
+    """The streams that a field may draw from. They are only read until one of them moves.
+
+    From then on each call of the field starts from the same point. A lone thread rewinds the streams for it.
+    Beside other threads, which may have been the ones to draw, the field gets copies, which is slower.
+
+    Attributes:
+        suspected: Whether the field's calls must go through `repeated`.
+    """
+
+    def __init__(self, generators: list[torch.Generator], depth: Callable[[], int]) -> None:
+        self._generators = list({generator_identity(each): each for each in generators}.values())
+        self._depth = depth
+        self._before = states_of(self._generators)
+        self._seen = _as_bytes(self._before)
+        self._start: list[Tensor] | None = None  # of each call's draw; None until that is known
+        self._drawn = self._needs_originals = self._closed = self.suspected = False
+
+    @property
+    def uses_copies(self) -> bool:
+        return self.suspected and not self._needs_originals and (self._start is None or not _alone())
+
+    def has_moved(self) -> bool:
+        return _as_bytes(states_of(self._generators)) != self._seen
+
+    def appeared(self) -> bool:
+        """Whether a stream has just moved for the first time."""
+        if self.suspected or self._closed or not self.has_moved():
+            return False
+        self.suspected, self._seen = True, _as_bytes(states_of(self._generators))
+        if _alone():
+            self._start, self._drawn = self._before, True
+        return True
+
+    def stands(self, call: Callable[[], object]) -> bool:
+        """Whether the one `call` in which noise appeared drew what later calls will. It may be made again."""
+        if self._start is not None:
+            return True
+        self._start = self._before
+        copies = self._on_copies(call)[1]
+        # If the copies end where the originals did, no other thread got any of these numbers.
+        if self._needs_originals or _as_bytes(states_of(copies)) == self._seen:
+            return True
+        self._start = None
+        return not self._drawn
+
+    def repeated(self, call: Callable[[], R]) -> R:
+        """`call()` with the solve's draw. It leaves the streams where they are."""
+        if self.uses_copies:
+            result = self._on_copies(call)[0]
+            if not self._needs_originals:
+                return result
+        assert self._start is not None
+        current = states_of(self._generators)
+        set_states(self._generators, self._start)
+        try:
+            return call()
+        finally:
+            set_states(self._generators, current)
+
+    def close(self) -> None:
+        """The solve is over. A field that has not drawn will not do so in the backward pass."""
+        self.suspected, self._closed = self._drawn, True
+
+    def _on_copies(self, call: Callable[[], R]) -> tuple[R, list[torch.Generator]]:
+        copies = [torch.Generator(generator.device) for generator in self._generators]
+        set_states(copies, self._start or self._before)
+        depth, has_graph = self._depth(), torch.is_grad_enabled()
+
+        def copy_of(wanted: torch.Generator | torch.device | None) -> torch.Generator | None:
+            self._drawn = True
+            if self._start is None:
+                for copy, generator in zip(copies, self._generators, strict=True):
+                    seed = torch.empty((), dtype=torch.int64, device=generator.device)
+                    copy.manual_seed(int(seed.random_(generator=generator)))
+                self._start = states_of(copies)
+            # An inner solve or a checkpoint repeats this draw later, by rewinding the originals.
+            rewinds = self._depth() > depth or (has_graph and _in_a_checkpoint())
+            self._needs_originals |= rewinds or wanted is None
+            for copy, generator in zip(copies, self._generators, strict=True):
+                if _is_meant(generator, wanted):
+                    return copy
+            return wanted if isinstance(wanted, torch.Generator) else None
+
+        with _Redirected(copy_of):
+            return call(), copies
+
+
+class _Redirected(OperationMode):
+    """Gives this thread's random operations other generators.
+
+    Args:
+        choose: Gets the generator that an operation names, or else its device, or None if it takes none.
+    """
+
+    supports_higher_order_operators = True
+
+    def __init__(self, choose: Callable[[Any], torch.Generator | None]) -> None:
+        super().__init__()
+        self._choose = choose
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()):
+            return func(*args, **kwargs)
+        named = arguments_by_name(func, args, kwargs)
+        if "generator" in named:
+            tensors = (x.device for x in args if isinstance(x, Tensor))
+            device = named.get("device") or next(tensors, torch.device("cpu"))
+            generator = self._choose(named["generator"] or device)
+            if (place := list(named).index("generator")) < len(args):
+                return func(*args[:place], generator, *args[place + 1 :], **kwargs)
+            return func(*args, **kwargs | {"generator": generator})
+        if parts := spelt_out(func):
+            with self:
+                return parts(*args, **kwargs)
+        if named.get("dropout_p", named.get("dropout")) != 0 and named.get("train") is not False:
+            self._choose(None)
+        return func(*args, **kwargs)
+
+
+def default_generators(device: torch.device) -> list[torch.Generator]:
+    if device.type == "cuda" and torch.cuda.is_initialized():
+        return [torch.default_generator, torch.cuda.default_generators[device.index]]
+    if device.type == "mps" and torch.mps.is_available():
+        return [torch.default_generator, mps_generator()]
+    return [torch.default_generator]
+
+
+def states_of(generators: list[torch.Generator]) -> list[Tensor]:
+    return [generator.get_state() for generator in generators]
+
+
+def set_states(generators: list[torch.Generator], states: list[Tensor]) -> None:
+    for generator, state in zip(generators, states, strict=True):
+        generator.set_state(state)
+
+
+def _alone() -> bool:
+    return threading.active_count() == 1
+
+
+def _in_a_checkpoint() -> bool:
+    return saved_tensors_are_hooked() or in_custom_function()
+
+
+def _is_meant(generator: torch.Generator, wanted: torch.Generator | torch.device | None) -> bool:
+    if isinstance(wanted, torch.Generator):
+        return generator_identity(generator) == generator_identity(wanted)
+    return wanted is not None and generator.device.type == wanted.type  # the default ones come first
+
+
+def _as_bytes(states: list[Tensor]) -> list[bytes]:
+    # Several times quicker to compare than the tensors, and this happens at every step.
+    return [ctypes.string_at(state.data_ptr(), state.numel()) for state in states]
