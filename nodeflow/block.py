@@ -13,7 +13,7 @@ from nodeflow.ode.field.layer_state import inside_a_field
 from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.solver import plan_of, solver_or_default
-from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.events.function import EventFunction
 from nodeflow.ode.time.output_times import Times
 from nodeflow.ode.torch_internals import in_backward_pass, own_parameters, uncompiled
 

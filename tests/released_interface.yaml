@@ -1,6 +1,6 @@
 # Each name with its arguments in order: `name=` has a default, and those after `*` are keywords only.
 names:
-  nodeflow.Event: "t z index"
+  nodeflow.Event: "t z index indices="
   nodeflow.GradientError: ""
   nodeflow.MaxStepsError: ""
   nodeflow.NonFiniteError: ""

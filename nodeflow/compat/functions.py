@@ -14,7 +14,7 @@ from nodeflow.compat.options import SCIPY, plan_for, stepping_for
 from nodeflow.ode.field.state import Layout, State
 from nodeflow.ode.plan import AdjointPlan, Plan, Problem
 from nodeflow.ode.run import run
-from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.events.function import EventFunction, EventValues
 from nodeflow.ode.step.tolerance import Levels, Norm
 
 
@@ -124,8 +124,8 @@ def _solve(
             f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements."
         )
     layout = Layout(y0)
-    with torch.no_grad():
-        starts_at_event = bool((event_fn(t[0], y0) == 0).any())
+    with torch.inference_mode(False), torch.no_grad():
+        starts_at_event = bool((EventValues(event_fn, layout)(t[0], layout.pack(y0)) == 0).any())
     time, state = t[0], y0
     if not starts_at_event:
         endless: list[float | Tensor] = [t[0], math.inf if t[1] >= t[0] else -math.inf]

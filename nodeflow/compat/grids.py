@@ -12,7 +12,8 @@ from nodeflow.compat.call import Call, size_option
 from nodeflow.ode.control.fixed import FixedSteps, GridSteps, refuse_too_many_steps
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.time.traced import Traced, slip_of
+from nodeflow.ode.time.traced import Traced, slip_of, wants_derivative
+from nodeflow.ode.torch_internals import as_floats, is_transformed
 
 _MOST_STEPS_TO_AN_EVENT = 20_000
 
@@ -39,6 +40,12 @@ class GivenGrid(GridSteps):
             if size is None:
                 raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
             return FixedSteps(size, max_steps=_MOST_STEPS_TO_AN_EVENT).grid(clock, output_times)
+        if torch.compiler.is_exporting() and self.constructor is None:  # where tensors have no values
+            return (
+                FixedSteps(size).grid(clock, output_times)
+                if size
+                else iter([*clock.between_ends(output_times), clock.end])
+            )
         grid = self._times(output_times)
         if size is not None:
             refuse_too_many_steps(size, clock.start, clock.end)
@@ -48,8 +55,8 @@ class GivenGrid(GridSteps):
             grid = grid[0] + counts * (clock.direction * (self.step_size or size))
         elif self.constructor is not None:
             grid = self._constructed(self.constructor, grid)
-        inner = grid.tolist()[1:-1]
-        if grid.requires_grad and torch.is_grad_enabled() and not self.call.adjoint:
+        inner = as_floats(grid)[1:-1]
+        if wants_derivative(grid) and (is_transformed() or not self.call.adjoint):
             inner = list(map(Traced, inner, slip_of(grid[1:-1])))
         return iter([*clock.between_ends(inner), clock.end])
 

@@ -47,7 +47,7 @@ def integrate(
         if controller.accepts(step):
             event_time = None if watch is None else watch.locate(step)
             if event_time is not None:
-                recorder.outputs.stop_at(event_time)
+                recorder.outputs.stop_at(event_time, step)
             step = recorder.record(step)
             t, z, slope = step.t1, step.z1, None if clock.jumps_at(step.t1) else step.end_slope
             grid.append(t if event_time is None else event_time)

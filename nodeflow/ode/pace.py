@@ -13,7 +13,8 @@ from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Stats
-from nodeflow.ode.step.events import EventWatch
+from nodeflow.ode.step.events.derivatives import EventDerivatives
+from nodeflow.ode.step.events.watch import EventWatch
 from nodeflow.ode.step.outputs import Outputs, joined
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Tolerance
@@ -61,9 +62,11 @@ class SharedPace:
             return self._stand_still(stepper)
         problem, course = self._problem, self._course(stepper)
         controller = self._plan.stepping.control(course)
-        outputs = Outputs(stepper, self.times[1:-1], None if self._slips is None else self._slips[1:-1])
+        derivatives = EventDerivatives.of(stepper, problem.event is not None and self._plan.adjoint is None)
+        slips = None if self._slips is None else self._slips[1:-1]
+        outputs = Outputs(stepper, self.times[1:-1], slips, derivatives.fractions)
         recorder = make_recorder(outputs, course)
-        watch = None if problem.event is None else EventWatch(problem.event, stepper, self._layout)
+        watch = None if problem.event is None else EventWatch(problem.event, stepper, derivatives)
         grid, stats.rejected = integrate(stepper, controller, recorder, self._start, watch)
 
         between, last = recorder.finish()
@@ -71,13 +74,14 @@ class SharedPace:
         step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
         if watch is None or not outputs.stopped:
             return Outcome(self._gather(between, last), step_times, controller.warm_step)
-        reached = joined(between, self._start)  # it ends with the state at the event
-        z = self._gather([reached[:-1]], None)
-        return Outcome(z, step_times, controller.warm_step, watch.event(reached[-1]))
+        reached, of_event = joined(between, self._start).tensor_split([-derivatives.outputs])
+        z = self._gather([reached], None)
+        return Outcome(z, step_times, controller.warm_step, watch.event(of_event))
 
     def _course(self, stepper: Stepper) -> Course:
         wanted = stepper.layers.communicate if self._plan.sync_steps is None else self._plan.sync_steps
-        read = Reader(wanted and torch.distributed.is_available() and torch.distributed.is_initialized())
+        distributed = wanted and torch.distributed.is_available() and torch.distributed.is_initialized()
+        read = Reader(distributed, stepper.trace_error)
         warm_step = self._problem.warm_step
         if read.synchronised and stepper.adaptive:
             warm_step = common_warm_step(warm_step, abs(self.times[-1] - self.times[0]), self._start.device)

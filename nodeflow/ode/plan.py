@@ -11,7 +11,7 @@ from nodeflow.ode.field.state import State
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
-from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.events.function import EventFunction
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Levels, Norm
 from nodeflow.ode.time.clock import Jumps

@@ -10,7 +10,8 @@ from nodeflow.ode.field.inference import needs_autograd, with_autograd
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Solution
-from nodeflow.ode.torch_internals import in_func_transform, uncompiled
+from nodeflow.ode.torch_internals import is_transformed, uncompiled
+from nodeflow.ode.transforms import followable, in_plain_operations, without_tracer_warnings
 
 Result = tuple[Solution[Any], float | None]
 
@@ -21,8 +22,16 @@ _explained: set[tuple[object, str]] = set()
 @uncompiled
 def run(problem: Problem, plan: Plan) -> Result:
     """The solution, and a good first step for the next similar problem."""
-    if in_func_transform():
-        raise TypeError("A solve cannot run under a torch.func transform. Use torch.autograd.grad instead.")
+    if not is_transformed():
+        return _with_autograd_if_needed(problem, plan)
+    with without_tracer_warnings():
+        result = _with_autograd_if_needed(followable(problem, plan), in_plain_operations(plan))
+    if plan.compile:
+        _explain_once(problem, "forward mode, torch.func or a tracer needs to see its operations", "python")
+    return result
+
+
+def _with_autograd_if_needed(problem: Problem, plan: Plan) -> Result:
     if torch.is_grad_enabled():
         return _on_fastest_engine(problem, plan, problem)
     inference = plan.as_written and not plan.compile and torch.is_inference_mode_enabled()

@@ -48,17 +48,19 @@ class Event(Generic[StateT]):
     """Where a solve was stopped by its event function.
 
     With `per_sample`, each attribute has an entry for each sample. One that has met no event has the index
-    -1, and the time and state of its end.
+    -1, no indices, and the time and state of its end.
 
     Attributes:
         t: The time of the crossing, a differentiable float64 scalar on the CPU.
         z: The state then.
-        index: Which element of the (flattened) event function crossed zero.
+        index: Which element of the (flattened) event function crossed zero. The first of `indices`.
+        indices: Every element that crossed at that moment, up to rounding, in ascending order.
     """
 
     t: Tensor
     z: StateT
     index: int | Tensor
+    indices: tuple[int, ...] | tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True)

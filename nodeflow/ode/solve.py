@@ -7,7 +7,7 @@ from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.solution import Solution, StateT
 from nodeflow.ode.solver import Solver, plan_of, solver_or_default
-from nodeflow.ode.step.events import EventFunction
+from nodeflow.ode.step.events.function import EventFunction
 from nodeflow.ode.time.output_times import Times
 
 

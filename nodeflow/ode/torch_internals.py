@@ -5,13 +5,17 @@ All of it was checked on torch 2.9.0 and 2.14.1, except where a comment gives ot
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial, wraps
 from operator import attrgetter, methodcaller
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, UntypedStorage, fx, nn
+from torch._C import _functorch
+from torch._functorch import pyfunctorch
+from torch.autograd import forward_ad
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 from torch.nn.utils.parametrizations import _SpectralNorm
@@ -126,12 +130,66 @@ def after_backward_pass(callback: Callable[[], None]) -> None:
     torch.autograd.Variable._execution_engine.queue_callback(callback)
 
 
+# Forward mode and `torch.func`, whose transforms each wrap a tensor once more.
+
+
 def in_func_transform() -> bool:
-    return torch._C._functorch.peek_interpreter_stack() is not None
+    return _functorch.peek_interpreter_stack() is not None
+
+
+def func_transform_depth() -> int:
+    return len(_functorch.get_interpreter_stack() or ())
 
 
 def in_forward_mode() -> bool:
-    return torch.autograd.forward_ad._current_level >= 0
+    return forward_ad._current_level >= 0
+
+
+def is_transformed() -> bool:
+    """Whether anything but autograd's backward mode is following this thread's operations."""
+    return in_func_transform() or in_forward_mode() or torch.jit.is_tracing() or torch.compiler.is_exporting()
+
+
+def has_derivative(tensor: Tensor) -> bool:
+    """`requires_grad` for every mode. A wrapper hides what outer transforms want, so it always counts."""
+    return (
+        tensor.requires_grad
+        or _functorch.is_functorch_wrapped_tensor(tensor)
+        or (in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None)
+    )
+
+
+def is_vmapped(tensor: Tensor) -> bool:
+    while _functorch.is_gradtrackingtensor(tensor) or _functorch.is_functionaltensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return _functorch.is_batchedtensor(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The tensor that has the memory. It has one more dimension for each `vmap` over it."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    level = 0
+    while _functorch.is_legacy_batchedtensor(tensor):  # the older vmap, of `is_grads_batched`
+        tensor = torch._remove_batch_dim(tensor, level := level + 1, 1, 0)
+    return tensor
+
+
+def outside_func_transforms() -> AbstractContextManager[object]:
+    return pyfunctorch.temporarily_clear_interpreter_stack() if in_func_transform() else nullcontext()
+
+
+def as_floats(tensor: Tensor) -> list[float]:
+    """`tolist` of a vector, which torch 2.9 lacks under a transform."""
+    return [element.item() for element in tensor] if in_func_transform() else tensor.tolist()
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The values on the host, also under a transform."""
+    if not in_func_transform():
+        return tensor.numpy(force=True)
+    with outside_func_transforms():
+        return unwrapped(tensor).numpy(force=True)
 
 
 # The dispatcher's operations.

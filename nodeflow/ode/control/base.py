@@ -12,6 +12,7 @@ from nodeflow.ode.field.state import Layout
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import Traced, slip_of
+from nodeflow.ode.torch_internals import as_floats, has_derivative
 
 
 class Controller(Protocol):
@@ -37,13 +38,15 @@ class Reader:
 
     Args:
         synchronised: All processes get the largest of their numbers, so that they take the same steps.
+        traces: The numbers carry their derivatives, which the naive method follows.
     """
 
     synchronised: bool = False
+    traces: bool = False
 
     def __call__(self, tensor: Tensor) -> float:
-        """The value of a scalar, with NaN as infinity. It is traced if the scalar requires a gradient."""
-        if not (self.synchronised or tensor.requires_grad):
+        """The value of a scalar, with NaN as infinity."""
+        if not (self.synchronised or self.traces):
             value = tensor.item()
             return math.inf if math.isnan(value) else value
         return self.several(tensor)[0]
@@ -56,9 +59,9 @@ class Reader:
             torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MAX)
         if not own.is_cpu:  # one wait for both the values and their traces
             own, shared = torch.stack([own, shared]).cpu()
-        values = shared.tolist()
+        values = as_floats(shared)
         for i, tensor in enumerate(tensors):
-            if tensor.requires_grad and math.isfinite(values[i]):
+            if self.traces and has_derivative(tensor) and math.isfinite(values[i]):
                 # Every process keeps the same graph, since its backward pass may hold collectives too.
                 values[i] = Traced(values[i], slip_of(own[i] * (own[i] == shared[i])))
         return values

@@ -12,9 +12,10 @@ from torch import Tensor
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.control.failures import non_finite_fixed_step
 from nodeflow.ode.errors import MaxStepsError
-from nodeflow.ode.field.state import is_true
+from nodeflow.ode.field.state import is_batch_full, is_true
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.time.clock import Clock
+from nodeflow.ode.torch_internals import unwrapped
 
 _MAX_FIXED_STEPS = 10**7
 # How many states wait to be checked for finite values together.
@@ -98,7 +99,7 @@ class GridController:
 
     def accepts(self, step: Step) -> bool:
         waiting, z = len(self._unchecked), step.z1
-        if waiting >= _UNCHECKED_STEPS or (waiting and waiting * z.numel() >= _UNCHECKED_ELEMENTS):
+        if waiting and is_batch_full(waiting, z, _UNCHECKED_STEPS, _UNCHECKED_ELEMENTS):
             self._count_finite()
         self._spans.append((step.t0, step.t1))
         self._unchecked.append(z.detach() if z.requires_grad else z)
@@ -107,7 +108,7 @@ class GridController:
     def finish(self) -> None:
         if self._unchecked and is_true(self._unchecked[-1].sum().isfinite().logical_not()):
             self._count_finite()
-            index = min(int(self._finite_steps), len(self._spans) - 1)
+            index = min(int(unwrapped(torch.as_tensor(self._finite_steps)).min()), len(self._spans) - 1)
             raise non_finite_fixed_step(index, *map(float, self._spans[index]))
 
     def _count_finite(self) -> None:

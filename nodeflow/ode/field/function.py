@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.field.structure import describe
-from nodeflow.ode.torch_internals import storage_identity
+from nodeflow.ode.torch_internals import storage_identity, unwrapped
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]
 
@@ -43,7 +43,7 @@ class Field:
         if self._reuses_memory is False:
             return slope
         if self._reuses_memory is None:
-            storage = slope.untyped_storage()
+            storage = unwrapped(slope).untyped_storage()
             if self._first_result is not None:
                 self._reuses_memory = storage_identity(storage) == storage_identity(self._first_result)
             self._first_result = storage if self._reuses_memory is None else None

@@ -20,15 +20,16 @@ def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(t, z, *args)` in the surroundings that it has in training. It leaves no graph unasked."""
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
-        if torch.is_grad_enabled():  # for a Jacobian
-            with _OrdinaryTensors():
-                return function(t, z, *args)
         with torch.enable_grad(), _OrdinaryTensors():
-            z = map_tensors(lambda x: x.detach().requires_grad_().clone(), z)
-            slope = function(t, z, *args)
-        return map_tensors(Tensor.detach, slope)
+            result = function(t, map_tensors(_in_a_graph, z), *args)
+        # Unlike `detach`, a copy keeps the tangent of forward mode.
+        return result if torch.is_grad_enabled() else map_tensors(Tensor.clone, result)
 
     return differentiable
+
+
+def _in_a_graph(x: Tensor) -> Tensor:
+    return x if x.requires_grad else x.clone().requires_grad_().clone()
 
 
 class _OrdinaryTensors(TorchFunctionMode):

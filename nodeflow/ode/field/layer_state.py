@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from nodeflow.ode.field.function import Evaluate, autocast_dtype, without_autocast
 from nodeflow.ode.field.noise import Noise, default_generators
-from nodeflow.ode.torch_internals import own_buffers, runs_power_iteration
+from nodeflow.ode.torch_internals import outside_func_transforms, own_buffers, runs_power_iteration, unwrapped
 
 _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly to copy at every step
 
@@ -39,10 +39,11 @@ class Snapshot:
         ]
 
     def restore(self) -> None:
-        for module, name, buffer, value in self._saved:
-            # Through .data, or autograd would refuse the graphs that hold BatchNorm's statistics unread.
-            buffer.data.copy_(value)
-            own_buffers(module)[name] = buffer
+        with outside_func_transforms():
+            for module, name, buffer, value in self._saved:
+                # Through .data, or autograd would refuse the graphs that hold BatchNorm's statistics unread.
+                unwrapped(buffer).data.copy_(unwrapped(value))
+                own_buffers(module)[name] = buffer
 
 
 _NO_BUFFERS = Snapshot([])

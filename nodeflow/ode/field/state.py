@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.field.structure import describe, filled, members_of, outline_of
+from nodeflow.ode.torch_internals import unwrapped
 
 State = Tensor | tuple[Any, ...] | dict[Any, Any]
 
@@ -101,6 +102,13 @@ class Layout:
         )
 
 
+def is_batch_full(count: int, z: Tensor, most_states: int, most_elements: int) -> bool:
+    """For `count` states like `z`. An export that leaves the size open must not be tied to a limit on it."""
+    size = z.numel()
+    return count >= most_states or not isinstance(size, int) or count * size >= most_elements
+
+
 def is_true(flag: Tensor) -> bool:
     """Read a flag that signals a fault. Meta and fake tensors have no values, and so no faults."""
-    return flag.untyped_storage().device.type != "meta" and bool(flag.item())
+    flag = unwrapped(flag)
+    return flag.untyped_storage().device.type != "meta" and bool((flag.any() if flag.dim() else flag).item())

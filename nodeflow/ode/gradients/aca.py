@@ -21,7 +21,12 @@ from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import BatchedOutputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
-from nodeflow.ode.torch_internals import graph_is_retained, saved_tensors_are_hooked, version_of
+from nodeflow.ode.torch_internals import (
+    graph_is_retained,
+    has_derivative,
+    saved_tensors_are_hooked,
+    version_of,
+)
 
 
 class Span(NamedTuple):
@@ -55,7 +60,7 @@ class AcaRecorder(BackpropRecorder):
         self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
-        if step.went_astray and step.z1.requires_grad and self._budget > 0 and not self._spans:
+        if step.went_astray and has_derivative(step.z1) and self._budget > 0 and not self._spans:
             # No gradient is meant to flow through that attempt, but zero times an infinite derivative is NaN.
             step = self._stepper.retake(step)
         held = self.outputs.claim(step)

@@ -8,7 +8,7 @@ from torch import Tensor
 from nodeflow.ode.gradients.graph import graph_bytes, storages
 from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.torch_internals import next_node_number
+from nodeflow.ode.torch_internals import is_transformed, next_node_number
 
 # Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
 _LIGHT_BYTES = 2**19
@@ -29,7 +29,8 @@ class BackpropRecorder:
         self.outputs = outputs
         self.saved_bytes = 0
         self._since = next_node_number()
-        self._counted = set(storages(constants))
+        self._weighs = not is_transformed()  # a transform's tensors do not show their memory
+        self._counted = set(storages(constants) if self._weighs else ())
         self._last = torch.empty(0)
         self._weight = self._unweighed = 0
 
@@ -50,7 +51,7 @@ class BackpropRecorder:
     def _weigh(self, step: Step) -> int:
         """The bytes that this step has added to the graph."""
         since, self._since = self._since, next_node_number()
-        if not any(result.requires_grad for result in step.results):
+        if not (self._weighs and any(result.requires_grad for result in step.results)):
             return 0
         self._unweighed += 1
         if not 0 < self._weight < _LIGHT_BYTES or self._unweighed >= _WEIGH_LIGHT_EVERY:

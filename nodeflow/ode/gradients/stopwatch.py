@@ -5,12 +5,12 @@ from time import perf_counter
 from torch import Tensor
 
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.torch_internals import after_backward_pass
+from nodeflow.ode.torch_internals import after_backward_pass, is_transformed
 
 
 def time_backward(start: Tensor, result: Tensor, stats: Stats) -> None:
     """Add to `stats` the time that gradients take to get from `result` back to `start`."""
-    if result.grad_fn is None or result is start:
+    if result.grad_fn is None or result is start or is_transformed():
         return
     began: list[float] = []
 

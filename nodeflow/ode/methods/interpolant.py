@@ -29,13 +29,7 @@ class Interpolant:
 
     def at(self, theta: float) -> list[float]:
         """The weight of each stage at the fraction `theta` of the step."""
-        return self._combine([theta ** (p + 1) for p in range(len(self.weights))])
-
-    def slope_at(self, theta: float) -> list[float]:
-        """The weight of each stage in the derivative there."""
-        return self._combine([(p + 1) * theta**p for p in range(len(self.weights))])
-
-    def _combine(self, powers: list[float]) -> list[float]:
+        powers = [theta ** (p + 1) for p in range(len(self.weights))]
         return [dot(column, powers) for column in zip(*self.weights, strict=True)]
 
 

@@ -10,7 +10,7 @@ from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal, too_large
 from nodeflow.ode.native.runtime.build import find_compiler
 from nodeflow.ode.native.trace.calls import is_ordinary
 from nodeflow.ode.plan import Plan, Problem
-from nodeflow.ode.torch_internals import in_forward_mode, in_operation_mode
+from nodeflow.ode.torch_internals import in_operation_mode
 
 _MOST_STIFF_UNKNOWNS = 128
 
@@ -31,8 +31,8 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal("the solve has callbacks or max_num_steps")
     if plan.sync_steps and torch.distributed.is_available() and torch.distributed.is_initialized():
         raise Refusal("its steps are synchronised between processes")
-    if in_forward_mode() or in_operation_mode() or torch.is_anomaly_enabled() or torch.jit.is_tracing():
-        raise NotWorthCompiling("forward mode, anomaly detection or a tracer needs to see its operations")
+    if in_operation_mode() or torch.is_anomaly_enabled():
+        raise NotWorthCompiling("anomaly detection or a tracer needs to see its operations")
     if not (size := sum(member.numel() for member in members)):
         raise NotWorthCompiling("its state is empty")
     check_size(size)

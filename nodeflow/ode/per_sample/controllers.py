@@ -20,6 +20,7 @@ from nodeflow.ode.per_sample.clock import Moments, Rows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.stiff.detection import Evidence
+from nodeflow.ode.torch_internals import as_array
 
 # An attempt with a larger error ratio may have met an overflow or the edge of the field's domain, even if its
 # result is finite. One with a smaller ratio has stayed about as near to the solution as accepted steps do.
@@ -158,7 +159,9 @@ class SampleGridController:
         return True
 
     def finish(self) -> None:
-        finite_steps = self._finite_steps.cpu().numpy()
+        finite_steps = as_array(self._finite_steps)
+        if finite_steps.ndim > 1:  # under vmap
+            finite_steps = np.array([as_array(row).min() for row in self._finite_steps])
         failed = (finite_steps < len(self._times) - 1) & (self._times[0] != self._times[-1])
         if failed.any():
             i = int(failed.argmax())
@@ -169,5 +172,5 @@ class SampleGridController:
 
 def _read(*tensors: Tensor) -> Moments:
     """Their values with one wait for the device, and NaN as infinity."""
-    values = torch.stack(tensors).detach().cpu().double().numpy()
+    values = as_array(torch.stack(tensors).detach().cpu().double())
     return np.where(np.isnan(values), np.inf, values)

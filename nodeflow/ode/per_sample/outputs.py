@@ -19,23 +19,30 @@ class SampleOutputs(BatchedOutputs):
         stepper: What makes the steps.
         times: The output times without the first and the last, as `[times, batch]`.
         slips: Zeros that carry the gradient of `times`, if they need one.
+        event_fractions: As for `BatchedOutputs`.
     """
 
-    def __init__(self, stepper: SampleStepper, times: Moments, slips: Tensor | None) -> None:
+    def __init__(
+        self, stepper: SampleStepper, times: Moments, slips: Tensor | None, event_fractions: Sequence[float]
+    ) -> None:
         self._stepper, self._clock = stepper, stepper.clock
-        # One more time is the event's, which no step reaches until it is known.
-        self._times = np.vstack([times, self._clock.direction * np.inf])
-        super().__init__(None if slips is None else torch.cat([slips, slips.new_zeros(1, times.shape[1])]))
+        # The last times are the event's, which no step reaches until they are known.
+        unknown = np.tile(self._clock.direction * np.inf, (len(event_fractions) + 1, 1))
+        self._times = self._due = np.vstack([times, unknown])
+        slips = None if slips is None else torch.cat([slips, slips.new_zeros(unknown.shape)])
+        super().__init__(slips, event_fractions)
         self._keys = self._sortable(self._times).T.ravel()
         self._next_key = np.arange(times.shape[1]) * len(self._times)  # each sample's first unclaimed one
         self._claimed = 0
         self._time_of, self._sample_of = np.empty((2, self._times.size), dtype=np.int64)
 
-    def stop_at(self, t: Moments) -> None:
+    def stop_at(self, t: Moments, step: Step) -> None:
         """The samples that have met their event, at `t`, have all their later outputs then."""
-        later = self._clock.stopped & (self._clock.direction * (self._times - t) > 0)
-        self._times = np.where(later, t, self._times)
-        self._keys = self._sortable(self._times).T.ravel()
+        later = self._clock.stopped & (self._clock.direction * (self._due - t) > 0)
+        self._times, self._due = np.where(later, t, self._times), np.where(later, t, self._due)
+        self._keys = self._sortable(self._due).T.ravel()
+        for row, fraction in enumerate(self._event_fractions, start=-len(self._event_fractions) - 1):
+            np.copyto(self._times[row], step.t0 + fraction * (step.t1 - step.t0), where=later[row])
 
     def claim(self, step: Step) -> range:
         first = self._claimed

@@ -23,6 +23,7 @@ from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.per_sample.tolerance import SampleTolerance
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Stats
+from nodeflow.ode.step.events.derivatives import EventDerivatives
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.time.output_times import read_sample_times
 from nodeflow.ode.time.traced import slip_of
@@ -63,9 +64,13 @@ class SamplePace:
             if isinstance(self._control, AdaptiveSteps)
             else SampleGridController(self._control, stepper)
         )
-        outputs = SampleOutputs(stepper, self.times[1:-1], None if self._slips is None else self._slips[1:-1])
+        derivatives = EventDerivatives.of(stepper, problem.event is not None)
+        slips = None if self._slips is None else self._slips[1:-1]
+        outputs = SampleOutputs(stepper, self.times[1:-1], slips, derivatives.fractions)
         recorder = make_recorder(outputs, Course(stepper, self._layout, [], Reader(), block=problem.block))
-        watch = None if problem.event is None else SampleEventWatch(problem.event, stepper, start)
+        watch = (
+            None if problem.event is None else SampleEventWatch(problem.event, stepper, derivatives, start)
+        )
         rounds, _ = integrate(stepper, controller, recorder, start, watch)
 
         pieces, last = recorder.finish() if len(rounds) > 1 else ([], start)
@@ -74,25 +79,25 @@ class SamplePace:
         stats.count_samples(accepted, controller.rejected.tolist())
         z, event = last.unsqueeze(0), None
         if not problem.end_only:
-            between, at_event = outputs.arrange(pieces, start).split([max(len(self.times) - 2, 0), 1])
+            between, of_event = outputs.arrange(pieces, start).tensor_split([-derivatives.outputs])
             z = torch.cat([start.unsqueeze(0), between, z])[: len(self.times)]
             if watch is not None and clock.stopped.any():
-                z, event = self._hold_at_events(stepper, watch, z, at_event[0])
+                z, event = self._hold_at_events(stepper, watch, z, of_event)
         if self._slips is not None and not all(accepted):
             z = z + self._drift_of_resting(stepper)[-len(z) :]
         return Outcome(z[0] if problem.end_only else z, torch.from_numpy(step_times), None, event)
 
     def _hold_at_events(
-        self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, at_event: Tensor
+        self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, of_event: Tensor
     ) -> tuple[Tensor, Event[Any]]:
         """The outputs, in which a sample stays at its event. One that has met none reports its end."""
         clock = stepper.clock
-        time, state = watch.event(at_event)
+        time, state = watch.event(of_event)
         later = clock.stopped & (clock.direction * self.times > clock.direction * clock.finish)
         later[-1] = clock.stopped
         z = torch.where(stepper.flags(later), state, z)
         time = torch.where(torch.from_numpy(clock.stopped), time, clock.exact(clock.end))
-        return z, Event(time, self._layout.unpack(z[-1].clone()), torch.from_numpy(watch.elements))
+        return z, Event(time, self._layout.unpack(z[-1].clone()), watch.first_elements, watch.elements)
 
     def _drift_of_resting(self, stepper: SampleStepper) -> Tensor:
         """Zeros. A sample with all times the same takes no step, but moving one would move its output."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.field.state import is_batch_full
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import Traced, exact, vector
@@ -22,11 +23,12 @@ class BatchedOutputs(ABC):
 
     Args:
         slips: Zeros that carry the gradient of the output times, if they need one.
+        event_fractions: Where an event's step gives further outputs, which come before the event's own.
     """
 
-    def __init__(self, slips: Tensor | None) -> None:
+    def __init__(self, slips: Tensor | None, event_fractions: Sequence[float]) -> None:
         self.stopped = False  # whether an event has ended the whole solve
-        self._slips = slips
+        self._slips, self._event_fractions = slips, event_fractions
         self._pending: list[tuple[Step, range]] = []
         self._done: list[Tensor] = []
 
@@ -35,8 +37,8 @@ class BatchedOutputs(ABC):
         return [] if self._slips is None else [self._slips]
 
     @abstractmethod
-    def stop_at(self, t: Time) -> None:
-        """Make `t`, which needs no gradient, the last output time."""
+    def stop_at(self, t: Time, step: Step) -> None:
+        """Make `t`, which lies in `step` and needs no gradient, the last output time."""
 
     @abstractmethod
     def claim(self, step: Step) -> range:
@@ -51,8 +53,7 @@ class BatchedOutputs(ABC):
             if self._pending and self._pending[0][0].interpolant is not step.interpolant:
                 self._flush()
             self._pending.append((step, held))
-            steps = len(self._pending)
-            if steps >= _BATCH_STEPS or steps * step.z0.numel() >= _BATCH_ELEMENTS:
+            if is_batch_full(len(self._pending), step.z0, _BATCH_STEPS, _BATCH_ELEMENTS):
                 self._flush()
 
     def collect(self) -> list[Tensor]:
@@ -70,18 +71,26 @@ class BatchedOutputs(ABC):
 class Outputs(BatchedOutputs):
     """The whole state at each of `times`, which are the output times without the first and the last."""
 
-    def __init__(self, stepper: Stepper, times: list[float], slips: Tensor | None) -> None:
-        super().__init__(slips)
+    def __init__(
+        self,
+        stepper: Stepper,
+        times: list[float],
+        slips: Tensor | None,
+        event_fractions: Sequence[float] = (),
+    ) -> None:
+        super().__init__(slips, event_fractions)
         self.times, self._stepper = times, stepper
         self._ascending = times if stepper.clock.direction > 0 else [-t for t in times]
         self._claimed = 0
 
-    def stop_at(self, t: float) -> None:
+    def stop_at(self, t: float, step: Step) -> None:
         key = self._stepper.clock.direction * t
         count = bisect_right(self._ascending, key)
-        self.times, self._ascending = [*self.times[:count], t], [*self._ascending[:count], key]
+        t0, t1 = float(step.t0), float(step.t1)
+        added = [*(t0 + fraction * (t1 - t0) for fraction in self._event_fractions), t]
+        self.times, self._ascending = self.times[:count] + added, self._ascending[:count] + [key] * len(added)
         if self._slips is not None:
-            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(1)])
+            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(len(added))])
         self.stopped = True
 
     def claim(self, step: Step) -> range:

@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.time.traced import wants_derivative
+from nodeflow.ode.torch_internals import as_array, as_floats
+
 Times = Sequence[float | Tensor] | Tensor | np.ndarray
 
 _NUMPY_FLOATS = (torch.float32, torch.float64)
@@ -22,7 +25,7 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
             raise TypeError(
                 f"`t` must be a sequence or a 1-D tensor of times, such as [0, 1], not {t!r}."
             ) from None
-        if not any(isinstance(item, Tensor) and item.requires_grad for item in items):
+        if not any(isinstance(item, Tensor) and wants_derivative(item) for item in items):
             return _checked(items, open_ended), None
         scalars = [
             x.cpu().double() if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64, device="cpu")
@@ -34,7 +37,7 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
             f"`t` must be one-dimensional, shared by the whole batch, not of shape {tuple(t.shape)}. "
             "Times of shape [times, batch] need per_sample=True."
         )
-    return _checked(t.tolist(), open_ended), t if t.requires_grad and torch.is_grad_enabled() else None
+    return _checked(as_floats(t), open_ended), t if wants_derivative(t) else None
 
 
 def read_time_array(t: Times) -> tuple[np.ndarray, Tensor | None]:
@@ -60,7 +63,7 @@ def read_sample_times(t: Times, samples: int, open_ended: bool) -> tuple[np.ndar
             f"`t` must have the shape [times] or [times, batch], with a batch of {samples}, not "
             f"{list(table.shape)}. A sample with fewer times repeats its last."
         )
-    times = table.detach().cpu().double().expand(-1, samples).numpy().copy()
+    times = as_array(table.detach().cpu().double().expand(-1, samples)).copy()
     rising, falling = (times[1:] >= times[:-1]).all(axis=0), (times[1:] <= times[:-1]).all(axis=0)
     bounded = np.isfinite(times[:-1] if open_ended and len(times) > 1 else times).all(axis=0)
     for sample in np.flatnonzero(~((rising | falling) & bounded)):
@@ -68,7 +71,7 @@ def read_sample_times(t: Times, samples: int, open_ended: bool) -> tuple[np.ndar
             _checked(times[:, sample].tolist(), open_ended)
         except ValueError as error:
             raise ValueError(f"In sample {sample}: {error}") from None
-    return times, table if table.requires_grad and torch.is_grad_enabled() else None
+    return times, table if wants_derivative(table) else None
 
 
 def _stacked(t: Times) -> Tensor | None:

@@ -5,6 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from nodeflow.ode.torch_internals import has_derivative, in_forward_mode
+
 
 class Traced(float):
     """A float that autograd can follow.
@@ -48,6 +50,11 @@ class Traced(float):
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def wants_derivative(tensor: Tensor) -> bool:
+    """Whether what is now computed from `tensor` can be differentiated. `no_grad` leaves forward mode on."""
+    return (torch.is_grad_enabled() or in_forward_mode()) and has_derivative(tensor)
 
 
 def slip_of(tensor: Tensor) -> Tensor:

@@ -204,8 +204,3 @@ def test_a_constant_of_the_field_is_not_charged_to_the_budget():
     solution = solve(lambda t, z: matrix @ z, z0, [0, 1], Solver("rk4", step_size=0.1, graph_budget_mb=1))
     solution.z.sum().backward()
     assert solution.stats.nfe_backward == 0
-
-
-def test_torch_func_is_refused_with_an_alternative():
-    with pytest.raises(TypeError, match=r"torch\.autograd\.grad"):
-        torch.func.grad(lambda z0: solve(lambda t, z: z, z0, [0, 1]).z.sum())(torch.ones(1))

@@ -76,12 +76,6 @@ def test_an_event_that_never_comes_is_an_error(settings):
         )
 
 
-def test_a_second_derivative_of_an_event_time_is_refused():
-    z0 = torch.tensor([10.0, 0.0], requires_grad=True)
-    with pytest.raises(GradientError, match="first derivatives only"):
-        torch.autograd.grad(solve(fall, z0, [0, 9], event=ground).event.t, z0, create_graph=True)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_restart_that_passes_through_zero_finds_the_next_crossing(dtype):
     t, z, times = 0.0, torch.tensor([1.0, 0.0], dtype=dtype), []
@@ -109,3 +103,45 @@ def test_a_nan_on_the_way_to_an_event_is_reported_as_such():
             Solver(step_size=1, max_steps=5),
             event=ground,
         )
+
+
+def crossings(levels, speeds, dtype=torch.float64, **settings):
+    """The time and the indices of each event of z = speeds t, with a restart from each."""
+    levels, speeds = torch.tensor(levels, dtype=dtype), torch.tensor([speeds], dtype=dtype)
+    t, z, found = 0.0, torch.zeros_like(speeds), []
+    for _ in range(len(levels) + 1):
+        event = solve(lambda t, z: speeds, z, [t, 5], Solver(**settings), event=lambda t, z: z - levels).event
+        if event is None:
+            break
+        t, z, indices = (
+            event.t.item(),
+            event.z,
+            event.indices[0] if "per_sample" in settings else event.indices,
+        )
+        assert event.index == indices[0]
+        found.append((pytest.approx(t, abs=1e-5), indices))
+    return found
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "settings", [{}, {"per_sample": True}, {"method": "rk4", "step_size": 0.35}], ids=str
+)
+def test_crossings_at_one_moment_are_all_reported_once(dtype, settings):
+    found = crossings([2.1, 2.0, 0.07, 0.7], [3.0, 1.0, 0.1, 1.0], dtype, **settings)
+    assert found == [(0.7, (0, 2, 3)), (2.0, (1,))]
+
+
+@pytest.mark.parametrize("settings", [{}, {"per_sample": True}], ids=str)
+@pytest.mark.parametrize("gap", [2e-16, 1e-15, 1e-14, 1e-12, 1e-7])
+def test_a_restart_misses_no_crossing_however_close(settings, gap):
+    found = crossings([1.0, 1 + gap], [1.0, 1.0], **settings)
+    assert [index for _, indices in found for index in indices] == [0, 1]
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_an_element_that_rests_at_zero_does_not_delay_another(per_sample):
+    solver, levels = Solver("euler", step_size=1, per_sample=per_sample), torch.tensor([0, 1e-6])
+    speeds = torch.tensor([[0.0, 1.0]])
+    event = solve(lambda t, z: speeds, 0 * speeds, [0, 1], solver, event=lambda t, z: z - levels).event
+    assert event.t.item() == pytest.approx(1e-6)

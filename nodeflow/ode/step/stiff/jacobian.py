@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.torch_internals import saved_tensors_are_hooked
+from nodeflow.ode.torch_internals import in_func_transform, saved_tensors_are_hooked
 
 MAX_UNKNOWNS = 2048  # of one matrix
 MAX_ENTRIES = 2**26  # of all samples' matrices
@@ -43,14 +43,23 @@ def refuse_large_jacobian(method: str, layout: Layout) -> None:
 
 def linearise(evaluate: Evaluate, t: Tensor, z: Tensor, differentiable: bool) -> Linearisation:
     """From one evaluation. There is one system for each element of `t`."""
-    with torch.enable_grad(), _saving_plainly():
+
+    def slope_at(point: Tensor) -> Tensor:
+        slope = evaluate(point[:, -1].reshape(t.shape), from_real_rows(point[:, :-1], z))
+        return as_real_rows(slope, t.numel())
+
+    with nullcontext() if differentiable or in_func_transform() else torch.no_grad():
         # As one tensor, or autograd would search all the history of `z` for the time.
         point = torch.cat([as_real_rows(z, t.numel()), t.reshape(-1, 1)], dim=1)
-        if not (differentiable and point.requires_grad):
-            point = point.detach().requires_grad_()
-        slope = evaluate(point[:, -1].reshape(t.shape), from_real_rows(point[:, :-1], z))
+    if in_func_transform():  # where no tensor can be made to require a gradient
+        slope, pull_back = torch.func.vjp(slope_at, point)[:2]
         with without_autocast(z.device.type):
-            jacobian = _jacobian(as_real_rows(slope, t.numel()), point, differentiable)
+            jacobian = torch.vmap(pull_back, out_dims=1)(_units(slope))[0]
+    else:
+        with torch.enable_grad(), _saving_plainly():
+            slope = slope_at(point.requires_grad_())
+            with without_autocast(z.device.type):
+                jacobian = _jacobian(slope, point, differentiable)
     return Linearisation(jacobian[..., :-1], jacobian[..., -1])
 
 
@@ -78,11 +87,16 @@ def _jacobian(slope: Tensor, point: Tensor, differentiable: bool) -> Tensor:
         )
         return point.new_zeros(*units.shape[:-1], unknowns + 1) if rows is None else rows
 
-    units = torch.eye(unknowns, dtype=slope.dtype, device=slope.device).unsqueeze(1).expand(-1, systems, -1)
+    units = _units(slope)
     if unknowns >= _FEWEST_AT_ONCE:
         with suppress(RuntimeError):  # not every operation's backward pass can be batched
             return torch.cat([pull_back(some) for some in units.split(_MOST_AT_ONCE)]).transpose(0, 1)
     return torch.stack([pull_back(unit) for unit in units], dim=1)
+
+
+def _units(slope: Tensor) -> Tensor:
+    systems, unknowns = slope.shape
+    return torch.eye(unknowns, dtype=slope.dtype, device=slope.device).unsqueeze(1).expand(-1, systems, -1)
 
 
 def _saving_plainly() -> AbstractContextManager[object]:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nodeflow.ode.torch_internals import is_transformed
+
 # After `torch.set_num_threads`, MKL hangs on a batch of matrices that are large enough for threads.
 _LARGEST_IN_A_BATCH = 64
 
@@ -14,13 +16,15 @@ class LinearSystems:
     """A batch of matrices. A singular one gives NaN, so that its step is rejected as any other fault is."""
 
     def __init__(self, matrices: Tensor) -> None:
-        self._matrices = matrices
-        factors, pivots, zero_pivot = _factorise(matrices.detach())
+        self._matrices, self._is_transformed = matrices, is_transformed()
+        factors, pivots, zero_pivot = _factorise(matrices if self._is_transformed else matrices.detach())
         # An infinite matrix would give stages of zero, and with them an error estimate of zero.
         unusable = (zero_pivot != 0) | ~factors.sum((1, 2)).isfinite()
-        self._factors = factors.masked_fill_(unusable.view(-1, 1, 1), math.nan), pivots
+        self._factors = factors.masked_fill(unusable.view(-1, 1, 1), math.nan), pivots
 
     def solve(self, vectors: Tensor) -> Tensor:
+        if self._is_transformed:  # torch's own operation has a rule for every transform
+            return torch.linalg.lu_solve(*self._factors, vectors.unsqueeze(2)).squeeze(2)
         return _Solve.apply(self._matrices, vectors, *self._factors, False)
 
 

@@ -1,0 +1,1 @@
+"""Stopping where a function of time and state crosses zero."""

@@ -1,0 +1,136 @@
+"""The derivatives of an event's time and state, by the implicit function theorem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nodeflow.ode.errors import GradientError
+from nodeflow.ode.field.state import is_true
+from nodeflow.ode.step.events.path import polynomial
+from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.time.clock import Time
+from nodeflow.ode.time.traced import wants_derivative
+from nodeflow.ode.torch_internals import func_transform_depth, in_forward_mode, in_func_transform
+
+
+class Crossing(NamedTuple):
+    """What the search found, without a graph."""
+
+    t: Time
+    t0: Time  # the start of its step
+    h: Time
+    z: Tensor
+    taylor_terms: Tensor
+
+
+@dataclass(frozen=True)
+class EventDerivatives:
+    """Beyond the first derivative, it matters how the path's shape depends on the inputs.
+
+    So the event's step gives outputs at enough `fractions` of it to fix its polynomial. As outputs, they have
+    a gradient whatever became of the step's graph.
+
+    Attributes:
+        order: Of the highest derivative that is right.
+    """
+
+    stepper: Stepper
+    order: int = 1
+    fractions: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, stepper: Stepper, beyond_first: bool) -> "EventDerivatives":
+        if not (beyond_first and (torch.is_grad_enabled() or in_forward_mode())):
+            return cls(stepper)
+        assert stepper.interpolant is not None
+        count = len((stepper.switch.interpolant if stepper.switch else stepper.interpolant).weights) + 1
+        chebyshev = tuple((1 - math.cos(math.pi * (i + 0.5) / count)) / 2 for i in range(count))
+        return cls(stepper, 2 + func_transform_depth(), chebyshev)
+
+    @property
+    def outputs(self) -> int:
+        """How many the event adds: one at each fraction, and the last at its own time."""
+        return len(self.fractions) + 1
+
+    def attach(
+        self, function: Callable[[Tensor, Tensor], Tensor], crossing: Crossing, outputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The event's time and state. `function(t, z)` is the element that crossed."""
+        spread, time = self.stepper.tolerance.layout.spread, self.stepper.clock.tensor(crossing.t)
+        found = torch.tensor(crossing.t, dtype=torch.float64, device="cpu")
+        z = crossing.z + _slip(outputs[-1])
+        value = function(time, z)
+        if not wants_derivative(value):
+            return found, z
+
+        velocity, delay = crossing.taylor_terms[0], torch.zeros_like(time)
+        rate = _rate(lambda later: function(time + later, crossing.z + spread(later) * velocity), delay)
+        terms, flat = [z, *self._taylor_terms(crossing, outputs[:-1])], rate == 0
+        for i in range(self.order):  # each of Newton's steps makes one more derivative right
+            value = function(time + delay, polynomial(terms, spread(delay))) if i else value
+            delay = delay - _slip(value) / rate.masked_fill(flat, 1)
+        delay = _up_to_order(_unless_flat(delay, flat), self.order)
+        return found + delay.cpu().double(), polynomial(terms, spread(delay))
+
+    def _taylor_terms(self, crossing: Crossing, samples: Tensor) -> list[Tensor]:
+        """The exact values, with the gradient of the polynomial through `samples`."""
+        terms, h = list(crossing.taylor_terms), np.asarray(crossing.h)
+        offsets = np.array(self.fractions) - np.expand_dims((crossing.t - crossing.t0) / h, -1)
+        inverse = np.linalg.inv(offsets[..., None] ** np.arange(len(samples)))
+        for k in range(1, min(self.order, len(samples))):
+            weights = torch.from_numpy(inverse[..., k, :].T / h**k).to(self.stepper.clock.dtype)
+            weights = weights.reshape(*weights.shape, *[1] * (samples.dim() - weights.dim()))
+            terms[k - 1] = terms[k - 1] + (weights.to(samples.device) * _slip(samples)).sum(0)
+        return terms
+
+
+def _slip(x: Tensor) -> Tensor:
+    return x - x.detach()
+
+
+def _rate(function: Callable[[Tensor], Tensor], zeros: Tensor) -> Tensor:
+    def total(delay: Tensor) -> Tensor:
+        return (function(delay) + 0 * delay).sum()
+
+    if in_func_transform():
+        return torch.func.grad(total)(zeros).detach()
+    with torch.enable_grad():
+        delay = zeros.clone().requires_grad_()
+        return torch.autograd.grad(total(delay), delay, retain_graph=True)[0].detach()
+
+
+def _unless_flat(delay: Tensor, flat: Tensor) -> Tensor:
+    if is_true(flat.any()):
+        message = (
+            "The event function is flat where it changes sign, so the event's time has no derivative. "
+            "Use a function that crosses zero with a slope."
+        )
+        if in_forward_mode():
+            raise GradientError(message)
+        return _refusing_gradient(delay, message, flat)
+    return delay
+
+
+def _up_to_order(delay: Tensor, order: int) -> Tensor:
+    """As `delay` is zero, only a higher derivative sends a gradient to a factor beside that power of it."""
+    message = (
+        "An event has first and second derivatives, and with gradient='adjoint' only the first. For higher "
+        "ones, nest torch.func.grad."
+    )
+    return delay + _refusing_gradient(delay, message) * delay**order
+
+
+def _refusing_gradient(x: Tensor, message: str, where: Tensor | bool = True) -> Tensor:
+    def check(grad: Tensor | None) -> None:
+        if grad is not None and is_true((grad.abs() > 0) & where):
+            raise GradientError(message)
+
+    x = x.clone()
+    if x.requires_grad:
+        x.register_hook(check)
+    return x

@@ -1,0 +1,35 @@
+"""The user's event function, as a function of the packed state."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from nodeflow.ode.field.inference import needs_autograd, with_autograd
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.field.structure import describe
+
+EventFunction = Callable[[Tensor, Any], Tensor]
+
+
+class EventValues:
+    """Calls `function(t, z)` and checks what comes back."""
+
+    def __init__(self, function: EventFunction, layout: Layout) -> None:
+        self._function, self._layout = function, layout
+        self._calls_autograd = False
+
+    def __call__(self, t: Tensor, z: Tensor) -> Tensor:
+        try:
+            values = self._function(t, self._layout.unpack(z.clone()))
+        except RuntimeError as error:
+            # The search has no graph, which only a function that differentiates its state will miss.
+            if self._calls_autograd or not needs_autograd(error):
+                raise
+            self._function, self._calls_autograd = with_autograd(self._function), True
+            return self(t, z)
+        if not isinstance(values, Tensor) or not values.is_floating_point():
+            raise TypeError(
+                f"The event function must return a floating-point tensor, not {describe(values)}."
+            )
+        return values
