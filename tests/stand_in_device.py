@@ -43,6 +43,7 @@ current = StandIn()
 def install():
     """Make the device known to torch. Autograd counts the devices only once, in its first backward pass."""
     backend_registration._setup_privateuseone_for_python_backend(NAME)
+    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]  # torch.utils.checkpoint asks
     _ANY_OPERATION.fallback(_run, "PrivateUse1")
     for name in ("convolution", "convolution_backward"):  # whose defaults only raise
         _ATEN.impl(name, partial(_run, getattr(aten, name).default), "PrivateUse1")

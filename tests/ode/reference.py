@@ -86,6 +86,11 @@ def assert_same(actual, expected, tolerance=1e-10):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
+def sum_order_noise(like):
+    """The gradients of times pass through the CPU, whose thread and a device's add theirs in either order."""
+    return 0.0 if like.is_cpu else 1e-13
+
+
 def tolerance_of(mode):
     """Only ACA is exact for the accepted steps. The others converge to it."""
     return 1e-4 if "gradient" in mode else 1e-10

@@ -17,6 +17,7 @@ from tests.ode.reference import (
     budgets,
     gradients,
     plain_solve,
+    sum_order_noise,
     tight,
     tolerance_of,
 )
@@ -85,7 +86,9 @@ def test_random_fields_grids_and_budgets_match_plain_autograd(seed, method, time
 def test_gradcheck_over_state_and_times(method, budget):
     field, solver = Mlp(2, 3), Solver(method, step_size=0.4, graph_budget_mb=budget)
     inputs = [torch.randn(2, requires_grad=True), torch.tensor([0.1, 0.35, 0.8], requires_grad=True)]
-    assert torch.autograd.gradcheck(lambda z0, t: solve(field, z0, t, solver).z, inputs)
+    assert torch.autograd.gradcheck(
+        lambda z0, t: solve(field, z0, t, solver).z, inputs, nondet_tol=sum_order_noise(inputs[0])
+    )
 
 
 @all_modes

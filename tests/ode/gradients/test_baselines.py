@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from nodeflow import Solver, SolverError, solve
-from tests.ode.reference import Mlp, assert_same, forced, gradients, plain_solve
+from tests.ode.reference import Mlp, assert_same, forced, gradients, plain_solve, sum_order_noise
 
 
 @pytest.mark.parametrize("first_step", [None, 4.0], ids=["through the estimate", "through rejections"])
@@ -15,7 +15,9 @@ def test_naive_is_the_derivative_of_the_whole_adaptive_solve(first_step, control
         return solve(forced, z0, t, solver).z
 
     inputs = [torch.tensor([1.0], requires_grad=True), torch.tensor([0, 1.1, 3], requires_grad=True)]
-    assert torch.autograd.gradcheck(solved, inputs, atol=1e-7, rtol=1e-6)
+    assert torch.autograd.gradcheck(
+        solved, inputs, atol=1e-7, rtol=1e-6, nondet_tol=sum_order_noise(inputs[0])
+    )
     naive, aca = (gradients(solved(*inputs, gradient), inputs[0])[0] for gradient in ("naive", "aca"))
     assert (naive - aca).abs() > 1e-4
 
