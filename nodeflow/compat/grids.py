@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -41,24 +42,24 @@ class GivenGrid(GridSteps):
                 raise ValueError("A fixed-step method needs options={'step_size': ...} to look for an event.")
             return FixedSteps(size, max_steps=_MOST_STEPS_TO_AN_EVENT).grid(clock, output_times)
         if torch.compiler.is_exporting() and self.constructor is None:  # where tensors have no values
-            return (
-                FixedSteps(size).grid(clock, output_times)
-                if size
-                else iter([*clock.between_ends(output_times), clock.end])
-            )
-        grid = self._times(output_times)
+            ends = [*clock.between_ends(output_times), clock.end]
+            return FixedSteps(size).grid(clock, output_times) if size else iter(ends)
+        t = self._times(output_times)
         if size is not None:
             refuse_too_many_steps(size, clock.start, clock.end)
-            # In the precision of the times, whose rounding decides the number of steps.
-            points = math.ceil(((grid[-1] - grid[0]).abs() / size + 1).item())
-            counts = torch.arange(points, dtype=grid.dtype, device=grid.device)
-            grid = grid[0] + counts * (clock.direction * (self.step_size or size))
-        elif self.constructor is not None:
-            grid = self._constructed(self.constructor, grid)
+            if not (self._traces(t) or self._traces(self.step_size)):
+                return iter(_plain_steps(clock.start, clock.end, size, t.dtype))
+            grid = _even_grid(t[0], t[-1], self.step_size)
+        else:
+            grid = t if self.constructor is None else self._constructed(self.constructor, t)
         inner = as_floats(grid)[1:-1]
-        if wants_derivative(grid) and (is_transformed() or not self.call.adjoint):
+        if self._traces(grid):
             inner = list(map(Traced, inner, slip_of(grid[1:-1])))
         return iter([*clock.between_ends(inner), clock.end])
+
+    def _traces(self, value: object) -> bool:
+        wanted = isinstance(value, Tensor) and wants_derivative(value)
+        return wanted and (is_transformed() or not self.call.adjoint)
 
     def _times(self, output_times: list[float]) -> Tensor:
         t = self.call.t
@@ -73,6 +74,20 @@ class GivenGrid(GridSteps):
                 f"The grid must run from {t[0]:g} to {t[-1]:g}, not from {grid[0]:g} to {grid[-1]:g}."
             )
         return grid
+
+
+def _even_grid(start: Tensor, end: Tensor, size: Any) -> Tensor:
+    """In the precision of the times, whose rounding decides the number of steps. It may pass the end."""
+    points = math.ceil(((end - start).abs() / size + 1).item())
+    counts = torch.arange(points, dtype=start.dtype, device=start.device)
+    return start + counts * (size if end >= start else -size)
+
+
+@lru_cache(maxsize=16)  # a sampler asks for the same few again and again
+def _plain_steps(start: float, end: float, size: float, dtype: torch.dtype) -> tuple[float, ...]:
+    first, last = torch.tensor([start, end], dtype=dtype, device="cpu")
+    inner = {t for t in as_floats(_even_grid(first, last, size))[1:-1] if min(start, end) < t < max(start, end)}
+    return *sorted(inner, reverse=end < start), end
 
 
 def interpolant_for(b: Sequence[float], kind: str) -> Interpolant:

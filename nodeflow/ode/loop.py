@@ -34,12 +34,12 @@ def integrate(
     The stepper is the method, the controller chooses the steps, and the recorder is the gradient method,
     which holds the results afterwards. None of the three knows which the other two are.
     """
-    clock = stepper.clock
+    clock, outputs = stepper.clock, recorder.outputs
     t, grid, rejected = clock.start, [clock.start], 0
     slope: Any = None  # at (t, z), once it is known
-    while not (clock.is_over(t) or recorder.outputs.stopped):
+    while not (clock.is_over(t) or outputs.stopped):
         if slope is None:
-            z = stepper.departure(z)
+            z = stepper.departure(z) if outputs.need_last_state else z
             slope = stepper.first_slope(t, z) if stepper.adaptive else None
         t1 = controller.propose(t, z, slope)
         # A fixed step is announced before the field is called for it.
@@ -47,7 +47,7 @@ def integrate(
         if controller.accepts(step):
             event_time = None if watch is None else watch.locate(step)
             if event_time is not None:
-                recorder.outputs.stop_at(event_time, step)
+                outputs.stop_at(event_time, step)
             step = recorder.record(step)
             t, z, slope = step.t1, step.z1, None if clock.jumps_at(step.t1) else step.end_slope
             grid.append(t if event_time is None else event_time)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.control.base import Course, Reader, in_a_group
 from nodeflow.ode.control.common_start import common_warm_step
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.backprop import BackpropRecorder
@@ -80,8 +80,7 @@ class SharedPace:
 
     def _course(self, stepper: Stepper) -> Course:
         wanted = stepper.layers.communicate if self._plan.sync_steps is None else self._plan.sync_steps
-        distributed = wanted and torch.distributed.is_available() and torch.distributed.is_initialized()
-        read = Reader(distributed, stepper.trace_error)
+        read = Reader(wanted and in_a_group(), stepper.trace_error)
         warm_step = self._problem.warm_step
         if read.synchronised and stepper.adaptive:
             warm_step = common_warm_step(warm_step, abs(self.times[-1] - self.times[0]), self._start.device)

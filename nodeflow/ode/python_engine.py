@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.control.base import Course
+from nodeflow.ode.control.base import Course, in_a_group
 from nodeflow.ode.errors import NonFiniteError, blaming
 from nodeflow.ode.field.as_written import FieldAsWritten
 from nodeflow.ode.field.function import Field
@@ -45,8 +45,9 @@ class PythonSolve:
         pace = SamplePace if plan.per_sample else SharedPace
         self._pace = pace(problem, plan, self._layout, self._start)
         self._fresh_noise = plan.as_written and not plan.stepping.adaptive
-        needs_nothing = self._fresh_noise and self._gradient is None and not plan.compile
-        self._surroundings = [] if needs_nothing else list(reachable(problem.f, *problem.args, self._pace.t))
+        # Such a solve undoes nothing, so it looks around only if it comes to replay steps.
+        looks_later = self._fresh_noise and not (plan.compile or self._gradient == "adjoint" or in_a_group())
+        self._surroundings = [] if looks_later else list(reachable(problem.f, *problem.args, self._pace.t))
         parts = problem.f, problem.args, self._layout, self._start.device.type
         self._field = (
             FieldAsWritten(*parts, self._gradient == "adjoint") if plan.as_written else Field(*parts)
@@ -59,7 +60,8 @@ class PythonSolve:
             z, step_times, warm_step, event = self._pace.solve(stepper, self._make_recorder, stats)
             if torch.float16 in self._layout.dtypes:
                 self._check_fits_float16(z)
-        time_backward(self._start, z, stats)
+        if not self._plan.as_written:  # those callers see no statistics
+            time_backward(self._start, z, stats)
         stats.nfe_forward = stepper.evaluations
         if stepper.compiled is not None and stepper.compiled.works:
             stats.engine = "inductor"

@@ -32,6 +32,11 @@ class Controller(Protocol):
         """Raise if the solve has failed without being noticed."""
 
 
+def in_a_group() -> bool:
+    """Whether this is one of several processes."""
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 @dataclass(frozen=True)
 class Reader:
     """The one way by which a number gets from the device to a controller.

@@ -91,6 +91,10 @@ class GridController:
         self._unchecked: list[Tensor] = []
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
+        if states := self._unchecked:
+            states[-1] = z  # the same values, without a graph that the recorder has dropped
+            if is_batch_full(len(states), z, _UNCHECKED_STEPS, _UNCHECKED_ELEMENTS):
+                self._count_finite()
         try:
             return next(self._grid)
         except MaxStepsError:
@@ -98,20 +102,20 @@ class GridController:
             raise
 
     def accepts(self, step: Step) -> bool:
-        waiting, z = len(self._unchecked), step.z1
-        if waiting and is_batch_full(waiting, z, _UNCHECKED_STEPS, _UNCHECKED_ELEMENTS):
-            self._count_finite()
         self._spans.append((step.t0, step.t1))
-        self._unchecked.append(z.detach() if z.requires_grad else z)
+        self._unchecked.append(step.z1)
         return True
 
     def finish(self) -> None:
-        if self._unchecked and is_true(self._unchecked[-1].sum().isfinite().logical_not()):
+        total = self._unchecked[-1].detach().sum() if self._unchecked else None
+        if total is None or is_true(total - total):  # zero, or else NaN
             self._count_finite()
-            index = min(int(unwrapped(torch.as_tensor(self._finite_steps)).min()), len(self._spans) - 1)
-            raise non_finite_fixed_step(index, *map(float, self._spans[index]))
+            if (index := int(unwrapped(torch.as_tensor(self._finite_steps)).min())) < len(self._spans):
+                raise non_finite_fixed_step(index, *map(float, self._spans[index]))
+        self._unchecked = []
 
+    @torch.no_grad()
     def _count_finite(self) -> None:
-        states, self._unchecked = self._unchecked, []
-        sums = torch.stack(states).unsqueeze(-1).flatten(1).sum(1) if len(states) > 1 else states[0].sum()
-        self._finite_steps = self._finite_steps + sums.isfinite().sum()
+        if states := self._unchecked:
+            sums = torch.stack(states).unsqueeze(-1).flatten(1).sum(1) if states[1:] else states[0].sum()
+            self._finite_steps, self._unchecked = self._finite_steps + sums.isfinite().sum(), []

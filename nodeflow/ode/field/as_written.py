@@ -33,14 +33,17 @@ class FieldAsWritten(Field):
         self._for_adjoint, self._takes_leaves = for_adjoint, True
         self._is_mixed = len(set(layout.dtypes)) > 1
         self._is_half = layout.dtypes[0] != layout.dtype
+        self._is_ordinary = not (self._is_mixed or self._is_half or for_adjoint)
         self._offsets = list(accumulate(layout.sizes))
         self._shape = torch.Size(self._offsets[-1:]) if layout.is_tuple else layout.shapes[0]
 
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
+        if self._is_ordinary:
+            return self._call(t, z)
         if self._is_mixed:
             return super().__call__(t, z)
         if not self._for_adjoint:
-            return self._in_half(t, z) if self._is_half else self._call(t, z)
+            return self._in_half(t, z)
         call = self._in_half if self._is_half else self._call
         if self._takes_leaves:
             try:
@@ -78,7 +81,7 @@ class FieldAsWritten(Field):
         if not (isinstance(slope, Tensor) and slope.shape == self._shape):
             slope = None if layout.is_tuple else self._broadcast(result, z)
         if slope is not None and slope.dtype == layout.dtype:
-            return slope if layout.is_tuple else self._own(slope)
+            return slope if layout.is_tuple or self._reuses_memory is False else self._own(slope)
         if slope is None or (slope.is_complex() and not layout.dtype.is_complex):
             raise not_a_derivative(state, result)
         return slope.to(layout.dtype)

@@ -66,22 +66,24 @@ class Layers:
         as_written: bool = False,
         fresh_noise: bool = False,
     ) -> None:
-        self.as_written, self._fresh_noise = as_written, fresh_noise
+        self.as_written, self.fresh_noise = as_written, fresh_noise
+        self._device = device.type
+        self.autocast_dtype = autocast_dtype(device.type)
+        self.survey(surroundings)
+        watched = [*default_generators(device), *self._own_generators]
+        self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], _depth)
+        # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
+        self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
+        self.noisy = bool(self._iterating) and not as_written
+
+    def survey(self, surroundings: list[object]) -> None:
         self.modules = modules = [found for found in surroundings if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
         self._buffered = [module for module in training if own_buffers(module)]
-        self.communicate = any(isinstance(module, nn.SyncBatchNorm) for module in training)
-
-        self._device = device.type
-        self.autocast_dtype = autocast_dtype(device.type)
-
-        own_generators = [found for found in surroundings if isinstance(found, torch.Generator)]
-        self.noise = Noise([*default_generators(device), *own_generators] if surroundings else [], _depth)
-        # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
         self._iterating = [module for module in self._buffered if runs_power_iteration(module)]
-        self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
-        self.noisy = bool(self._iterating) and not as_written
+        self._own_generators = [found for found in surroundings if isinstance(found, torch.Generator)]
+        self.communicate = any(isinstance(module, nn.SyncBatchNorm) for module in training)
 
     def snapshot(self) -> Snapshot:
         """What to restore if the calls that follow turn out to be no part of the solution."""
@@ -89,11 +91,12 @@ class Layers:
 
     def can_repeat(self) -> bool:
         """Whether the calls so far would give the same results again."""
-        return not ((self.as_written and self._iterating) or (self._fresh_noise and self.noise.has_moved()))
+        may_have_drawn = self.fresh_noise and (self._own_generators or self.noise.has_moved())
+        return not (may_have_drawn or (self.as_written and self._iterating))
 
     def noise_appeared(self) -> bool:
         """Whether the field may just have drawn random numbers for the first time."""
-        if self._fresh_noise or not self.noise.appeared():
+        if self.fresh_noise or not self.noise.appeared():
             return False
         self.noisy = True
         return True

@@ -87,6 +87,8 @@ class Layout:
 
     def unpack(self, packed: Tensor) -> Any:
         """The user's structure and dtypes. Members are copies, so that each can be changed in place."""
+        if not self.is_tuple and packed.dtype == self.dtypes[0]:
+            return packed
         parts = zip(self.members(packed), self.dtypes, strict=True)
         return self.assemble(
             [(part if dtype.is_complex else part.real).to(dtype, copy=self.is_tuple) for part, dtype in parts]

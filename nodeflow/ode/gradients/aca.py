@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.errors import blaming
+from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
@@ -104,6 +105,9 @@ class AcaRecorder(BackpropRecorder):
         layers = self._stepper.layers
         if not layers.as_written:
             return False
+        surroundings = list(reachable(self._stepper.field))
+        layers.survey(surroundings)
+        self._captures.survey(surroundings)
         if version_of(step.z0) or not layers.can_repeat() or self._captures.field_stores_results():
             self._budget = math.inf
         return self._budget == math.inf

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
-from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, walk
 from nodeflow.ode.gradients.restore_field import Uses
 from nodeflow.ode.step.stepper import Step
@@ -27,15 +26,19 @@ class Captures:
     """
 
     def __init__(self, surroundings: list[Any], args: list[Any], start: Tensor, since: int) -> None:
-        self._surroundings, self._args, self._start = surroundings, args, start
+        self._args, self._start = args, start
         self._since = self._last_step_ended = since
-        self._nearby = {id(found): found for found in surroundings if isinstance(found, Tensor)}
-        # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
-        self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
+        self.survey(surroundings)
         # Leaves that the field makes for its own use die with the step's graph, and so drop out.
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self._computed: dict[Edge, Tensor] = {}
         self._steps_share_nodes = False
+
+    def survey(self, surroundings: list[Any]) -> None:
+        self._surroundings = surroundings
+        self._nearby = {id(found): found for found in surroundings if isinstance(found, Tensor)}
+        # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
+        self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
 
     def note(self, results: Iterable[Tensor], z0: Tensor | None = None) -> list[Tensor]:
         """Add whatever `results` depend on, other than through `z0`. Return those that outlast the solve."""
@@ -60,9 +63,8 @@ class Captures:
         return lasting
 
     def field_stores_results(self) -> bool:
-        """Whether the field now holds a tensor of this solve's graph, which a loss may come to use."""
-        nodes = (found.grad_fn for found in reachable(self._surroundings[0]) if isinstance(found, Tensor))
-        return any(node is not None and node_number(node) >= self._since for node in nodes)
+        """Whether the survey found a tensor of this solve's graph, which a loss may come to use."""
+        return any(node_number(node) >= self._since for node, _ in self._older)
 
     def restart(self, step: Step, sources: Sequence[Tensor]) -> Step:
         """`step` without its graph, but with a state that still requires a gradient, as the field expects."""

@@ -28,6 +28,7 @@ class BatchedOutputs(ABC):
 
     def __init__(self, slips: Tensor | None, event_fractions: Sequence[float]) -> None:
         self.stopped = False  # whether an event has ended the whole solve
+        self.need_last_state = True  # whether the state that the solve has reached must stay as it is
         self._slips, self._event_fractions = slips, event_fractions
         self._pending: list[tuple[Step, range]] = []
         self._done: list[Tensor] = []
@@ -49,6 +50,7 @@ class BatchedOutputs(ABC):
         """The consecutive outputs that some steps of one method hold."""
 
     def add(self, step: Step, held: range) -> None:
+        self.need_last_state = bool(held)
         if held:
             if self._pending and self._pending[0][0].interpolant is not step.interpolant:
                 self._flush()
@@ -96,7 +98,7 @@ class Outputs(BatchedOutputs):
     def claim(self, step: Step) -> range:
         first = self._claimed
         self._claimed = bisect_right(self._ascending, self._stepper.clock.direction * float(step.t1), first)
-        if self._claimed > first:
+        if self._claimed > first and step.interpolant is not None:
             self._stepper.prepare_interpolation(step)
         return range(first, self._claimed)
 
@@ -126,11 +128,13 @@ class Outputs(BatchedOutputs):
 
     def _on_chord(self, step: Step, index: int) -> Tensor:
         t = self.times[index] if self._slips is None else Traced(self.times[index], self._slips[index])
+        if t == step.t1 and type(t) is type(step.t1) is float:
+            return step.z1
         elapsed, length = t - step.t0, step.t1 - step.t0
         if isinstance(elapsed, Traced) or isinstance(length, Traced):
             fraction = (exact(elapsed) / exact(length)).to(step.z0.dtype).to(step.z0.device)
             return torch.lerp(step.z0, step.z1, fraction)
-        return step.z1 if t == step.t1 else torch.lerp(step.z0, step.z1, elapsed / length)
+        return torch.lerp(step.z0, step.z1, elapsed / length)
 
 
 def stage_weights(step: Step, times: Tensor, t0: Tensor, t1: Tensor) -> tuple[Tensor, Tensor]:

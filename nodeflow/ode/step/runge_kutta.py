@@ -38,9 +38,9 @@ class Sum(NamedTuple):
         total = slopes[self.first]
         for i, weight in self.others:
             total = torch.add(total, slopes[i], alpha=weight)
-        if isinstance(h, Tensor):
-            return torch.addcmul(z, total, h, value=self.scale)
-        return torch.add(z, total, alpha=h * self.scale)
+        if isinstance(h, float):  # several times quicker than to ask for a tensor
+            return torch.add(z, total, alpha=h * self.scale)
+        return torch.addcmul(z, total, h, value=self.scale)
 
 
 class Scheme(NamedTuple):

@@ -75,6 +75,7 @@ class Stepper:
 
     def __post_init__(self) -> None:
         self._before_attempt = Snapshot([])
+        self._undoes_nothing = self.layers.as_written and self.layers.fresh_noise
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         if isinstance(self.tableau, Tableau):
@@ -93,6 +94,8 @@ class Stepper:
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""
         self.evaluations += 1
+        if self._undoes_nothing and self.compiled is None:
+            return self.field(t, z)
         layers, eager = self.layers, self.evaluations <= _EAGER_EVALUATIONS
         slope = self._evaluator(eager)(t, z if layers.as_written else z.clone())
         return layers.settled(slope, lambda: self.field(t, z.clone())) if layers.noise_appeared() else slope
@@ -112,6 +115,8 @@ class Stepper:
         return self.evaluate(self.clock.tensor(self.clock.leaving(t)), z)
 
     def attempt(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor) -> Step:
+        if self._undoes_nothing:
+            return self._step(t0, t1, z0, slope, judged=True)
         self._before_attempt = self.layers.snapshot()
         step = self._step(t0, t1, z0, slope, judged=True)
         if self.layers.noise_appeared():
@@ -164,7 +169,9 @@ class Stepper:
             step.slopes = torch.stack(slopes)
 
     def _step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
-        return (self._stiff_step if self.is_stiff_at(t0) else self._explicit_step)(t0, t1, z0, slope, judged)
+        if self._stiff_from is not None and self.is_stiff_at(t0):
+            return self._stiff_step(t0, t1, z0, slope, judged)
+        return self._explicit_step(t0, t1, z0, slope, judged)
 
     def _explicit_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
         scheme, clock = self._scheme if judged else self._replay_scheme, self.clock
@@ -176,10 +183,8 @@ class Stepper:
             )
             result = self.compiled.advance(scheme, self.tolerance, self.trace_error, timing, z0, slope)
         else:
-            evaluate, (times, h) = (
-                self._within(t0, t1, self._evaluator()),
-                self._timing(t0, t1, scheme.fractions),
-            )
+            times, h = self._timing(t0, t1, scheme.fractions)
+            evaluate = self._within(t0, t1, self._evaluator()) if times else self.field
             result = advance(evaluate, scheme, self.tolerance, self.trace_error, times, h, z0, slope)
         step = Step(t0, t1, z0, slope, self.interpolant, *result)
         if self.switch is not None and judged:
@@ -222,5 +227,5 @@ class Stepper:
     def _timing(self, t0: Time, t1: Time, fractions: Sequence[float]) -> tuple[list[Tensor], float | Tensor]:
         """The times that the field gets at these fractions of a step, and the step's size."""
         clock, h = self.clock, t1 - t0
-        times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)] if fractions else []
+        times = list(map(clock.tensor, clock.stage_times(t0, t1, fractions))) if fractions else []
         return times, clock.tensor(h) if isinstance(h, Traced) else h

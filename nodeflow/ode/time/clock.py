@@ -54,7 +54,8 @@ class Clock:
 
     def leaving(self, t: float) -> float:
         """The time of the first stage of a step from `t`."""
-        return self._inside(moved(t, self._beside(t, self.direction)) if self.jumps_at(t) else t)
+        t = moved(t, self._beside(t, self.direction)) if self.jumps_at(t) else t
+        return t if self.low <= t <= self.high else self._inside(t)
 
     def stage_times(self, t0: float, t1: float, fractions: Sequence[float]) -> list[float]:
         """The times of the later stages of a step from `t0` to `t1`."""
