@@ -4,7 +4,7 @@ import sys
 import pytest
 import torch
 
-from examples import bouncing_ball, lightning_module, normalising_flow, plain_loop
+from examples import bouncing_ball, flow_matching, lightning_module, normalising_flow, plain_loop
 
 
 def test_the_plain_loop_learns_the_spiral():
@@ -31,6 +31,13 @@ def test_the_flow_is_a_density_that_has_moved_to_the_ring():
         mass = flow.log_density(torch.cartesian_prod(axis, axis)).exp().sum() * 0.3**2
         assert mass == pytest.approx(1, abs=0.02)
         assert -flow.log_density(normalising_flow.ring(500)).mean() < 3.6  # a standard normal scores 3.86
+
+
+def test_flow_matching_turns_noise_into_all_four_clusters():
+    samples = flow_matching.main(updates=300)
+    distances, nearest = torch.cdist(samples, flow_matching.CENTRES.to(samples)).min(dim=1)
+    assert distances.median() < 0.5  # the data's is 0.24, and that of the noise 1.9
+    assert nearest.bincount(minlength=4).min() > 0.15 * len(samples)
 
 
 def test_the_ball_recovers_its_restitution():

@@ -86,7 +86,9 @@ def _even_grid(start: Tensor, end: Tensor, size: Any) -> Tensor:
 @lru_cache(maxsize=16)  # a sampler asks for the same few again and again
 def _plain_steps(start: float, end: float, size: float, dtype: torch.dtype) -> tuple[float, ...]:
     first, last = torch.tensor([start, end], dtype=dtype, device="cpu")
-    inner = {t for t in as_floats(_even_grid(first, last, size))[1:-1] if min(start, end) < t < max(start, end)}
+    inner = {
+        t for t in as_floats(_even_grid(first, last, size))[1:-1] if min(start, end) < t < max(start, end)
+    }
     return *sorted(inner, reverse=end < start), end
 
 
