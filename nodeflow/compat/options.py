@@ -21,6 +21,9 @@ from nodeflow.ode.methods.catalogue import METHODS
 from nodeflow.ode.plan import Plan, Stepping
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.time.clock import Jumps
+from nodeflow.ode.time.output_times import refuse_learned_stops
+from nodeflow.ode.time.traced import Traced, slip_of, wants_derivative
+from nodeflow.ode.torch_internals import as_floats, is_transformed
 
 ADAPTIVE = {
     "dopri8": "dopri8",
@@ -68,7 +71,9 @@ def stepping_for(call: Call, method: str | None, rtol: Any, atol: Any, options: 
     options, callbacks = _usable(options, method), _callbacks(call, method)
     levels = (0.0, 0.0) if method in _FIXED else (call.levels("rtol", rtol), call.levels("atol", atol))
     stepping = (
-        _adaptive(method, levels, options) if method in ADAPTIVE else _fixed(call, method, levels, options)
+        _adaptive(call, method, levels, options)
+        if method in ADAPTIVE
+        else _fixed(call, method, levels, options)
     )
     if not callbacks and "max_num_steps" not in options:
         return stepping
@@ -103,15 +108,15 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda name: name == __package__, modules))))
 
 
-def _adaptive(method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
-    norm, jumps = options.get("norm"), _times(options, "jump_t")
+def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
+    norm, jumps = options.get("norm"), _times(call, options, "jump_t")
     if norm is not None and not callable(norm):
         raise ValueError(f"`norm` must be a function, or 'seminorm' in adjoint_options, not {norm!r}.")
     control = AdaptiveSteps(
         first_step=size_option(options, "first_step"),
         min_step=float(options.get("min_step", 0)),
         max_step=size_option(options, "max_step") or math.inf,
-        stops=_times(options, "step_t") + jumps,
+        stops=_times(call, options, "step_t") + jumps,
         safety=float(options.get("safety", 0.9)),
         min_factor=float(options.get("dfactor", 0.2)),
         max_factor=float(options.get("ifactor", 10)),
@@ -135,5 +140,16 @@ def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, 
     return Stepping(tableau, grid, False, *levels, None, jumps, interpolant, stepper=stepper)
 
 
-def _times(options: dict[str, Any], name: str) -> tuple[float, ...]:
-    return tuple(torch.as_tensor(options.get(name, ()), dtype=torch.float64, device="cpu").flatten().tolist())
+def _times(call: Call, options: dict[str, Any], name: str) -> tuple[float, ...]:
+    if name not in options:
+        return ()
+    given = options[name]
+    if call.adjoint and not is_transformed():
+        refuse_learned_stops(f"The times of {name}", given)
+    items = given if isinstance(given, list | tuple) else [given]
+    parts = [torch.as_tensor(item, dtype=torch.float64, device="cpu").flatten() for item in items]
+    return tuple(
+        Traced(time, slip_of(part[i])) if wants_derivative(part) else time
+        for part in parts
+        for i, time in enumerate(as_floats(part))
+    )

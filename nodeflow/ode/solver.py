@@ -17,6 +17,7 @@ from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
 from nodeflow.ode.time.clock import Jumps
+from nodeflow.ode.time.output_times import refuse_learned_stops
 
 _GRADIENTS = ("aca", "adjoint", "naive")
 # Exponents of the last two errors. The PI gains are Gustafsson's (1991).
@@ -41,7 +42,7 @@ class Solver:
         method: euler, midpoint, heun3, rk4, rk38 (fixed steps only), heun_euler, fehlberg2, rk23, dopri5,
             tsit5, dopri8, or a `Tableau`. For stiff problems rodas5p, or auto, which starts with dopri5 and
             changes to rodas5p when the problem turns stiff.
-        rtol: Relative tolerance of each step. For a tuple state it may be given for each member.
+        rtol: Relative tolerance of each step. For a tuple or dict state, a tuple gives each member its own.
         atol: Absolute tolerance, likewise.
         gradient: aca (exact for the accepted steps), adjoint (a second solve, backwards) or naive (through
             the step-size search too).
@@ -227,6 +228,8 @@ def _checked(name: str, value: Any) -> Any:
         if not callable(value):
             raise TypeError(f"norm must be a function of the scaled error, not {value!r}.")
         return value
+    if name in ("step_times", "jump_times"):
+        refuse_learned_stops(name, value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if name in ("step_times", "jump_times"):

@@ -5,7 +5,7 @@ All of it was checked on torch 2.9.0 and 2.14.1, except where a comment gives ot
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
 from operator import attrgetter, methodcaller
 from typing import Any, ParamSpec, TypeVar
@@ -152,11 +152,11 @@ def is_transformed() -> bool:
 
 def has_derivative(tensor: Tensor) -> bool:
     """`requires_grad` for every mode. A wrapper hides what outer transforms want, so it always counts."""
-    return (
-        tensor.requires_grad
-        or _functorch.is_functorch_wrapped_tensor(tensor)
-        or (in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None)
-    )
+    return tensor.requires_grad or _functorch.is_functorch_wrapped_tensor(tensor) or has_tangent(tensor)
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_vmapped(tensor: Tensor) -> bool:
@@ -173,6 +173,44 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_legacy_batchedtensor(tensor):  # the older vmap, of `is_grads_batched`
         tensor = torch._remove_batch_dim(tensor, level := level + 1, 1, 0)
     return tensor
+
+
+def for_each_in_vmap(
+    function: Callable[..., Sequence[Tensor | None]], *tensors: Tensor
+) -> Sequence[Tensor | None]:
+    """`function(*tensors)`. Under either kind of vmap it is called outside it, for one element at a time."""
+    top = _functorch.peek_interpreter_stack()
+    outside: Callable[[], AbstractContextManager[object]]
+    if top is not None and top.key() == _functorch.TransformType.Vmap:
+        level, outside = top.level(), pyfunctorch.temporarily_pop_interpreter_stack
+        remove, add = _functorch._remove_batch_dim, _functorch._add_batch_dim
+    elif any(map(_functorch.is_legacy_batchedtensor, tensors)):
+        level, outside = max(_old_vmap_depth(), 1), _outside_old_vmap  # a device's thread has no depth
+        remove, add = torch._remove_batch_dim, torch._add_batch_dim  # type: ignore[assignment]
+    else:
+        return function(*tensors)
+    batches = [remove(tensor, level, 1, 0) for tensor in tensors]
+    with outside():
+        rows = zip(
+            *(batch.expand(max(map(len, batches)), *batch.shape[1:]) for batch in batches), strict=True
+        )
+        columns = zip(*[for_each_in_vmap(function, *row) for row in rows], strict=True)
+        stacks = [None if column[0] is None else torch.stack(column) for column in columns]
+    return [None if stack is None else add(stack, 0, level) for stack in stacks]
+
+
+def _old_vmap_depth() -> int:
+    torch._C._vmapmode_increment_nesting()
+    return torch._C._vmapmode_decrement_nesting()
+
+
+@contextmanager
+def _outside_old_vmap() -> Iterator[None]:
+    with ExitStack() as undo:
+        if _old_vmap_depth():
+            torch._C._vmapmode_decrement_nesting()
+            undo.callback(torch._C._vmapmode_increment_nesting)
+        yield
 
 
 def outside_func_transforms() -> AbstractContextManager[object]:

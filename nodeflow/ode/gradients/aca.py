@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,8 +24,10 @@ from nodeflow.ode.step.outputs import BatchedOutputs, joined
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import (
+    for_each_in_vmap,
     graph_is_retained,
     has_derivative,
+    in_func_transform,
     saved_tensors_are_hooked,
     version_of,
 )
@@ -229,4 +232,7 @@ class _Replayed(torch.autograd.Function):
         if grad_last is None:
             grad_last = torch.zeros_like(states[0])
         with blaming(replay.block):
-            return None, None, *replay.backward(states, grad_between, grad_last)
+            backward = partial(replay.backward, states)
+            if in_func_transform() or replay.stepper.layers.noisy:  # vmap allows no new leaf, and no draw
+                return None, None, *for_each_in_vmap(backward, grad_between, grad_last)
+            return None, None, *backward(grad_between, grad_last)

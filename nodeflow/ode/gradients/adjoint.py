@@ -15,6 +15,7 @@ from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.restore_field import Uses, field_changed
+from nodeflow.ode.gradients.sparse import Entries
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
 from nodeflow.ode.solution import Stats
@@ -22,7 +23,7 @@ from nodeflow.ode.step.outputs import Outputs, joined
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.torch_internals import graph_is_retained
+from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained
 
 
 class Witness(NamedTuple):
@@ -88,8 +89,6 @@ class BackwardSolve:
     witnesses: list[Witness]
 
     def __post_init__(self) -> None:
-        z = self.witnesses[0].z
-        self._layout = Layout((z, z, *self.uses.tensors))
         self._used = [i < len(self.plan.parameters) for i in range(len(self.uses.tensors))]  # or zeros
 
     def gradients(
@@ -100,13 +99,27 @@ class BackwardSolve:
         with blaming(self.forward.block), self.uses.restored(), stepper.replaying(self.stats, repeats=False):
             for witness in [] if stepper.layers.as_written else self.witnesses:  # those may well differ
                 self._check(witness)
+            self._entries = self._choose_entries()
             adjoint, totals = self._solve(states, grads)
             moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
             time_grads = [(self._slope(t, z).detach().conj() * grad).real.sum() for t, z, grad in moves]
-        return adjoint, time_grads, [g if used else None for g, used in zip(totals, self._used, strict=True)]
+        parts = zip(self._entries, totals, self._used, strict=True)
+        return adjoint, time_grads, [entries.gradient(g) if used else None for entries, g, used in parts]
+
+    def _choose_entries(self) -> list[Entries]:
+        """A sparse leaf's gradient is dense if autograd's is, which depends on the operation that uses it."""
+        tensors = self.uses.tensors
+        masked = [x.layout != torch.strided for x in tensors]
+        if any(sparse and x.is_leaf for sparse, x in zip(masked, tensors, strict=True)):
+            z = self.witnesses[0].z.detach().requires_grad_()
+            parts = self.uses.pull_back([self._slope(self.witnesses[0].t, z)], [torch.zeros_like(z)], z)[1]
+            for i, part in enumerate(parts):
+                masked[i] &= not (tensors[i].is_leaf and part is not None and part.layout == torch.strided)
+        return list(map(Entries, tensors, masked))
 
     def _solve(self, states: Sequence[Tensor], grads: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        adjoint, *totals = map(torch.zeros_like, (states[0], *self.uses.tensors))
+        adjoint, totals = torch.zeros_like(states[0]), [entries.zeros() for entries in self._entries]
+        self._layout = Layout((adjoint, adjoint, *totals))
         layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
@@ -151,9 +164,10 @@ class BackwardSolve:
             slope = stepper.evaluate(t, z)
         grad_z, parts = self.uses.pull_back([slope], [-adjoint], z)
         self._used = [used or part is not None for used, part in zip(self._used, parts, strict=True)]
-        pairs = zip([z, *self.uses.tensors], [grad_z, *parts], strict=True)
-        rates = [torch.zeros_like(x) if part is None else part.to_dense() for x, part in pairs]
-        return self._layout.pack((slope.detach(), *rates))
+        rates = map(Entries.of, self._entries, parts)
+        return self._layout.pack(
+            (slope.detach(), torch.zeros_like(z) if grad_z is None else grad_z.to_dense(), *rates)
+        )
 
     def _norm(self, members: tuple[Tensor, ...]) -> Tensor:
         # The seminorm (Kidger et al., 2021) leaves out the gradients, since nothing depends on them.
@@ -208,14 +222,18 @@ class _Adjoint(torch.autograd.Function):
         (start, between, last), solve = ctx.saved_tensors, ctx.solve
         if not graph_is_retained():
             del ctx.solve  # it holds the field, which may hold this node
-        states = [start, *between]
-        grads = [*(torch.zeros_like(between) if grad_between is None else grad_between)]
-        if not ctx.stopped:
-            states.append(last)
-            grads.append(torch.zeros_like(last) if grad_last is None else grad_last)
-        grad_start, time_grads, others = solve.gradients(states, grads, ctx.t is not None)
-        grad_t = None
-        if ctx.t is not None:
-            reached = torch.stack(time_grads[:-1] if ctx.stopped else time_grads).to(ctx.t)
-            grad_t = torch.cat([reached, reached.new_zeros(len(ctx.t) - len(reached))])
-        return None, None, None, grad_start, grad_t, *others
+        states = [start, *between, *([] if ctx.stopped else [last])]
+
+        def gradients(grad_between: Tensor, grad_last: Tensor) -> list[Tensor | None]:
+            grads = [*grad_between, grad_last][: len(states) - 1]
+            grad_start, time_grads, others = solve.gradients(states, grads, ctx.t is not None)
+            grad_t = None
+            if ctx.t is not None:
+                reached = torch.stack(time_grads[:-1] if ctx.stopped else time_grads).to(ctx.t)
+                grad_t = torch.cat([reached, reached.new_zeros(len(ctx.t) - len(reached))])
+            return [grad_start, grad_t, *others]
+
+        grad_between = torch.zeros_like(between) if grad_between is None else grad_between
+        grad_last = torch.zeros_like(last) if grad_last is None else grad_last
+        # Each cotangent of a batch needs its own steps.
+        return None, None, None, *for_each_in_vmap(gradients, grad_between, grad_last)

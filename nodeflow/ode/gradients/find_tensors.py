@@ -77,7 +77,7 @@ class Captures:
         """What the backward pass needs to know. It fails unless it meets the `required` tensors again."""
         tensors = list(dict.fromkeys([*listed, *self._leaves.values(), *self._computed.values()]))
         shared = self._steps_share_nodes or not searched
-        return Uses(tensors, set(required), self._surroundings, self._args, shared)
+        return Uses(tensors, set(required), self._surroundings, self._args, shared, self._since)
 
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.

@@ -16,6 +16,12 @@ _NODE_BYTES = 600  # a node's own size, which is what counts for a very small st
 
 
 def edge_of(tensor: Tensor) -> Edge:
+    if tensor.grad_fn is not None:
+        return tensor.grad_fn, tensor.output_nr
+    if tensor.layout != torch.strided:  # torch finds a leaf's node through a view, which a sparse one lacks
+        with torch.enable_grad():
+            copy = tensor.clone()
+        return edge_of(copy)[0].next_functions[0]  # type: ignore[return-value]
     edge = get_gradient_edge(tensor)
     return edge.node, edge.output_nr
 

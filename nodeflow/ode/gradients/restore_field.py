@@ -1,24 +1,16 @@
 """Putting a field back as it was in the solve, for the backward pass."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from types import FunctionType
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
 from nodeflow.ode.gradients.graph import edge_of, pull_back, sealed, walk
-from nodeflow.ode.torch_internals import own_modules, own_parameters, version_of
-
-
-class _Place(NamedTuple):
-    """A variable, with the value that it had in the solve."""
-
-    read: Callable[[], Any]
-    write: Callable[[Any], None]
-    value: Any
+from nodeflow.ode.gradients.places import Place, caches_of, inputs_of
+from nodeflow.ode.torch_internals import node_number, version_of
 
 
 class Uses:
@@ -30,6 +22,7 @@ class Uses:
         surroundings: What the field can reach.
         args: The list that the field takes its further arguments from.
         shared: Whether different evaluations have nodes in common, which must then outlive each one.
+        since: The number of the first autograd node that belongs to the solve.
     """
 
     def __init__(
@@ -39,19 +32,26 @@ class Uses:
         surroundings: list[object],
         args: list[Any],
         shared: bool,
+        since: int,
     ) -> None:
         self.tensors, self._required = tensors, required
-        self._retain = shared or not all(tensor.is_leaf for tensor in tensors)
         watched = [*tensors, *(arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference())]
         self._versions = [(tensor, version_of(tensor)) for tensor in watched]
         # Other tensors with a graph are left alone: holding them would chain each solve to the last.
         used = set(tensors)
         self._places = [
             place
-            for place in _places(surroundings, args)
+            for place in inputs_of(surroundings, args)
             if isinstance(place.value, nn.Module)
             or (isinstance(place.value, Tensor) and (place.value in used or not place.value.requires_grad))
         ]
+
+        def is_new(x: Any) -> bool:
+            return isinstance(x, Tensor) and x.grad_fn is not None and node_number(x.grad_fn) >= since
+
+        self._caches = list(caches_of(surroundings, lambda x: x.is_leaf or x in used or is_new(x)))
+        shared = shared or any(is_new(place.value) for cache in self._caches for place in cache.entries)
+        self._retain = shared or not all(tensor.is_leaf for tensor in tensors)
         self._stand_ins: dict[Tensor, Tensor] = {}
         self._unmet: set[Tensor] = set()
 
@@ -66,8 +66,8 @@ class Uses:
         self._stand_ins = {tensor: tensor.detach().requires_grad_() for tensor in computed}
         self._unmet = set(self._required)
         with ExitStack() as undo:
-            for read, write, value in self._places:
-                wanted = self._stand_ins.get(value, value)
+            for read, write, value in (*self._of_ended_contexts(), *self._places):
+                wanted = self._stand_ins.get(value, value) if isinstance(value, Tensor) else value
                 if (current := read()) is not wanted:
                     undo.callback(write, current)
                     write(wanted)
@@ -99,9 +99,15 @@ class Uses:
             for tensor in self.tensors
         ]
 
+    def _of_ended_contexts(self) -> list[Place]:
+        dropped = [cache for cache in self._caches if cache.was_dropped()]
+        return [place for cache in dropped for place in (*cache.entries, *cache.flags)]
+
 
 def added(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-    return a if b is None else b if a is None else a + b
+    if a is None or b is None:
+        return b if a is None else a
+    return a + b if a.layout == torch.strided else b + a  # torch adds sparse to dense, not the reverse
 
 
 def field_changed(evidence: str) -> GradientError:
@@ -110,20 +116,3 @@ def field_changed(evidence: str) -> GradientError:
         "changing weights, attributes or inputs of the field, and pass what differs between solves in "
         "`args`. A field that cannot repeat itself needs gradient='aca' with graph_budget_mb=inf."
     )
-
-
-def _places(surroundings: list[object], args: list[Any]) -> Iterator[_Place]:
-    for i, value in enumerate(args):
-        yield _Place(partial(args.__getitem__, i), partial(args.__setitem__, i), value)
-    for found in surroundings:
-        if isinstance(found, nn.Module):
-            spaces: list[Any] = [own_parameters(found), own_modules(found), vars(found)]
-            for space in filter(lambda space: isinstance(space, dict), spaces):  # TorchScript's are not
-                for name, value in space.items():
-                    if isinstance(value, Tensor | nn.Module):
-                        yield _Place(partial(space.get, name), partial(space.__setitem__, name), value)
-        elif isinstance(found, FunctionType):
-            for cell in found.__closure__ or ():
-                read = partial(getattr, cell, "cell_contents")
-                with suppress(ValueError):  # a variable that has no value yet
-                    yield _Place(read, partial(setattr, cell, "cell_contents"), read())

@@ -17,7 +17,7 @@ from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.torch_internals import graph_is_retained, version_of
+from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained, in_func_transform, version_of
 
 
 @dataclass
@@ -87,8 +87,12 @@ class Solved(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         # Once the solve is gone, asking for the saved tensor raises torch's own error about a freed graph.
         began, solve = perf_counter(), getattr(ctx, "solve", None) or ctx.saved_tensors
-        plain = not torch.is_grad_enabled() and has_memory(grad)
-        grads = solve.natively(grad) if plain else solve.in_python(grad, *ctx.saved_tensors)
+
+        def gradients(grad: Tensor) -> Sequence[Tensor | None]:
+            plain = not torch.is_grad_enabled() and has_memory(grad)
+            return solve.natively(grad) if plain else solve.in_python(grad, *ctx.saved_tensors)
+
+        grads = for_each_in_vmap(gradients, grad) if in_func_transform() else gradients(grad)
         if not graph_is_retained():
             solve.machine.release()
             del ctx.solve

@@ -38,6 +38,8 @@ class Timetable:
             raise NotWorthCompiling("its interval has no length")
         warn_if_unresolved(*self._intervals[0], start.dtype)
         control = plan.stepping.control
+        if isinstance(control, AdaptiveSteps) and Traced in map(type, control.stops):
+            raise Refusal("its steps need a gradient")
         self.grid = self._fixed_grid(control, start) if isinstance(control, GridSteps) else None
 
     def failure(self, status: int, row: int, own: np.void, z: Tensor) -> SolverError:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.time.traced import wants_derivative
-from nodeflow.ode.torch_internals import as_array, as_floats
+from nodeflow.ode.torch_internals import as_array, as_floats, has_tangent
 
 Times = Sequence[float | Tensor] | Tensor | np.ndarray
 
@@ -38,6 +38,19 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
             "Times of shape [times, batch] need per_sample=True."
         )
     return _checked(as_floats(t), open_ended), t if wants_derivative(t) else None
+
+
+def refuse_learned_stops(name: str, times: object) -> None:
+    """For times at which a step must end, where they are held as plain numbers."""
+    for time in times if isinstance(times, list | tuple) else [times]:
+        if isinstance(time, Tensor) and (
+            (time.requires_grad and torch.is_grad_enabled()) or has_tangent(time)
+        ):
+            raise ValueError(
+                f"{name} are constants here, so this tensor would not get the gradient that it requires. "
+                "To learn a switch time, end one solve at it and start the next there: every time in `t` "
+                "gets a gradient. Otherwise pass it with .detach()."
+            )
 
 
 def read_time_array(t: Times) -> tuple[np.ndarray, Tensor | None]:
