@@ -37,7 +37,7 @@ class SamplePace:
         self.times, self.t = read_sample_times(problem.t, len(start), open_ended=problem.event is not None)
         self._slips = None
         if self.t is not None:  # an open end has no gradient
-            self._slips = slip_of(self.t.nan_to_num(0.0, 0.0, 0.0)).expand(self.times.shape)
+            self._slips = slip_of(self.t).expand(self.times.shape)
         assert isinstance(plan.stepping.control, AdaptiveSteps | FixedSteps)
         self._control = plan.stepping.control
 

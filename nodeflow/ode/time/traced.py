@@ -58,9 +58,13 @@ def wants_derivative(tensor: Tensor) -> bool:
 
 
 def slip_of(tensor: Tensor) -> Tensor:
-    """Zeros with the gradient of `tensor`."""
-    tensor = tensor.cpu().double()
-    return tensor - tensor.detach()
+    """Zeros with the gradient of `tensor`, which may be infinite.
+
+    Their graph must save no tensor: a replay uses it too, and on a device it may be freed by then.
+    """
+    slip = tensor.cpu().to(torch.float64, copy=True)
+    slip.detach().zero_()
+    return slip
 
 
 def exact(number: float) -> Tensor:
