@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.methods.order_conditions import TOLERANCE, Rows, conditions, dot
+from nodeflow.ode.torch_internals import as_floats
 
 # Where a method's own stages are too few, more are added at these fractions of the step.
 _EXTRA_STAGE_TIMES = (1.0, 0.5, 0.2, 0.8, 0.35, 0.65, 0.1, 0.9, 0.45, 0.75, 0.25, 0.55)
@@ -63,7 +64,7 @@ def _fit(a: Rows, b: Sequence[float], degree: int, last: int | None) -> list[lis
         matrix = [[x * y for x in on_powers for y in on_stages] for on_powers, on_stages, _ in rows]
         return identity.new_tensor(matrix), identity.new_tensor([target for *_, target in rows])
 
-    units = identity.tolist()
+    units = list(map(as_floats, identity))
     required: list[tuple[Sequence[float], Sequence[float], float]] = [
         ([p == power for p in powers], stages, target * (power == order))
         for order in powers
@@ -93,7 +94,7 @@ def _fit(a: Rows, b: Sequence[float], degree: int, last: int | None) -> list[lis
     matrix, targets = equations(wished)
     free = right[rank:].T
     weights += free @ torch.linalg.pinv(matrix @ free) @ (targets - matrix @ weights)
-    return weights.view(degree, len(a)).tolist()
+    return list(map(as_floats, weights.view(degree, len(a))))
 
 
 def _padded(row: Sequence[float], length: int) -> list[float]:
