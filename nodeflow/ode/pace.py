@@ -15,7 +15,7 @@ from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Stats
 from nodeflow.ode.step.events.derivatives import EventDerivatives
 from nodeflow.ode.step.events.watch import EventWatch
-from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock
@@ -74,7 +74,7 @@ class SharedPace:
         step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
         if watch is None or not outputs.stopped:
             return Outcome(self._gather(between, last), step_times, controller.warm_step)
-        reached, of_event = joined(between, self._start).tensor_split([-derivatives.outputs])
+        reached, of_event = outputs.joined(between, self._start).tensor_split([-derivatives.outputs])
         z = self._gather([reached], None)
         return Outcome(z, step_times, controller.warm_step, watch.event(of_event))
 
@@ -93,11 +93,11 @@ class SharedPace:
             slope = stepper.probe(stepper.clock.tensor(self.times[0]), self._start)
             shifts = (self._slips[1:] - self._slips[0]).to(slope.dtype).to(slope.device)
             later = [self._start + shift * slope for shift in shifts]
-        z = self._gather([z.unsqueeze(0) for z in later[:-1]], later[-1] if later else None)
+        z = self._gather(later[:-1], later[-1] if later else None)
         return Outcome(z, torch.tensor(self.times[:1], dtype=torch.float64, device="cpu"))
 
     def _gather(self, between: list[Tensor], last: Tensor | None) -> Tensor:
         """The outputs. `last` is None if the last time was not reached, or is the first."""
         if self._problem.end_only and last is not None:
             return last
-        return torch.cat([self._start.unsqueeze(0), *between, *([] if last is None else [last.unsqueeze(0)])])
+        return Outputs.joined([self._start, *between, *([] if last is None else [last])], self._start)

@@ -40,7 +40,9 @@ class PythonSolve:
             refuse_large_jacobian(plan.stepping.stiff_name, self._layout)
         self._first_node = next_node_number()
         # A node of the solve's own, which tells the state apart from the same tensor in the field's closure.
-        self._start = self._layout.pack(problem.z0).clone()
+        # For a field that runs as written, the loop's first copy is that node.
+        packed = self._layout.pack(problem.z0)
+        self._start = packed if plan.as_written else packed.clone()
         self._gradient = plan.gradient if torch.is_grad_enabled() else None
         pace = SamplePace if plan.per_sample else SharedPace
         self._pace = pace(problem, plan, self._layout, self._start)
@@ -82,7 +84,7 @@ class PythonSolve:
         dense = len(self._pace.times) > 2 or self._problem.event is not None
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return self._pace.make_stepper(
-            field=field,
+            field=field.shortcut(),
             layers=layers,
             tableau=stepping.tableau,
             adaptive=stepping.adaptive,

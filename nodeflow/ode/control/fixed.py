@@ -1,5 +1,6 @@
 """Steps on a grid that is known in advance."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,12 +16,12 @@ from nodeflow.ode.errors import MaxStepsError
 from nodeflow.ode.field.state import is_batch_full, is_true
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.torch_internals import unwrapped
+from nodeflow.ode.torch_internals import is_transformed, unwrapped
 
 _MAX_FIXED_STEPS = 10**7
 # How many states wait to be checked for finite values together.
 _UNCHECKED_STEPS = 256
-_UNCHECKED_ELEMENTS = 2**16
+_UNCHECKED_ELEMENTS = 2**17
 
 
 class GridSteps(ABC):
@@ -77,9 +78,9 @@ def refuse_too_many_steps(step_size: float, start: float, end: float) -> None:
 
 
 class GridController:
-    """Accepts every step, and looks at the device only when the solve is over.
+    """Accepts every step, and waits for the device only when the solve is over.
 
-    NaN and infinity last, so the final state tells whether there was a fault, and a count tells where.
+    NaN and infinity last, so the number of finite states tells where a fault began.
     """
 
     warm_step: float | None = None
@@ -107,15 +108,22 @@ class GridController:
         return True
 
     def finish(self) -> None:
-        total = self._unchecked[-1].detach().sum() if self._unchecked else None
-        if total is None or is_true(total - total):  # zero, or else NaN
-            self._count_finite()
-            if (index := int(unwrapped(torch.as_tensor(self._finite_steps)).min())) < len(self._spans):
-                raise non_finite_fixed_step(index, *map(float, self._spans[index]))
-        self._unchecked = []
+        self._count_finite()
+        missing = self._finite_steps < len(self._spans)
+        if is_true(missing) if isinstance(missing, Tensor) else missing:
+            index = int(unwrapped(torch.as_tensor(self._finite_steps)).min())
+            raise non_finite_fixed_step(index, *map(float, self._spans[index]))
 
-    @torch.no_grad()
     def _count_finite(self) -> None:
-        if states := self._unchecked:
+        states, self._unchecked = self._unchecked, []
+        if not states or _is_plainly_finite(states[-1]):
+            self._finite_steps = self._finite_steps + len(states)
+            return
+        with torch.no_grad():
             sums = torch.stack(states).unsqueeze(-1).flatten(1).sum(1) if states[1:] else states[0].sum()
-            self._finite_steps, self._unchecked = self._finite_steps + sums.isfinite().sum(), []
+            self._finite_steps = self._finite_steps + sums.isfinite().sum()
+
+
+def _is_plainly_finite(z: Tensor) -> bool:
+    """False also where it would take a wait to find out."""
+    return type(z) is Tensor and z.is_cpu and not is_transformed() and cmath.isfinite(z.detach().sum().item())

@@ -1,14 +1,14 @@
 """A field that is called as a loop written by hand would call it, which torchdiffeq's users rely on."""
 
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nodeflow.ode.field.function import Field, not_a_derivative
+from nodeflow.ode.field.function import Evaluate, Field, not_a_derivative
 from nodeflow.ode.field.inference import needs_autograd
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.torch_internals import version_of
@@ -33,18 +33,18 @@ class FieldAsWritten(Field):
         self._for_adjoint, self._takes_leaves = for_adjoint, True
         self._is_mixed = len(set(layout.dtypes)) > 1
         self._is_half = layout.dtypes[0] != layout.dtype
-        self._is_ordinary = not (self._is_mixed or self._is_half or for_adjoint)
         self._offsets = list(accumulate(layout.sizes))
         self._shape = torch.Size(self._offsets[-1:]) if layout.is_tuple else layout.shapes[0]
 
+    def shortcut(self) -> Evaluate:
+        return self.__call__ if self._is_mixed or self._is_half or self._for_adjoint else self._call
+
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
-        if self._is_ordinary:
-            return self._call(t, z)
         if self._is_mixed:
             return super().__call__(t, z)
-        if not self._for_adjoint:
-            return self._in_half(t, z)
         call = self._in_half if self._is_half else self._call
+        if not self._for_adjoint:
+            return call(t, z)
         if self._takes_leaves:
             try:
                 return call(t, z if z.is_leaf else z.detach())
@@ -59,9 +59,10 @@ class FieldAsWritten(Field):
         dtype = self.layout.dtypes[0]
         if torch.compiler.is_compiling():
             return self._call(t.to(dtype), z.to(dtype))
-        with (
-            torch.inference_mode(False) if z.is_inference() else nullcontext()
-        ):  # or it would have no version
+        if z.is_inference():
+            with torch.inference_mode(False):  # or the copy would not count its changes
+                rounded = z.to(dtype)
+        else:
             rounded = z.to(dtype)
         slope = self._call(t.to(dtype), rounded)
         if version_of(rounded) and not (z.is_leaf and z.requires_grad):

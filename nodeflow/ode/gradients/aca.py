@@ -20,7 +20,7 @@ from nodeflow.ode.gradients.graph import sealed
 from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
 from nodeflow.ode.gradients.stored_states import Checkpoints, FewCheckpoints
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.step.outputs import BatchedOutputs, joined
+from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import (
@@ -211,7 +211,7 @@ class _Replayed(torch.autograd.Function):
         ctx: Any, replay: Replay, values: tuple[list[Tensor], list[Tensor]], start: Tensor, *captured: Tensor
     ) -> tuple[Tensor, Tensor]:
         pieces, slabs = values
-        between = joined(pieces, start)
+        between = replay.outputs.joined(pieces, start)
         ctx.replay, ctx.between_shape = replay, between.shape
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(start, *slabs)

@@ -19,7 +19,7 @@ from nodeflow.ode.gradients.sparse import Entries
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
 from nodeflow.ode.solution import Stats
-from nodeflow.ode.step.outputs import Outputs, joined
+from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
@@ -71,7 +71,7 @@ class AdjointRecorder(BackpropRecorder):
         times = [clock.start, *self.outputs.times, *([] if stopped else [clock.end])]
         uses = self._captures.uses(self._required, self._plan.parameters, searched=self._plan.find_more)
         backward = BackwardSolve(self._plan, self._course, self._stats, times, uses, self._witnesses)
-        values = (joined(between, last), last)
+        values = (self.outputs.joined(between, last), last)
         self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._witnesses)) * last.nbytes
         outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *uses.tensors)
         return [outputs], last

@@ -64,6 +64,11 @@ class BatchedOutputs(ABC):
         done, self._done = self._done, []
         return done
 
+    @staticmethod
+    def joined(pieces: list[Tensor], like: Tensor) -> Tensor:
+        """Pieces of outputs as one tensor, which is empty if there are none."""
+        return torch.cat(pieces) if pieces else like.new_empty(0, *like.shape)
+
     def _flush(self) -> None:
         if self._pending:
             self._done.append(self.interpolate(self._pending))
@@ -71,7 +76,10 @@ class BatchedOutputs(ABC):
 
 
 class Outputs(BatchedOutputs):
-    """The whole state at each of `times`, which are the output times without the first and the last."""
+    """The whole state at each of `times`, which are the output times without the first and the last.
+
+    A piece may also be a single state, so that outputs which need no stages are copied only once.
+    """
 
     def __init__(
         self,
@@ -102,10 +110,23 @@ class Outputs(BatchedOutputs):
             self._stepper.prepare_interpolation(step)
         return range(first, self._claimed)
 
+    def add(self, step: Step, held: range) -> None:
+        if step.interpolant is not None:
+            super().add(step, held)
+            return
+        self.need_last_state = bool(held)
+        for index in held:
+            self._done.append(self._on_chord(step, index))
+
+    @staticmethod
+    def joined(pieces: list[Tensor], like: Tensor) -> Tensor:
+        if set(map(Tensor.dim, pieces)) == {like.dim()}:
+            return torch.stack(pieces)
+        return BatchedOutputs.joined([x.unsqueeze(0) if x.dim() == like.dim() else x for x in pieces], like)
+
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
         if batch[0][0].interpolant is None:
-            points = [self._on_chord(step, i) for step, held in batch for i in held]
-            return torch.stack(points) if len(points) > 1 else points[0].unsqueeze(0)
+            return torch.stack([self._on_chord(step, index) for step, held in batch for index in held])
         steps = [step for step, _ in batch]
         held = slice(batch[0][1].start, batch[-1][1].stop)
         times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
@@ -145,8 +166,3 @@ def stage_weights(step: Step, times: Tensor, t0: Tensor, t1: Tensor) -> tuple[Te
     polynomials = times.new_tensor(step.interpolant.weights)
     powers = ((times - t0) / (t1 - t0)).unsqueeze(1).expand(-1, len(polynomials)).cumprod(1)
     return (powers - at_end.unsqueeze(1).double()) @ polynomials * (t1 - t0).unsqueeze(1), at_end
-
-
-def joined(pieces: list[Tensor], like: Tensor) -> Tensor:
-    """Pieces of outputs as one tensor, which is empty if there are none."""
-    return torch.cat(pieces) if pieces else like.new_empty(0, *like.shape)

@@ -227,5 +227,5 @@ class Stepper:
     def _timing(self, t0: Time, t1: Time, fractions: Sequence[float]) -> tuple[list[Tensor], float | Tensor]:
         """The times that the field gets at these fractions of a step, and the step's size."""
         clock, h = self.clock, t1 - t0
-        times = list(map(clock.tensor, clock.stage_times(t0, t1, fractions))) if fractions else []
+        times = [clock.tensor(t) for t in clock.stage_times(t0, t1, fractions)] if fractions else []
         return times, clock.tensor(h) if isinstance(h, Traced) else h
