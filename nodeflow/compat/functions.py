@@ -83,6 +83,9 @@ def odeint_adjoint(
         backward = replace(backward, norm=_on_augmented_state(backward.norm, Layout(y0)))
     own = func.parameters() if isinstance(func, nn.Module) else ()
     listed = dict.fromkeys(p for p in (own if adjoint_params is None else adjoint_params) if p.requires_grad)
+    if listed and isinstance(t, Tensor) and t.shape == (1,):  # no step will hand them their zeros
+        layout = Layout(y0)
+        y0 = layout.unpack(layout.pack(y0) + sum(p.flatten()[:0].sum().real for p in listed))
     adjoint = AdjointPlan(backward, seminorm, tuple(listed), find_more=adjoint_params is None)
     return _solve(func, y0, t, event_fn, method, replace(plan, gradient="adjoint", adjoint=adjoint))
 
@@ -123,7 +126,7 @@ def _solve(
         raise ValueError(
             f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements."
         )
-    layout = Layout(y0)
+    layout, event_fn = Layout(y0), _real_valued(event_fn)
     with torch.inference_mode(False), torch.no_grad():
         starts_at_event = bool((EventValues(event_fn, layout)(t[0], layout.pack(y0)) == 0).any())
     time, state = t[0], y0
@@ -133,6 +136,16 @@ def _solve(
         assert event is not None
         time, state = event.t.to(t), event.z
     return time, layout.unpack(torch.stack([layout.pack(y0), layout.pack(state)]))
+
+
+def _real_valued(event_fn: EventFunction) -> EventFunction:
+    """An integer or Boolean event function has its event where it reaches zero."""
+
+    def converted(t: Tensor, y: Any) -> Tensor:
+        values = event_fn(t, y)
+        return values.float() if isinstance(values, Tensor) and not values.is_floating_point() else values
+
+    return converted
 
 
 def _on_augmented_state(norm: Norm, layout: Layout) -> Norm:

@@ -34,9 +34,11 @@ def run(problem: Problem, plan: Plan) -> Result:
 def _with_autograd_if_needed(problem: Problem, plan: Plan) -> Result:
     if torch.is_grad_enabled():
         return _on_fastest_engine(problem, plan, problem)
-    inference = plan.as_written and not plan.compile and torch.is_inference_mode_enabled()
+    leaves_inference = torch.is_inference_mode_enabled() and (plan.compile or not plan.as_written)
     try:
-        with torch.inference_mode(inference), torch.no_grad():
+        if not leaves_inference:
+            return _on_fastest_engine(problem, plan, problem)
+        with torch.inference_mode(False), torch.no_grad():
             return _on_fastest_engine(problem, plan, problem)
     except RuntimeError as error:
         if not needs_autograd(error):

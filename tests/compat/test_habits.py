@@ -121,6 +121,25 @@ def test_a_member_of_a_tuple_is_clamped_for_good(method, dtype):
     assert ours.min() > -0.3  # it would reach -1
 
 
+@pytest.mark.parametrize("engine", ["without_inductor", "without_native"])
+def test_a_clamp_stands_when_compiling_is_asked_for(engine, request):
+    request.getfixturevalue(engine)
+
+    def draining(t, y):
+        return -2 + 0 * y.clamp_(min=0)
+
+    ours = nodeflow.odeint(draining, torch.ones(2), T, method="euler", options={"compile": True})
+    assert_same(ours, torchdiffeq.odeint(draining, torch.ones(2), T, method="euler"), 1e-6)
+
+
+def test_an_event_function_may_be_boolean():
+    arguments = (lambda t, y: -y, torch.ones(1).double(), T[:2])
+    results = [
+        library.odeint(*arguments, event_fn=lambda t, y: y > 0.5) for library in (nodeflow, torchdiffeq)
+    ]
+    assert_same(*results, 1e-6)
+
+
 def test_a_counter_in_a_buffer_counts_every_call_of_an_adaptive_solve():
     seen = []
     func = Func(lambda self, t, y: seen.append(t) or 5 * self.net(t, y))
@@ -235,10 +254,11 @@ def test_a_fixed_steps_callback_comes_before_its_first_evaluation():
     compare(Prepared(lambda self, t, y: self.level * self.net(t, y)), method="midpoint", backward=False)
 
 
-def test_the_adjoint_gives_zeros_to_a_parameter_that_is_not_used():
+@pytest.mark.parametrize("t", [T, T[:1]], ids=["an interval", "one time"])
+def test_the_adjoint_gives_zeros_to_a_parameter_that_is_not_used(t):
     func = Func()
     func.spare = nn.Parameter(torch.ones(2))
-    compare(func, "odeint_adjoint", method="rk4")
+    compare(func, "odeint_adjoint", t, method="rk4")
 
 
 def descending(self, t, y):

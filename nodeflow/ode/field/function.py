@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.field.structure import describe
-from nodeflow.ode.torch_internals import storage_identity, unwrapped, version_of
+from nodeflow.ode.torch_internals import storage_identity, unwrapped
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]
 
@@ -47,9 +47,6 @@ class Field:
         if self._reuses_memory is False:
             return slope
         if self._reuses_memory is None:
-            if slope.grad_fn is not None and version_of(slope) == 0:  # autograd has just seen it made
-                self._reuses_memory = False
-                return slope
             storage = unwrapped(slope).untyped_storage()
             if self._first_result is not None:
                 self._reuses_memory = storage_identity(storage) == storage_identity(self._first_result)

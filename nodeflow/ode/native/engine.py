@@ -47,6 +47,8 @@ class NativeSolve:
         program, captured = recognise(
             problem.f, problem.args, Point(times[0], start, self._layout, autograd, stiff)
         )
+        if plan.as_written and program.changes_state:
+            raise NotWorthCompiling("it changes the state in place")
         loop = built_loop(program, start.dtype, problem.f, captured)
         differentiable = autograd and (start.requires_grad or bool(program.differentiated))
 

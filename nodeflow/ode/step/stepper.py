@@ -24,6 +24,7 @@ from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock, Time
 from nodeflow.ode.time.traced import Traced, vector
+from nodeflow.ode.torch_internals import version_of
 
 # The first slope and the probe check the field. With most methods, nothing else would need it compiled alone.
 _EAGER_EVALUATIONS = 2
@@ -98,6 +99,8 @@ class Stepper:
             return self.field(t, z)
         layers, eager = self.layers, self.evaluations <= _EAGER_EVALUATIONS
         slope = self._evaluator(eager)(t, z if layers.as_written else z.clone())
+        if self.compiled is not None and layers.as_written and version_of(z):
+            self.compiled = None  # its code would change a copy of the state
         return layers.settled(slope, lambda: self.field(t, z.clone())) if layers.noise_appeared() else slope
 
     def departure(self, z: Tensor) -> Tensor:
@@ -107,7 +110,7 @@ class Stepper:
     def probe(self, t: Tensor, z: Tensor) -> Tensor:
         """An evaluation that is no part of the solution, and so leaves no trace in the buffers."""
         buffers = self.layers.snapshot()
-        slope = self.evaluate(t, z)
+        slope = self.evaluate(t, self.departure(z))
         buffers.restore()
         return slope
 

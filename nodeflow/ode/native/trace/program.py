@@ -14,6 +14,7 @@ from nodeflow.ode.native.codegen.source import Routine, Source, write_source
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey
 from nodeflow.ode.native.trace.rehearsal import Rehearsal
+from nodeflow.ode.torch_internals import version_of
 
 
 @dataclass(eq=False)
@@ -22,6 +23,7 @@ class Program:
     source: Source
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
+    changes_state: bool  # in place, which the compiled loop does not see
     field: int | None = None  # the address of its `Field`, once that is built
     failure: str = ""  # why it could not be
 
@@ -70,4 +72,4 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, differentiable: b
             directions = {"along_z": z_direction, "along_t": t_direction}
             routines["curvature"] = pull_back(directions, [(by_z, along_z), (by_t, along_t)])
     source = write_source(tracer.graph, [value for _, value in rehearsal.captured], routines)
-    return Program(calls, source, differentiated, tracer.graph.work)
+    return Program(calls, source, differentiated, tracer.graph.work, any(map(version_of, rehearsal.members)))

@@ -39,6 +39,7 @@ class Rehearsal:
         self._autograd = torch.is_grad_enabled()
         with self.tracer.tracing():
             given = [self.t[0].clone(), *layout.leaves(layout.unpack(self.z[0].clone()))]
+        self.members = given[1:]
         self._decoder = Decoder(given, self._stand_ins(captured))
 
     def make(self, key: CallKey) -> None:
