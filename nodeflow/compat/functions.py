@@ -16,6 +16,7 @@ from nodeflow.ode.plan import AdjointPlan, Plan, Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.step.events.function import EventFunction, EventValues
 from nodeflow.ode.step.tolerance import Levels, Norm
+from nodeflow.ode.torch_internals import is_vmapped
 
 
 def odeint(
@@ -128,7 +129,8 @@ def _solve(
         )
     layout, event_fn = Layout(y0), _real_valued(event_fn)
     with torch.inference_mode(False), torch.no_grad():
-        starts_at_event = bool((EventValues(event_fn, layout)(t[0], layout.pack(y0)) == 0).any())
+        values = EventValues(event_fn, layout)(t[0], layout.pack(y0))
+    starts_at_event = not is_vmapped(values) and bool((values == 0).any())  # the solve refuses a vmap
     time, state = t[0], y0
     if not starts_at_event:
         endless: list[float | Tensor] = [t[0], math.inf if t[1] >= t[0] else -math.inf]

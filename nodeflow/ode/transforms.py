@@ -65,6 +65,11 @@ def _check_recordable(problem: Problem, plan: Plan) -> None:
             f"{tool} records the same steps for every input, but {cause} on the input. "
             f"Take {_FIXED_STEPS}{'' if problem.event is None else ', to a fixed end'}."
         )
+    if plan.stepping.stiff_name:
+        raise ValueError(
+            f"{tool} cannot record the Jacobian that {plan.stepping.stiff_name} takes from autograd. "
+            f"Use an explicit method with {_FIXED_STEPS}."
+        )
     times = problem.t if isinstance(problem.t, tuple | list) else [problem.t]
     if torch.compiler.is_exporting() and any(isinstance(time, Tensor) for time in times):
         raise ValueError(

@@ -133,6 +133,7 @@ NOT_FOR_VMAP = {
     "state": lambda x: solve(lambda t, z: -z, x, [0, 1]),
     "weight": lambda x: solve(lambda t, z: x * z, torch.ones(()), [0, 1]),
     "odeint": lambda x: odeint(lambda t, z: -z, x, torch.tensor([0.0, 1.0])),
+    "odeint's event": lambda x: odeint(lambda t, z: -z, x, torch.arange(2.0), event_fn=lambda t, z: z - 0.5),
     "time": lambda x: solve(lambda t, z: -z, torch.ones(()), [0, x], FIXED),
     "event": lambda x: solve(lambda t, z: -z, torch.ones(()), [0, 1], FIXED, event=lambda t, z: z - x),
 }
@@ -189,9 +190,17 @@ class TestRecording:
         expected = plain_solve(super(Sampler, model).forward, z0, [0, 0.25, 0.5], "euler")
         assert_same(record(model, torch.randn(2, 3))(z0), expected)
 
-    def test_an_adaptive_block_is_refused(self, record):
+    def test_per_sample_steps_of_one_size_can_be_recorded(self, record):
+        block, z0 = ODEBlock(Mlp(), Solver("euler", step_size=0.5, per_sample=True)), torch.randn(2, 3)
+        recorded = torch.export.export(block, (-z0,)).module() if record is exported else record(block, -z0)
+        assert_same(recorded(z0), plain_solve(block.func, z0, [0, 0.5, 1], "euler"))
+
+    @pytest.mark.parametrize(
+        "solver", [Solver(), Solver(compile=True), Solver("rodas5p", step_size=1)], ids=str
+    )
+    def test_an_adaptive_or_stiff_block_is_refused(self, record, solver):
         with pytest.raises(ValueError, match=r"fixed steps.*step_size"):
-            record(ODEBlock(Mlp()), torch.randn(2, 3))
+            record(ODEBlock(Mlp(), solver), torch.randn(2, 3))
 
 
 def test_an_export_needs_its_times_as_numbers():

@@ -16,6 +16,7 @@ from nodeflow.ode.control.failures import Progress, in_sample, non_finite_fixed_
 from nodeflow.ode.control.first_step import first_step_size
 from nodeflow.ode.control.fixed import FixedSteps
 from nodeflow.ode.errors import MaxStepsError, SolverError
+from nodeflow.ode.field.state import is_true
 from nodeflow.ode.per_sample.clock import Moments, Rows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.stepper import Step
@@ -159,6 +160,8 @@ class SampleGridController:
         return True
 
     def finish(self) -> None:
+        if not is_true((self._finite_steps < len(self._times) - 1).any()):
+            return
         finite_steps = as_array(self._finite_steps)
         if finite_steps.ndim > 1:  # under vmap
             finite_steps = np.array([as_array(row).min() for row in self._finite_steps])

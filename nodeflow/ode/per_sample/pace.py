@@ -85,7 +85,7 @@ class SamplePace:
                 z, event = self._hold_at_events(stepper, watch, z, of_event)
         if self._slips is not None and not all(accepted):
             z = z + self._drift_of_resting(stepper)[-len(z) :]
-        return Outcome(z[0] if problem.end_only else z, torch.from_numpy(step_times), None, event)
+        return Outcome(z[0] if problem.end_only else z, torch.tensor(step_times, device="cpu"), None, event)
 
     def _hold_at_events(
         self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, of_event: Tensor
