@@ -33,7 +33,7 @@ class Noise:
 
     def __init__(self, generators: list[torch.Generator], depth: Callable[[], int]) -> None:
         self._generators = list({generator_identity(each): each for each in generators}.values())
-        self._depth = depth
+        self._depth, self._began_alone = depth, _alone()
         self._before = states_of(self._generators)
         self._seen = _as_bytes(self._before)
         self._start: list[Tensor] | None = None  # of each call's draw; None until that is known
@@ -51,7 +51,7 @@ class Noise:
         if self.suspected or self._closed or not self.has_moved():
             return False
         self.suspected, self._seen = True, _as_bytes(states_of(self._generators))
-        if _alone():
+        if self._began_alone and _alone():
             self._start, self._drawn = self._before, True
         return True
 
