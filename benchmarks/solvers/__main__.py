@@ -26,7 +26,7 @@ def main() -> None:
         if part == "growth":
             scaling.growth(options.seconds / 3)
         elif part == "fixed-steps":
-            fixed_steps.measure(options.seconds / 4)
+            fixed_steps.measure(options.seconds)
         elif part == "first-call":
             first_call.measure()
         elif part == "work-precision":

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import product
+from statistics import median
 
 import torch
 import torchdiffeq
@@ -12,6 +13,7 @@ import nodeflow
 from benchmarks.measure import median_seconds, print_table
 
 STEPS = 40
+ROUNDS = 10
 GRIDS = {
     "an output at each step": (torch.linspace(0, 1, STEPS + 1), None),
     "step_size": (torch.tensor([0.0, 1.0]), {"step_size": 1 / STEPS}),
@@ -45,8 +47,10 @@ def measure(seconds_each: float) -> None:
         }
         pairs = zip(*(job() for job in jobs.values()), strict=True)
         difference = max(float((ours - theirs).norm() / theirs.norm()) for ours, theirs in pairs)
-        ours, theirs = median_seconds(jobs, seconds_each).values()
-        times = [f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}", f"{theirs / ours:.2f}"]
+        # The margins are small, so each ratio comes from runs that lie close together.
+        rounds = [tuple(median_seconds(jobs, seconds_each / ROUNDS).values()) for _ in range(ROUNDS)]
+        times = [f"{1e3 * median(seconds):.2f}" for seconds in zip(*rounds, strict=True)]
+        times.append(f"{median(theirs / ours for ours, theirs in rounds):.2f}")
         rows.append([method, grid, "yes" if backward else "no", *times, f"{difference:.0e}"])
     header = ["method", "grid", "backward", "nodeflow, ms", "torchdiffeq, ms", "speed-up", "difference"]
     print_table(f"### {STEPS} fixed steps (a 2-32-2 MLP on 64 rows)", header, rows)

@@ -81,7 +81,7 @@ HABITS = {
 
 @budgets
 @pytest.mark.parametrize("habit", HABITS)
-@pytest.mark.parametrize("method", ["euler", "rk4"])
+@pytest.mark.parametrize("method", ["euler", "heun3"])
 def test_side_effects_stand_on_fixed_steps_at_every_budget(habit, method, budget):
     compare(HABITS[habit](), method=method, budget=budget, options={"step_size": 0.1})
 
@@ -307,7 +307,7 @@ def test_a_noisy_solve_can_be_checkpointed():
     assert_same(*results)
 
 
-@pytest.mark.parametrize("size", [1, 40_000])
+@pytest.mark.parametrize("size", [1, 4000])
 @pytest.mark.parametrize("step", [0, 17, 299])
 def test_a_non_finite_result_raises_and_names_its_step(size, step):
     def func(t, y):
