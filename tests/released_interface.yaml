@@ -14,7 +14,7 @@ names:
   nodeflow.Solver: "method= rtol= atol= gradient= step_size= first_step= max_steps= graph_budget_mb=
     warm_start= compile= min_step= max_step= step_times= jump_times= norm= controller= adjoint_method=
     adjoint_rtol= adjoint_atol= adjoint_step_size= adjoint_seminorm= sync_steps= per_sample=
-    max_checkpoints="
+    max_checkpoints= control_gradient="
   nodeflow.SolverError: ""
   nodeflow.Stats: "nfe_forward= nfe_backward= accepted= rejected= forward_seconds= backward_seconds=
     saved_bytes= engine= accepted_per_sample= rejected_per_sample="

@@ -17,6 +17,7 @@ from nodeflow.compat.grids import GivenGrid, interpolant_for
 from nodeflow.compat.scipy_solver import ScipyStepper
 from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
+from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.methods.catalogue import METHODS
 from nodeflow.ode.plan import Plan, Stepping
 from nodeflow.ode.step.stepper import Stepper
@@ -123,6 +124,7 @@ def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[st
         force_min_step=True,
         shrink_after_accepting=False,
         even_finish=False,
+        suspicion=Suspicion.at(*levels),
     )
     return Stepping(METHODS[ADAPTIVE[method]], control, True, *levels, norm, Jumps(frozenset(jumps)))
 

@@ -18,6 +18,7 @@ from nodeflow.ode.gradients.adjoint import AdjointRecorder
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.gradients.find_tensors import Captures
 from nodeflow.ode.gradients.stopwatch import time_backward
+from nodeflow.ode.gradients.tangent import AutogradTangent
 from nodeflow.ode.pace import SharedPace
 from nodeflow.ode.per_sample.pace import SamplePace
 from nodeflow.ode.plan import Plan, Problem
@@ -55,6 +56,8 @@ class PythonSolve:
             FieldAsWritten(*parts, self._gradient == "adjoint") if plan.as_written else Field(*parts)
         )
         self._stepper = self._make_stepper()
+        if self._gradient in ("aca", "naive"):
+            self._stepper.tangent = AutogradTangent(self._surroundings, self._layout)
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         stats, stepper = self._stats, self._stepper

@@ -12,6 +12,7 @@ from torch import Tensor
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Control
 from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.methods.catalogue import method_of
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
@@ -72,6 +73,8 @@ class Solver:
             its own output times. The field gets `t` with the shape `[batch]`, and must not couple the rows.
         max_checkpoints: ACA holds at most this many states and no graphs, whatever `graph_budget_mb` says,
             and recomputes the other states in the backward pass. The gradient is the same. At least 2.
+        control_gradient: Every adaptive step meets the tolerances in its gradient too. By default only
+            those near rest do, where the state's error says nothing about the gradient's.
     """
 
     method: str | Tableau = "dopri5"
@@ -98,6 +101,7 @@ class Solver:
     sync_steps: bool | None = None
     per_sample: bool = False
     max_checkpoints: int | None = None
+    control_gradient: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -176,7 +180,7 @@ def _adjoint_plan(solver: Solver) -> AdjointPlan:
     rtol = solver.rtol if solver.adjoint_rtol is None else solver.adjoint_rtol
     atol = solver.atol if solver.adjoint_atol is None else solver.adjoint_atol
     backward = _stepping(solver, "adjoint_", method, step_size, rtol, atol)
-    return AdjointPlan(replace(backward, norm=None), solver.adjoint_seminorm)
+    return AdjointPlan(replace(backward, norm=None), solver.adjoint_seminorm and not solver.control_gradient)
 
 
 def _stepping(
@@ -200,7 +204,11 @@ def _stepping(
         raise ValueError(f"No step can meet {prefix}rtol=0 and {prefix}atol=0. Make one of them positive.")
     else:
         limits = (solver.min_step or 0.0, solver.max_step or math.inf, solver.max_steps)
-        control = AdaptiveSteps(solver.first_step, *limits, stops, gains=_CONTROLLER_GAINS[solver.controller])
+        gains, suspicion = (
+            _CONTROLLER_GAINS[solver.controller],
+            Suspicion.at(rtol, atol, solver.control_gradient),
+        )
+        control = AdaptiveSteps(solver.first_step, *limits, stops, gains=gains, suspicion=suspicion)
     if switch is not None:
         levels = [
             level for given in (rtol, atol) for level in (given if isinstance(given, tuple) else [given])

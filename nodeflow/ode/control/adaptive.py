@@ -8,6 +8,7 @@ from torch import Tensor
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.control.failures import Progress
 from nodeflow.ode.control.first_step import estimate_first_step
+from nodeflow.ode.control.gradient_watch import GradientWatch, Suspicion
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.stiff.detection import Evidence
 
@@ -32,6 +33,7 @@ class AdaptiveSteps:
     force_min_step: bool = False  # accept a step of min_step whatever its error
     shrink_after_accepting: bool = True
     even_finish: bool = True  # split the last stretch before a stop into two equal steps
+    suspicion: Suspicion | None = None  # when a step must meet the tolerances in its gradient too
 
     def __call__(self, course: Course) -> "AdaptiveController":
         return AdaptiveController(self, course)
@@ -47,6 +49,7 @@ class AdaptiveController:
         self._previous_ratio = 1.0
         self._accepted = self._rejected = self._non_finite_in_a_row = 0
         self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
+        self._watch = GradientWatch.of(settings.suspicion, course.stepper, course.read.several)
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]
@@ -75,12 +78,9 @@ class AdaptiveController:
         return t1
 
     def accepts(self, step: Step) -> bool:
-        assert step.error_ratio is not None and self._size is not None
+        assert self._size is not None
         settings = self._settings
-        if step.stiffness is None:
-            ratio, stiffness = self._course.read(step.error_ratio), None
-        else:
-            ratio, stiffness = self._course.read.several(step.error_ratio, step.stiffness)
+        ratio, stiffness = self._measure(step)
         size = abs(step.t1 - step.t0)
         if not self._course.stepper.trace_error:
             size = float(size)
@@ -110,6 +110,18 @@ class AdaptiveController:
 
     def finish(self) -> None:
         """Every step was checked as it was taken."""
+
+    def _measure(self, step: Step) -> tuple[float, float | None]:
+        """The error ratio and the stiffness, with one wait for the device."""
+        assert step.error_ratio is not None
+        read, watch = self._course.read, self._watch
+        others = [] if watch is None else watch.readings(step)
+        others += [] if step.stiffness is None else [step.stiffness]
+        ratio, *values = read.several(step.error_ratio, *others) if others else (read(step.error_ratio),)
+        stiffness = None if step.stiffness is None else values.pop()
+        return ratio if watch is None else max(
+            ratio, float(watch.judge(step, float(ratio), values))
+        ), stiffness
 
     @property
     def _is_given_first_step(self) -> bool:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import Course
+from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, blaming
 from nodeflow.ode.field.layer_state import Layers
 from nodeflow.ode.field.state import Layout, is_true
@@ -170,9 +171,11 @@ class BackwardSolve:
         )
 
     def _norm(self, members: tuple[Tensor, ...]) -> Tensor:
-        # The seminorm (Kidger et al., 2021) leaves out the gradients, since nothing depends on them.
-        sizes = [self.forward.stepper.tolerance.norm(member) for member in members[:2]]
-        return largest(sizes if self.plan.seminorm else [*sizes, *map(rms, members[2:])])
+        # The seminorm (Kidger et al., 2021) leaves out the gradients, since nothing depends on them. Near
+        # rest, they alone show the error.
+        own = largest([self.forward.stepper.tolerance.norm(member) for member in members[:2]])
+        everything = largest([own, *map(rms, members[2:])])
+        return own.where(own >= Suspicion.rests_above, everything) if self.plan.seminorm else everything
 
     def _levels(self, levels: Levels, device: torch.device) -> Levels:
         """Tolerances for the augmented state: the state's own for z and a, and the tightest for the rest."""

@@ -2,15 +2,18 @@
 
 import ctypes
 import math
+from collections.abc import Sequence
 from time import perf_counter
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nodeflow.ode.errors import blaming
+from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
+from nodeflow.ode.gradients.tangent import direction, first_direction, ranks_of
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
 from nodeflow.ode.native.runtime.machine import Machine, built_loop
@@ -19,7 +22,7 @@ from nodeflow.ode.native.runtime.structures import PROGRESS, Job, Pointers, Stat
 from nodeflow.ode.native.scope import check_scope
 from nodeflow.ode.native.timetable import Timetable
 from nodeflow.ode.native.trace.follower import Point
-from nodeflow.ode.native.trace.program import Program
+from nodeflow.ode.native.trace.program import Derivatives, Program
 from nodeflow.ode.native.trace.recognition import recognise
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Solution, Stats
@@ -40,23 +43,23 @@ class NativeSolve:
         self._start = layout.pack(problem.z0)
         self._times = Timetable(problem.t, plan, self._start)
         self._progress = np.zeros(layout.batch.numel(), PROGRESS)
+        self._surroundings = list(reachable(problem.f, *problem.args))
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         problem, plan, start, times = self._problem, self._plan, self._start, self._times.outputs
-        autograd, stiff = torch.is_grad_enabled(), plan.stepping.stiff_name is not None
-        program, captured = recognise(
-            problem.f, problem.args, Point(times[0], start, self._layout, autograd, stiff)
-        )
-        if plan.as_written and program.changes_state:
-            raise NotWorthCompiling("it changes the state in place")
-        loop = built_loop(program, start.dtype, problem.f, captured)
-        differentiable = autograd and (start.requires_grad or bool(program.differentiated))
-
         z = start.new_empty(start.shape if problem.end_only else (len(times), *start.shape))
-        tensors = [_in_order(x) for x in (start, *captured)]
-        job = self._job(program, tensors, z, differentiable)
-        machine = Machine(loop, job, self._pointers)
-        self._run(machine, z)
+        wanted = Derivatives(torch.is_grad_enabled(), plan.stepping.stiff_name is not None)
+        program, captured = self._recognise(wanted)
+        differentiable = wanted.gradient and (start.requires_grad or bool(program.differentiated))
+        # Few solves measure their gradient's error, so the code for that is built when the first one does.
+        machine = None if program.with_tangent else self._run(program, captured, z, differentiable)
+        if machine is None:
+            program.with_tangent = True
+            program, captured = self._recognise(wanted._replace(tangent=True))
+            machine = self._run(program, captured, z, differentiable, self._directions(program, captured))
+            assert machine is not None
+
+        job = machine.job
         stats, step_times = self._stats(job), self._step_times(job)
         if differentiable:
             bare = Problem(
@@ -75,6 +78,49 @@ class NativeSolve:
         warm_step = None if plan.per_sample else float(self._progress["warm_step"][0]) or None
         return Solution(self._layout.unpack(z), step_times, stats), warm_step
 
+    def _recognise(self, wanted: Derivatives) -> tuple[Program, list[Tensor]]:
+        point = Point(self._times.outputs[0], self._start, self._layout, wanted)
+        return recognise(self._problem.f, self._problem.args, self._surroundings, point)
+
+    def _directions(self, program: Program, captured: list[Tensor]) -> list[Tensor]:
+        """The tangent's first value, and then how each differentiated tensor moves."""
+        ranks, batch = ranks_of(self._surroundings), self._layout.batch
+        tensors = (captured[i] for i in program.differentiated)
+        return [
+            first_direction(self._layout),
+            *(direction(x.shape, x.dtype, ranks.get(x, -1), batch) for x in tensors),
+        ]
+
+    def _run(
+        self,
+        program: Program,
+        captured: list[Tensor],
+        z: Tensor,
+        differentiable: bool,
+        directions: Sequence[Tensor] = (),
+    ) -> Machine | None:
+        """Fill `z`. Returns None if that takes a tangent, which `program` lacks."""
+        loop = built_loop(program, z.dtype, self._problem.f, captured)
+        tensors = [_in_order(x) for x in (self._start, *captured, *directions[1:])]
+        machine = Machine(loop, self._job(program, tensors, z, differentiable), self._pointers)
+        machine.job.first_direction = directions[0].data_ptr() if directions else None
+        try:
+            status = machine.forward()
+            if status not in (Status.DONE, Status.NEEDS_TANGENT):
+                self._fail(status, machine.job.failed_row, z if self._problem.end_only else z[0])
+        except BaseException:
+            machine.release()  # a traceback would keep it
+            raise
+        return machine if status == Status.DONE else None
+
+    def _fail(self, status: int, row: int, reached: Tensor) -> NoReturn:
+        if status == Status.FAULT:
+            raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
+        if status == Status.OUT_OF_MEMORY:
+            raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
+        with blaming(self._problem.block):
+            raise self._times.failure(status, row, self._progress[row], reached)
+
     def _job(self, program: Program, tensors: list[Tensor], z: Tensor, differentiable: bool) -> Job:
         """`tensors` are the first state and the captured ones."""
         plan, pointers, sizes, times = self._plan, self._pointers, self._layout.sizes, self._times
@@ -86,8 +132,7 @@ class NativeSolve:
             job.stops = pointers.to_table(times.grid)
         else:
             self._set_tolerances(job)
-        if not plan.per_sample and self._problem.warm_step:
-            self._progress["size"] = self._problem.warm_step
+        self._progress["size"] = (not plan.per_sample and self._problem.warm_step) or 0.0
         z0, *captured = map(Tensor.data_ptr, tensors)
         job.z0, job.z, job.tensors = z0, z.data_ptr(), pointers.to_array("Q", [program.constants, *captured])
         job.progress = pointers.to_table(self._progress).values
@@ -111,23 +156,6 @@ class NativeSolve:
                 )
             else:
                 setattr(job, f"same_{name}", level)
-
-    def _run(self, machine: Machine, z: Tensor) -> None:
-        try:
-            status = machine.forward()
-            if status == Status.FAULT:
-                raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
-            if status == Status.OUT_OF_MEMORY:
-                raise MemoryError(
-                    "The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints."
-                )
-            if status != Status.DONE:
-                row, reached = machine.job.failed_row, z if self._problem.end_only else z[0]
-                with blaming(self._problem.block):
-                    raise self._times.failure(status, row, self._progress[row], reached)
-        except BaseException:
-            machine.release()  # a traceback would keep it
-            raise
 
     def _stats(self, job: Job) -> Stats:
         accepted, rejected = self._progress["accepted"].tolist(), self._progress["rejected"].tolist()

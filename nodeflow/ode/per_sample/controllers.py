@@ -15,6 +15,7 @@ from nodeflow.ode.control.adaptive import (
 from nodeflow.ode.control.failures import Progress, in_sample, non_finite_fixed_step
 from nodeflow.ode.control.first_step import first_step_size
 from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.control.gradient_watch import GradientWatch
 from nodeflow.ode.errors import MaxStepsError, SolverError
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.per_sample.clock import Moments, Rows
@@ -43,6 +44,7 @@ class SampleAdaptiveController:
         self._stop = stepper.clock.stops[:, 0]
         self._rounds = 0  # and so the attempts of every sample that is still running
         self._evidence = None if stepper.switch is None else Evidence(stepper.switch)
+        self._watch = GradientWatch.of(settings.suspicion, stepper, _read)
 
     def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
         settings, stop, running = self._settings, self._stop, self._clock.running(t)
@@ -71,7 +73,13 @@ class SampleAdaptiveController:
 
     def accepts(self, step: Step) -> bool:
         assert step.error_ratio is not None
-        ratio, *stiffness = _read(step.error_ratio, *([] if step.stiffness is None else [step.stiffness]))
+        motion = [] if self._watch is None else self._watch.readings(step)
+        ratio, *others = _read(
+            step.error_ratio, *motion, *([] if step.stiffness is None else [step.stiffness])
+        )
+        stiffness = others[len(motion) :]
+        if self._watch is not None:
+            ratio = np.maximum(ratio, self._watch.judge(step, ratio, others[: len(motion)]))
         size = np.abs(step.t1 - step.t0)
         accepted, rejected = (size > 0) & (ratio <= 1), (size > 0) & (ratio > 1)
         self._rounds += 1

@@ -72,6 +72,7 @@ class Stepper:
     compiled: CompiledField | None = None
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
     switch: Switch | None = None  # from `tableau` to a stiff method
+    tangent: Any = None  # a `Tangent`, where the steps are to serve a gradient
     evaluations: int = 0
 
     def __post_init__(self) -> None:

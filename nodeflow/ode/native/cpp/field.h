@@ -15,6 +15,10 @@ using Bytes = char* __restrict;
 #define CURVATURE \
     static void curvature(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, \
                           void* __restrict grad_z, void* const* sums)
+#define PUSH_FORWARD static void push_forward(WORKSPACE, const void* tangent, void* __restrict change)
+#define PUSH_JACOBIAN \
+    static void push_jacobian(WORKSPACE, const void* tangent, const void* along_z, const void* along_t, \
+                              void* __restrict change)
 
 struct Field {
     Index fixed_bytes, tape_bytes, scratch_bytes;
@@ -29,6 +33,10 @@ struct Field {
     // and the gradient of its scalar product with (along_z, along_t).
     void (*curvature)(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, void* grad_z,
                       void* const* sums);
+    // Only once a solve has needed them: how the slope changes as z moves by `tangent` and each tensor in its
+    // own direction, and for a stiff method how the Jacobian's product with (along_z, along_t) does.
+    void (*push_forward)(WORKSPACE, const void* tangent, void* change);
+    void (*push_jacobian)(WORKSPACE, const void* tangent, const void* along_z, const void* along_t, void* change);
 };
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))

@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from nodeflow.ode.native.codegen.graph import c_type
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.runtime import build
-from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status
+from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status, Suspicion
 from nodeflow.ode.native.trace.program import Program
 
 _MOST_BUILDS = 32  # of one field, which then meets a new shape in every batch
@@ -95,5 +95,5 @@ def _count_build(program: Program, f: Callable[..., Any], captured: Sequence[Ten
 def _declared(loop: Any) -> Any:
     loop.forward.argtypes = loop.release.argtypes = [c_void_p]
     loop.backward.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_int64]
-    assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, Method, Control))) + PROGRESS.itemsize
+    assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, Method, Control, Suspicion))) + PROGRESS.itemsize
     return loop

@@ -14,7 +14,7 @@ from nodeflow.ode.control.adaptive import (
 )
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
-from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
+from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers, Suspicion
 from nodeflow.ode.per_sample.controllers import ASTRAY_RATIO
 from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
@@ -44,6 +44,8 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         )
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
+        if suspicion := stepping.control.suspicion:
+            job.suspicion = pointers.to(Suspicion(**vars(suspicion)))
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
     job.jumps = pointers.to_times(sorted(stepping.jumps.times))
     job.jumps_everywhere = stepping.jumps.everywhere

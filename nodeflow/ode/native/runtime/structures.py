@@ -33,6 +33,13 @@ class Control(ctypes.Structure):
     )
 
 
+class Suspicion(ctypes.Structure):
+    _fields_ = _fields(
+        ("level wakes_below rests_above least_swing most_swing too_good", c_double),
+        ("always vouches_for", c_int64),
+    )
+
+
 class Times(ctypes.Structure):
     _fields_ = _fields(("values", c_void_p), ("count", c_int64))
 
@@ -42,7 +49,7 @@ PROGRESS = np.dtype(_fields(("t size warm_step", np.float64), ("accepted rejecte
 
 class Job(ctypes.Structure):
     _fields_ = _fields(
-        ("field explicit_method stiff_method control", c_void_p),
+        ("field explicit_method stiff_method control suspicion", c_void_p),
         ("stops jumps", Times),
         ("jumps_everywhere rows members", c_int64),
         ("member_sizes rtol atol", c_void_p),
@@ -51,7 +58,7 @@ class Job(ctypes.Structure):
         ("end_only", c_int64),
         ("budget", c_double),
         ("max_checkpoints slice", c_int64),
-        ("tensors z0 z progress", c_void_p),
+        ("tensors z0 first_direction z progress", c_void_p),
         ("failed_row evaluations saved_bytes", c_int64),
         ("grid", Times),
         ("solve", c_void_p),
@@ -59,7 +66,7 @@ class Job(ctypes.Structure):
 
 
 class Status(IntEnum):
-    DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY = range(7)
+    DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY, NEEDS_TANGENT = range(8)
 
 
 class Pointers:

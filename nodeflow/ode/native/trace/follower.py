@@ -18,7 +18,7 @@ from nodeflow.ode.field.inference import needs_autograd
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey, Encoder, returned, tensors_in
-from nodeflow.ode.native.trace.program import Program, program_of
+from nodeflow.ode.native.trace.program import Derivatives, Program, program_of
 from nodeflow.ode.native.trace.rehearsal import Rehearsal
 from nodeflow.ode.torch_internals import map_tensors
 
@@ -32,8 +32,7 @@ class Point(NamedTuple):
     t: np.ndarray  # of each clock
     z: Tensor  # packed
     layout: Layout
-    differentiable: bool
-    jacobian: bool
+    derivatives: Derivatives
 
 
 class _Node(dict[Hashable, Any]):
@@ -102,7 +101,7 @@ class Follower(TorchFunctionMode):
             rehearsal = self._rehearsal = self._rehearsal or self._catch_up()
             rehearsal.make(key)
             if key[0] is returned:
-                return program_of(self._calls, rehearsal, self._point.differentiable)
+                return program_of(self._calls, rehearsal, self._point.derivatives)
         except Refusal as refusal:
             return str(refusal)
         except RuntimeError as error:
@@ -113,11 +112,11 @@ class Follower(TorchFunctionMode):
 
     def _catch_up(self) -> Rehearsal:
         _Tree.branches += 1
-        t, z, layout, differentiable, jacobian = self._point
-        with torch.set_grad_enabled(differentiable or jacobian):
+        t, z, layout, (gradient, jacobian, _) = self._point
+        with torch.set_grad_enabled(gradient or jacobian):
             time = torch.from_numpy(t.copy()).to(z.dtype).view(layout.batch).requires_grad_(jacobian)
             rehearsal = Rehearsal(
-                time, z.detach().requires_grad_(differentiable or jacobian), layout, self.captured
+                time, z.detach().requires_grad_(gradient or jacobian), layout, self.captured
             )
         for key in self._calls[:-1]:
             rehearsal.make(key)
@@ -127,7 +126,7 @@ class Follower(TorchFunctionMode):
 def _root(point: Point) -> _Node:
     layout = point.layout
     key = (
-        *point[3:],
+        point.derivatives,
         layout.is_tuple,
         layout.batch,
         *layout.shapes,

@@ -3,18 +3,20 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nodeflow.ode.gradients.tangent import push_forward
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.codegen.independence import rows_are_independent
 from nodeflow.ode.native.codegen.source import Routine, Source, write_source
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey
 from nodeflow.ode.native.trace.rehearsal import Rehearsal
-from nodeflow.ode.torch_internals import version_of
+
+Pairs = Sequence[tuple[Tensor, Tensor]]
 
 
 @dataclass(eq=False)
@@ -23,53 +25,100 @@ class Program:
     source: Source
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
-    changes_state: bool  # in place, which the compiled loop does not see
     field: int | None = None  # the address of its `Field`, once that is built
+    with_tangent: bool = False  # whether a solve of this field has had to measure its gradient's error
     failure: str = ""  # why it could not be
 
     def __post_init__(self) -> None:
         self.constants = ctypes.cast(ctypes.c_char_p(self.source.constants), ctypes.c_void_p).value or 0
 
 
-def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, differentiable: bool) -> Program:
-    """The derivatives are autograd's own, traced as the field was. If t needs one, so does the Jacobian."""
-    tracer, layout = rehearsal.tracer, rehearsal.layout
-    (t, t_value), (z, z_value) = rehearsal.t, rehearsal.z
-    with tracer.tracing():
-        slope = layout.pack(layout.assemble(rehearsal.result))
-    routines = {"evaluate": Routine({"t": t_value, "z": z_value}, {"slope": tracer.read(slope)})}
-    if layout.batch and not rows_are_independent(tracer.graph, [t_value, z_value], tracer.read(slope)):
-        raise Refusal("one sample's derivative may depend on another's state")
-    wanted = {i: x for i, (x, _) in enumerate(rehearsal.captured) if x.requires_grad and differentiable}
-    cotangent, cotangent_value = tracer.input(z)
+class Derivatives(NamedTuple):
+    """Which of them a solve needs."""
 
-    def gradients(
-        pairs: Sequence[tuple[Tensor, Tensor]], inputs: Sequence[Tensor], again: bool = False
-    ) -> Any:
+    gradient: bool
+    jacobian: bool
+    tangent: bool = False  # the program then takes a direction for each differentiated tensor too
+
+
+def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivatives) -> Program:
+    routines = _Routines(rehearsal)
+    if wanted.gradient:
+        routines.add_pull_back("pull_back", {}, [(routines.slope, routines.cotangent)])
+    if wanted.jacobian:
+        routines.add_jacobian(wanted.gradient)
+    directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
+    graph, tensors = rehearsal.tracer.graph, [value for _, value in rehearsal.captured]
+    return Program(
+        calls, write_source(graph, [*tensors, *directions], routines.all), routines.differentiated, graph.work
+    )
+
+
+class _Routines:
+    """The functions of `cpp/field.h`. The derivatives are autograd's own, traced as the field was."""
+
+    def __init__(self, rehearsal: Rehearsal) -> None:
+        self._tracer = tracer = rehearsal.tracer
+        self._captured, layout = [x for x, _ in rehearsal.captured], rehearsal.layout
+        self._t, self._z = rehearsal.t[0], rehearsal.z[0]
         with tracer.tracing():
+            self.slope = layout.pack(layout.assemble(rehearsal.result))
+        inputs, slope = self._values(t=self._t, z=self._z), tracer.read(self.slope)
+        if layout.batch and not rows_are_independent(tracer.graph, inputs.values(), slope):
+            raise Refusal("one sample's derivative may depend on another's state")
+        self.all = {"evaluate": Routine(inputs, {"slope": slope})}
+        self.differentiated: list[int] = []
+        self.cotangent, self._along_z, self._along_t = (
+            tracer.input(x)[0] for x in (self._z, self._z, self._t)
+        )
+
+    def add_pull_back(self, name: str, inputs: dict[str, Value], pairs: Pairs) -> None:
+        wanted = [i for i, x in enumerate(self._captured) if x.requires_grad]
+        grad_z, *grads = self._gradients(pairs, [self._z, *(self._captured[i] for i in wanted)])
+        found = {
+            i: self._tracer.read(grad) for i, grad in zip(wanted, grads, strict=True) if grad is not None
+        }
+        self.differentiated += [i for i in found if i not in self.differentiated]
+        sums = {f"sums[{self.differentiated.index(i)}]": grad for i, grad in found.items()}
+        self.all[name] = Routine(
+            inputs | self._values(cotangent=self.cotangent), self._values(grad_z=grad_z), sums
+        )
+
+    def add_jacobian(self, with_curvature: bool) -> None:
+        by_z, by_t = self._gradients([(self.slope, self.cotangent)], [self._z, self._t], again=True)
+        self.all["jacobian_row"] = Routine(
+            self._values(cotangent=self.cotangent), self._values(grad_z=by_z, grad_t=by_t)
+        )
+        if with_curvature:
+            inputs = self._values(along_z=self._along_z, along_t=self._along_t)
+            self.add_pull_back("curvature", inputs, [(by_z, self._along_z), (by_t, self._along_t)])
+
+    def add_tangent(self, with_jacobian: bool) -> list[Value]:
+        """Returns the directions of the differentiated tensors."""
+        inputs = [self._z, *(self._captured[i] for i in self.differentiated)]
+        moves, (tangent, *directions) = zip(*map(self._tracer.input, inputs), strict=True)
+        with self._tracer.tracing():
+            (change,) = push_forward([self.slope], inputs, moves)
+        self.all["push_forward"] = Routine({"tangent": tangent}, self._values(change=change))
+        if with_jacobian:
+            with self._tracer.tracing():
+                product = push_forward(
+                    [self.slope], [self._z, self._t], [self._along_z, self._along_t], create_graph=True
+                )
+                (change,) = push_forward(product, inputs, moves)
+            given = self._values(along_z=self._along_z, along_t=self._along_t) | {"tangent": tangent}
+            self.all["push_jacobian"] = Routine(given, self._values(change=change))
+        return list(directions)
+
+    def _gradients(self, pairs: Pairs, inputs: Sequence[Tensor], again: bool = False) -> Any:
+        with self._tracer.tracing():
             # With them in the sum, z and t have a gradient even if the field ignores them.
-            total = sum(((x * weight).sum() for x, weight in pairs), (0 * z).sum() + (0 * t).sum())
+            total = sum(
+                ((x * weight).sum() for x, weight in pairs), (0 * self._z).sum() + (0 * self._t).sum()
+            )
             return torch.autograd.grad(
                 total, inputs, retain_graph=True, create_graph=again, allow_unused=True
             )
 
-    def pull_back(inputs: dict[str, Value], pairs: Sequence[tuple[Tensor, Tensor]]) -> Routine:
-        grad_z, *grads = gradients(pairs, [z, *wanted.values()])
-        found = {i: tracer.read(grad) for i, grad in zip(wanted, grads, strict=True) if grad is not None}
-        differentiated.extend(i for i in found if i not in differentiated)
-        sums = {f"sums[{differentiated.index(i)}]": grad for i, grad in found.items()}
-        return Routine({"cotangent": cotangent_value, **inputs}, {"grad_z": tracer.read(grad_z)}, sums)
-
-    differentiated: list[int] = []
-    if differentiable:
-        routines["pull_back"] = pull_back({}, [(slope, cotangent)])
-    if t.requires_grad:
-        by_z, by_t = gradients([(slope, cotangent)], [z, t], again=True)
-        results = {"grad_z": tracer.read(by_z), "grad_t": tracer.read(by_t)}
-        routines["jacobian_row"] = Routine({"cotangent": cotangent_value}, results)
-        if differentiable:
-            (along_z, z_direction), (along_t, t_direction) = tracer.input(z), tracer.input(t)
-            directions = {"along_z": z_direction, "along_t": t_direction}
-            routines["curvature"] = pull_back(directions, [(by_z, along_z), (by_t, along_t)])
-    source = write_source(tracer.graph, [value for _, value in rehearsal.captured], routines)
-    return Program(calls, source, differentiated, tracer.graph.work, any(map(version_of, rehearsal.members)))
+    def _values(self, **tensors: Tensor) -> dict[str, Value]:
+        return {name: self._tracer.read(tensor) for name, tensor in tensors.items()}

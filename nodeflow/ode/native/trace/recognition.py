@@ -2,19 +2,18 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.follower import Follower, Point
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.native.trace.side_effects import PythonState
-from nodeflow.ode.torch_internals import has_hooks, own_buffers, saved_tensors_are_hooked
+from nodeflow.ode.step.stiff.jacobian import saving_plainly
+from nodeflow.ode.torch_internals import has_hooks, own_buffers
 
 _thread = threading.local()
 
@@ -25,16 +24,17 @@ def refuse_outer_field() -> None:
         raise Refusal("it solves an ODE itself")
 
 
-def recognise(f: Callable[..., Any], args: Sequence[Any], point: Point) -> tuple[Program, list[Tensor]]:
+def recognise(
+    f: Callable[..., Any], args: Sequence[Any], surroundings: list[object], point: Point
+) -> tuple[Program, list[Tensor]]:
     """The program, and the tensors that it reads."""
-    surroundings = list(reachable(f, *args))
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
     if has_hooks(modules):
         raise Refusal("one of its modules has hooks")
     state = PythonState(surroundings, (f, *args))
     _thread.following = True
     try:
-        with torch.set_grad_enabled(point.differentiable or point.jacobian), _without_saving_hooks():
+        with torch.set_grad_enabled(any(point.derivatives)), saving_plainly():
             first = Follower(point, may_trace=True)
             program = first.follow(f, args)
             if first.traced or not _are_among(first.captured, surroundings, modules):
@@ -56,10 +56,3 @@ def _are_among(tensors: list[Tensor], surroundings: list[object], modules: list[
     others = {id(tensor) for tensor in tensors if type(tensor) is not nn.Parameter}
     buffers = (buffer for module in modules for buffer in own_buffers(module).values())
     return not others or not others.difference(map(id, surroundings), map(id, buffers))
-
-
-def _without_saving_hooks() -> AbstractContextManager[object]:
-    """`torch.utils.checkpoint` counts saved tensors, and tracing would add some to its first pass only."""
-    if saved_tensors_are_hooked():
-        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    return nullcontext()

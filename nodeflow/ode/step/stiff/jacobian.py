@@ -56,7 +56,7 @@ def linearise(evaluate: Evaluate, t: Tensor, z: Tensor, differentiable: bool) ->
         with without_autocast(z.device.type):
             jacobian = torch.vmap(pull_back, out_dims=1)(_units(slope))[0]
     else:
-        with torch.enable_grad(), _saving_plainly():
+        with torch.enable_grad(), saving_plainly():
             slope = slope_at(point.requires_grad_())
             with without_autocast(z.device.type):
                 jacobian = _jacobian(slope, point, differentiable)
@@ -99,8 +99,8 @@ def _units(slope: Tensor) -> Tensor:
     return torch.eye(unknowns, dtype=slope.dtype, device=slope.device).unsqueeze(1).expand(-1, systems, -1)
 
 
-def _saving_plainly() -> AbstractContextManager[object]:
-    """Under `torch.utils.checkpoint`, each backward pass here would otherwise run the whole solve again."""
+def saving_plainly() -> AbstractContextManager[object]:
+    """Under `torch.utils.checkpoint`, a backward pass inside the solve would run all of it again."""
     if saved_tensors_are_hooked():
         return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     return nullcontext()

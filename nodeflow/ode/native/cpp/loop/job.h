@@ -18,6 +18,11 @@ struct Control {
     Index stiff_steps, calm_steps;
 };
 
+struct Suspicion {
+    double level, wakes_below, rests_above, least_swing, most_swing, too_good;
+    Index always, vouches_for;
+};
+
 struct Times {
     const double* values;
     Index count;
@@ -29,12 +34,13 @@ struct Progress {
     Index accepted, rejected, stiff;
 };
 
-enum Status : Index { DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY };
+enum Status : Index { DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY, NEEDS_TANGENT };
 
 struct Job {
     const Field* field;
     const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
     const Control* control;                        // null for fixed steps
+    const Suspicion* suspicion;                    // null if no step's gradient is measured
     Times stops, jumps;                            // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
@@ -50,7 +56,7 @@ struct Job {
     Index slice;    // after so many steps, Python gets the chance to interrupt
 
     const void* const* tensors;
-    const void* z0;
+    const void *z0, *first_direction;
     void* z;  // the outputs; after a failure, the first is the state reached
     Progress* progress;
 

@@ -106,6 +106,17 @@ private:
         for (Index r = 0; r < system.rows; ++r) factors(memory, r).factorise();
     }
 
+    void push_stage(Index i, char* memory, const Real* tangent, Real* changes) override {
+        Real* change = changes + i * system.padded;
+        for (Index r = 0; r < system.rows; ++r) by_time[r] = Real(method.d[i]);
+        system.field.push_jacobian(system.fixed, memory, system.scratch, system.fault, tangent,
+                                   stages + i * system.padded, by_time, part);
+        coupling[i].into(change, change, nullptr, changes);
+        for (Index j = 0; j < system.padded; j += lanes)
+            at(change, j) = Real(method.gamma) * (at(change, j) + at(system.h, j) * at(part, j));
+        for (Index r = 0; r < system.rows; ++r) factors(memory, r).solve(change + r * system.width);
+    }
+
     void pull_back_stages(const Span*, char* memory, const Adjoint&, bool) override {
         const Index padded = system.padded;
         for (Index i = method.stages - 1; i >= 0; --i) {

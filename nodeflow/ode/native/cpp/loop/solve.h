@@ -2,6 +2,7 @@
 #pragma once
 #include "aca.h"
 #include "first_step.h"
+#include "gradient_watch.h"
 #include "rosenbrock.h"
 #include "runge_kutta.h"
 
@@ -11,9 +12,9 @@ class Solve {
 public:
     explicit Solve(Job& job)
         : system(job), job(job), explicit_stepper(make<RungeKutta>(job.explicit_method)),
-          stiff_stepper(make<Rosenbrock>(job.stiff_method)), aca(system, most_memory()), z(system.states(1)),
+          stiff_stepper(make<Rosenbrock>(job.stiff_method)), aca(system, most_memory()), watch(system), z(system.states(1)),
           slope(system.states(1)), fresh_slope(system.states(1)), spans(system.arena.zeros<Span>(system.rows)),
-          rows(system.arena.zeros<Row>(system.rows)) {
+          rows(system.arena.zeros<Row>(system.rows)), ratios(system.arena.zeros<double>(system.rows)) {
         copy(z, (const Real*)job.z0, system.size);
         for (Index r = 0; r < system.rows; ++r) {
             rows[r].next_output = 1, rows[r].t0 = system.clocks[r].t;
@@ -57,9 +58,11 @@ private:
     RungeKutta* const explicit_stepper;
     Rosenbrock* const stiff_stepper;
     Aca aca;
+    GradientWatch watch;
     Real *const z, *const slope, *const fresh_slope;
     Span* const spans;
     Row* const rows;
+    double* const ratios;
     Index running = 0, grid_capacity = 0;
     double* grid = nullptr;
 
@@ -122,18 +125,20 @@ private:
     // Afterwards only the accepted rows move in `spans`. Returns whether there are any.
     bool judge(Stepper& stepper, char* memory) {
         const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves()) ratios[r] = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
+        if (job.suspicion && job.budget >= 0) watch.judge(stepper, spans, z, slope, memory, ratios);
         const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
         if (may_change_over) explicit_stepper->compare_last_stages(z);
         bool any = false, astray = false;
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
-            const double ratio = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
             job.failed_row = r;
-            if (system.clocks[r].accepts(job, spans[r].t1, ratio, stepper.method.error_order)) {
+            if (system.clocks[r].accepts(job, spans[r].t1, ratios[r], stepper.method.error_order)) {
                 any = true;
                 if (may_change_over) system.clocks[r].note_stiffness(*job.control, explicit_stepper->stiffness(r));
             } else {
-                spans[r].t1 = spans[r].t0, astray |= ratio > job.control->astray_ratio;
+                spans[r].t1 = spans[r].t0, astray |= ratios[r] > job.control->astray_ratio;
             }
         }
         // A row that went astray may have left infinities on the tapes that its batch mates keep.
@@ -206,7 +211,7 @@ private:
 
 // Python repeats `forward` and `backward` while they return PAUSED, and may `release` the solve at any time.
 
-EXPORTED Index job_bytes() { return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Progress); }
+EXPORTED Index job_bytes() { return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Suspicion) + sizeof(Progress); }
 
 EXPORTED void release(Job* job) {
     delete (Solve*)job->solve;

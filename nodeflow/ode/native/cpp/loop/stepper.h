@@ -28,6 +28,21 @@ public:
         return work;
     }
 
+    // The derivative of the step that was just taken. Returns its error estimate, in units of the tolerance.
+    const Real* push_forward(char* memory, const Real* tangent, const Real* first_change, Real* ahead) {
+        Real* changes = grads;  // which only the backward pass needs
+        for (Index i = 0; i < method.stages; ++i) {
+            Real* change = changes + i * system.padded;
+            if (i == 0) copy(change, first_change, system.padded);
+            else to_state[i].into(work, tangent, system.h, changes), system.push_forward(tape(memory, i), work, change);
+            push_stage(i, memory, tangent, changes);
+        }
+        solution.into(ahead, tangent, system.h, changes);
+        error.into(work, nullptr, system.h, changes);
+        system.scale(work, tangent, ahead);
+        return work;
+    }
+
     void write_outputs(const Span* spans, const Real* z0, Real* outputs) {
         const Index padded = system.padded, width = system.width;
         for (Index p = 0; p < method.powers; ++p) polynomial[p].into(powers + p * padded, nullptr, system.h, stages);
@@ -83,6 +98,9 @@ protected:
 
     // Fills the stages' part of `grads`, and leaves the gradient of the first slope in `work`.
     virtual void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint, bool has_outputs) = 0;
+
+    // From the change of a stage's slope to that of the stage, where they differ.
+    virtual void push_stage(Index, char*, const Real*, Real*) {}
 
     char* tape(char* memory, Index stage) const { return memory + stage * system.tape_bytes; }
 

@@ -18,6 +18,7 @@ struct System {
     Controller* const clocks;
     Real *const t, *const h, *const rtol, *const atol;
     char *const fixed, *const scratch;
+    const Real* const first_direction = (const Real*)job.first_direction;
     void* const* sums = nullptr;
     bool fault = false;
 
@@ -45,6 +46,9 @@ struct System {
     }
     void pull_back(char* tape, const Real* cotangent, Real* grad_z) {
         field.pull_back(fixed, tape, scratch, fault, cotangent, grad_z, sums);
+    }
+    void push_forward(char* tape, const Real* tangent, Real* change) {
+        field.push_forward(fixed, tape, scratch, fault, tangent, change);
     }
 
     __attribute__((noinline)) void set_steps(const Span* spans) {

@@ -1,0 +1,137 @@
+"""The solution's derivative in one fixed direction, whose error stands for that of the gradient."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nodeflow.ode.field.function import without_autocast
+from nodeflow.ode.field.state import Layout
+from nodeflow.ode.gradients.graph import edge_of, sealed, walk
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.stiff.jacobian import saving_plainly
+from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.torch_internals import own_parameters
+
+
+class AutogradTangent:
+    """It follows the dynamics, so a fast mode that has decayed stops limiting the steps."""
+
+    def __init__(self, surroundings: list[object], layout: Layout) -> None:
+        self._surroundings, self._layout = surroundings, layout
+        self._value: Tensor | None = None
+        self._ahead = torch.empty(0)
+        self._failed = False
+
+    def ratio(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Tensor:
+        start = first_direction(self._layout).to(step.z0.device).expand_as(step.z0)
+        self._value = self._ahead = start = self._where(carried, self._value, start)
+        try:
+            if not self._failed:
+                self._ahead, error = self._push_forward(stepper, step, rows, start)
+                with torch.no_grad():
+                    return stepper.tolerance.ratio(error, start, self._ahead)
+        except RuntimeError as fault:
+            self._failed = True
+            warnings.warn(
+                "The field has no second derivative, so the error of its gradient cannot be measured. Near "
+                f"rest the steps may be too long for it: set max_step. ({str(fault).splitlines()[0]})",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return torch.full_like(step.error_ratio, math.nan)  # type: ignore[arg-type]
+
+    def keep(self, rows: Any) -> None:
+        assert self._value is not None
+        self._value = self._where(rows, self._ahead, self._value)
+
+    def _where(self, rows: Any, first: Tensor | None, second: Tensor) -> Tensor:
+        if first is None or not np.any(rows):
+            return second
+        return torch.where(self._layout.spread(torch.as_tensor(rows, device=second.device)), first, second)
+
+    def _push_forward(self, stepper: Stepper, step: Step, rows: Any, start: Tensor) -> Sequence[Tensor]:
+        """The derivatives of the step's end and of its error estimate, as the gradient of their gradient."""
+        z0 = step.z0.detach().requires_grad_()
+        t0, t1 = (
+            (step.t0, np.where(rows, step.t1, step.t0))
+            if self._layout.batch
+            else map(float, (step.t0, step.t1))
+        )
+        buffers, twin = stepper.layers.snapshot(), copy(stepper)
+        twin.tolerance, twin.trace_error = _Unmeasured(stepper.tolerance), True
+        twin.compiled = twin.switch = None
+        try:
+            with torch.enable_grad(), saving_plainly():
+                again = twin.attempt(t0, t1, z0, twin.first_slope(t0, z0))
+                assert again.error_ratio is not None
+                results = [again.z1, again.error_ratio]
+                ranks = ranks_of(self._surroundings)
+                edges = {edge_of(tensor): tensor for tensor in ranks}
+                used = [edges[edge] for edge in walk(results, edges.__contains__)[1] if edge in edges]
+                moves = [direction(x.shape, x.dtype, ranks[x], self._layout.batch).to(x.device) for x in used]
+                with sealed(used), without_autocast(z0.device.type):
+                    return push_forward(results, [z0, *used], [start, *moves])
+        finally:
+            buffers.restore()
+            stepper.evaluations = twin.evaluations
+
+
+class _Unmeasured(Tolerance):
+    """Gives the error estimate itself in place of its size."""
+
+    def __init__(self, tolerance: Tolerance) -> None:
+        vars(self).update(vars(tolerance))
+
+    def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
+        return error
+
+
+def push_forward(
+    results: Sequence[Tensor], inputs: Sequence[Tensor], moves: Sequence[Tensor], create_graph: bool = False
+) -> Sequence[Tensor]:
+    """The Jacobian-vector product, as the gradient of a vector-Jacobian product by its vector."""
+    weights = [torch.ones_like(result, requires_grad=True) for result in results]
+    grads = torch.autograd.grad(_dot(results, weights), inputs, create_graph=True, allow_unused=True)
+    pairs = [(grad, move) for grad, move in zip(grads, moves, strict=True) if grad is not None]
+    total = _dot(*zip(*pairs, *((weight, 0) for weight in weights), strict=True))
+    return torch.autograd.grad(total, weights, retain_graph=True, create_graph=create_graph)
+
+
+def _dot(left: Iterable[Tensor], right: Iterable[Any]) -> Any:
+    return sum((x.conj() * y).sum().real for x, y in zip(left, right, strict=True))
+
+
+def ranks_of(surroundings: Sequence[object]) -> dict[Tensor, int]:
+    """A number for each tensor around a field that needs a gradient, which is the same in every engine."""
+
+    def tensors() -> Iterator[object]:
+        for found in surroundings:
+            yield from own_parameters(found).values() if isinstance(found, nn.Module) else (found,)
+
+    wanted = (x for x in tensors() if isinstance(x, Tensor) and x.requires_grad and x.layout == torch.strided)
+    return {tensor: rank for rank, tensor in enumerate(dict.fromkeys(wanted), 1)}
+
+
+def first_direction(layout: Layout) -> Tensor:
+    """For one row of the packed state."""
+    shape = torch.Size([sum(layout.sizes)]) if layout.is_tuple else layout.row_shapes[0]
+    return direction(shape, layout.dtype, 0, torch.Size())
+
+
+@lru_cache(maxsize=256)
+def direction(shape: torch.Size, dtype: torch.dtype, rank: int, batch: torch.Size) -> Tensor:
+    """Entries of about 1 without a pattern. A tensor with a row for each sample has the same in every row."""
+    own = shape[1:] if batch and shape[:1] == batch else shape
+    k = np.arange(own.numel()).reshape(own)
+    # The golden ratio keeps the tensors' sizes well apart, or their effects could cancel, as in goal - z.
+    sizes = 0.5 + (k * math.sqrt(2) + rank * (math.sqrt(5) - 1) / 2) % 1
+    entries = sizes * np.where((k + rank) ** 2 * math.sqrt(3) % 1 < 0.5, 1, -1)
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.asarray(entries)).to(dtype).expand(shape).contiguous()

@@ -1,0 +1,168 @@
+"""Gradients where the state's error says nothing about theirs, against closed forms."""
+
+import gc
+import math
+
+import pytest
+import torch
+from scipy.integrate import quad
+from torch import nn
+
+from benchmarks.solvers.workloads import build
+from nodeflow import ODEBlock, Solver, odeint, solve
+from tests.ode.native.comparison import assert_as_python
+from tests.ode.reference import Mlp, all_modes, assert_same, gradients
+
+ENGINES = pytest.mark.parametrize("compiled", [False, True], ids=["python", "compiled-native"])
+
+
+def slope_of(field, z0, end, value, solver):
+    """The derivative of the first element of z(end) by the field's one parameter."""
+    parameter = torch.tensor(value, requires_grad=True)
+    solution = solve(field, torch.tensor(z0), [0, end], solver, (parameter,))
+    assert (solution.stats.engine != "python") == solver.compile
+    return torch.autograd.grad(solution.z[-1].flatten()[0], parameter)[0].item()
+
+
+def relaxing(t, z, goal):
+    return 2 * (goal - z)
+
+
+def wiggling(t, z, w):
+    return 1 + w * (9 * z).sin()
+
+
+def falling(t, z, w):
+    return torch.stack([z[1], w * (5 * t).cos() - 9.81])
+
+
+def wiggle_slope(w):
+    """From the time that z takes to get anywhere, which is an integral."""
+    end = solve(wiggling, torch.zeros(()), [0, 3], Solver(rtol=1e-12, atol=1e-12), (w,)).z[-1].item()
+    integral, _ = quad(lambda z: math.sin(9 * z) / (1 + w * math.sin(9 * z)) ** 2, 0, end, limit=200)
+    return integral * (1 + w * math.sin(9 * end))
+
+
+@all_modes
+@pytest.mark.parametrize("value", [0.0, 1e-9, 1e-6, 1e-3])
+def test_the_gradient_at_rest_and_near_it(mode, value):
+    assert slope_of(relaxing, [0.0], 6, value, Solver(**mode)) == pytest.approx(1 - math.exp(-12), rel=1e-4)
+    assert slope_of(wiggling, [0.0], 3, value, Solver(**mode)) == pytest.approx(wiggle_slope(value), rel=3e-3)
+
+
+@ENGINES
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("method", ["dopri5", "tsit5", "dopri8", "rk23", "heun_euler", "rodas5p", "auto"])
+def test_with_every_method(method, dtype, compiled):
+    torch.set_default_dtype(dtype)
+    solver = Solver(method, rtol=1e-4, atol=1e-4, compile=compiled)
+    assert slope_of(relaxing, [5.0], 6, 5.0, solver) == pytest.approx(1, rel=3e-3)
+    assert slope_of(wiggling, [0.0], 3, 0.0, solver) == pytest.approx(0.14357, rel=2e-2)
+
+
+@ENGINES
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_along_a_parabola(dtype, compiled):
+    torch.set_default_dtype(dtype)
+    expected = (1 - math.cos(20)) / 25
+    assert slope_of(falling, [10.0, 1.0], 4, 0.0, Solver(compile=compiled)) == pytest.approx(
+        expected, rel=5e-3
+    )
+
+
+@ENGINES
+@pytest.mark.parametrize(
+    "settings", [{"first_step": 3}, {"max_step": 0.5}, {"step_times": [1, 1.001]}], ids=str
+)
+def test_however_the_steps_start_or_are_limited(settings, compiled):
+    solver = Solver(compile=compiled, **settings)
+    assert slope_of(wiggling, [0.0], 3, 1e-4, solver) == pytest.approx(wiggle_slope(1e-4), rel=3e-3)
+
+
+@ENGINES
+def test_a_state_that_comes_to_rest_later(compiled):
+    def field(t, z, w):
+        return torch.where(t < 1, 3 * (5 * t).cos(), w * (9 * t).sin()).expand_as(z)
+
+    expected = (math.cos(9) - math.cos(54)) / 9
+    assert slope_of(field, [0.0], 6, 0.0, Solver(jump_times=[1], compile=compiled)) == pytest.approx(
+        expected, rel=5e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"per_sample": True}, {"method": "rodas5p"}, {"max_checkpoints": 3}], ids=str
+)
+def test_a_network_whose_last_layer_starts_at_zero_in_both_engines(settings):
+    field, z0 = Mlp(), torch.randn(2, 3, requires_grad=True)
+    for parameter in field.net[-1].parameters():
+        nn.init.zeros_(parameter)
+    inputs = [z0, *field.parameters()]
+    # The field is its last layer times cos(t), and z stays where it is.
+    expected = gradients(z0 + field.net(z0) * math.sin(20), inputs)
+    assert_same(gradients(solve(field, z0, [0, 20], Solver(**settings)).z[-1], inputs), expected, 2e-3)
+    if "max_checkpoints" not in settings:
+        assert_as_python(field, z0, [0, 7, 20], inputs, tolerance=1e-7, **settings)
+
+
+def test_through_odeint_and_a_warm_block():
+    goal = torch.zeros((), requires_grad=True)
+    z = odeint(lambda t, z: relaxing(t, z, goal), torch.zeros(()), torch.tensor([0.0, 6.0]))
+    block = ODEBlock(relaxing, Solver(warm_start=True), (0, 6))
+    for end in (z[-1], *(block(torch.zeros(()), goal) for _ in range(8))):
+        assert torch.autograd.grad(end, goal)[0] == pytest.approx(1, rel=1e-4)
+
+
+@ENGINES
+def test_a_stiff_system_at_rest_takes_long_steps_once_its_tangent_has_settled(compiled):
+    goal = torch.zeros((), requires_grad=True)
+    solution = solve(
+        lambda t, z: 1e6 * (goal - z), torch.zeros(1), [0, 1e3], Solver("auto", compile=compiled)
+    )
+    assert solution.stats.accepted < 300
+    assert torch.autograd.grad(solution.z[-1], goal)[0] == pytest.approx(1, rel=1e-4)
+
+
+@all_modes
+def test_control_gradient_sees_a_fast_sensitivity_beside_an_ordinary_state(mode):
+    def field(t, z, w):
+        return w * (60 * t).cos() - z
+
+    expected = (math.cos(120) + 60 * math.sin(120) - math.exp(-2)) / 3601
+    assert slope_of(field, [1.0], 2, 0.0, Solver(**mode)) != pytest.approx(expected, rel=0.1)
+    assert slope_of(field, [1.0], 2, 0.0, Solver(**mode, control_gradient=True)) == pytest.approx(
+        expected, rel=1e-2
+    )
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"per_sample": True}, {"method": "auto"}, {"method": "rodas5p"}], ids=str
+)
+def test_control_gradient_takes_the_same_steps_in_both_engines(settings):
+    field, z0 = Mlp(), torch.randn(2, 3, requires_grad=True)
+    assert_as_python(field, z0, [0, 1, 3], [z0, *field.parameters()], control_gradient=True, **settings)
+
+
+@pytest.mark.parametrize("name", ["small", "orbit", "predator", "robertson"])
+def test_an_ordinary_solve_measures_no_gradient(name):
+    torch.set_default_dtype(torch.float32)
+    load = build(name)
+
+    def evaluations():
+        return solve(load.field, load.z0, load.t, Solver(load.method, load.rtol, load.atol)).stats.nfe_forward
+
+    assert evaluations() == torch.no_grad()(evaluations)()
+
+
+def test_measuring_leaves_no_trace_in_buffers_hooks_or_garbage():
+    field, z0, calls = Mlp(3, 8, nn.BatchNorm1d(8)), torch.randn(5, 3), []
+    field.net[0].weight.register_hook(calls.append)
+    gc.collect()
+    stats = solve(field, z0, [0, 1], Solver(control_gradient=True)).stats
+    assert (field.net[1].num_batches_tracked, calls, gc.collect()) == (1 + 6 * stats.accepted, [], 0)
+
+
+def test_a_field_without_a_second_derivative_is_warned_of():
+    w = torch.zeros(1, requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="set max_step"):
+        solve(lambda t, z: w * torch.cdist(z, torch.ones(1, 1)), torch.zeros(1, 1), [0, 1])
