@@ -53,7 +53,8 @@ class Solver:
         graph_budget_mb: ACA keeps the graphs of a solve's steps up to this many MiB, and replays the rest in
             the backward pass. 0 replays all. The gradient is the same for every budget.
         warm_start: An `ODEBlock` in training starts from the step size that its last solve found.
-        compile: Compile each whole step with `torch.compile`.
+        compile: Use the fastest engine that can run the solve: the whole of it as machine code, or else each
+            step through Inductor. `stats.engine` says which ran.
         min_step: Fail if the tolerances need a shorter step than this.
         max_step: Take no longer adaptive step than this.
         step_times: Times at which a step must end.

@@ -49,7 +49,11 @@ class AdaptiveController:
         self._previous_ratio = 1.0
         self._accepted = self._rejected = self._non_finite_in_a_row = 0
         self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
-        self._watch = GradientWatch.of(settings.suspicion, course.stepper, course.read.several)
+        self._watch = None
+        if settings.suspicion is not None and course.stepper.tangent is not None:
+            self._watch = GradientWatch(
+                settings.suspicion, course.stepper, course.read.several, bool(self._size)
+            )
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]
@@ -119,9 +123,13 @@ class AdaptiveController:
         others += [] if step.stiffness is None else [step.stiffness]
         ratio, *values = read.several(step.error_ratio, *others) if others else (read(step.error_ratio),)
         stiffness = None if step.stiffness is None else values.pop()
-        return ratio if watch is None else max(
-            ratio, float(watch.judge(step, float(ratio), values))
-        ), stiffness
+        if watch is not None:
+            of_gradient, its_stiffness = map(float, watch.judge(step, float(ratio), values))
+            ratio, stiffness = (
+                max(ratio, of_gradient),
+                None if stiffness is None else max(stiffness, its_stiffness),
+            )
+        return ratio, stiffness
 
     @property
     def _is_given_first_step(self) -> bool:

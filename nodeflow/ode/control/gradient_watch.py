@@ -59,8 +59,8 @@ def _largest(levels: Levels) -> float:
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
 
-    def ratio(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Tensor:
-        """Its error ratio in `step`, for some rows. It starts afresh in those where it was not `carried`."""
+    def measure(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Sequence[Tensor]:
+        """Its error ratio and stiffness in `step`, for some rows. It starts afresh where not `carried`."""
 
     def keep(self, rows: Any) -> None:
         """Move these rows on to the end of that step."""
@@ -69,19 +69,18 @@ class Tangent(Protocol):
 class GradientWatch:
     """It takes numbers, or arrays with an element for each sample."""
 
-    def __init__(self, settings: Suspicion, stepper: Stepper, read: Callable[..., Sequence[Any]]) -> None:
+    def __init__(
+        self, settings: Suspicion, stepper: Stepper, read: Callable[..., Any], given_start: bool
+    ) -> None:
         self._settings, self._stepper, self._read = settings, stepper, read
-        self._awake: Any = np.True_
+        # An estimated first step is short, so an error that shows is proof enough there.
+        self._first_limit = 1.0 if given_start or settings.always else settings.rests_above
+        self._awake: Any = np.False_
+        self._at_start: Any = np.True_
         self._carried: Any = np.False_
         self._vouched_size: Any = 0.0
         self._vouched_steps: Any = 0
         self._any_awake = True
-
-    @classmethod
-    def of(
-        cls, settings: Suspicion | None, stepper: Stepper, read: Callable[..., Any]
-    ) -> "GradientWatch | None":
-        return None if settings is None or stepper.tangent is None else cls(settings, stepper, read)
 
     def readings(self, step: Step) -> list[Tensor]:
         """What `judge` will probably need, to be read from the device along with the error ratio."""
@@ -91,30 +90,30 @@ class GradientWatch:
             else []
         )
 
-    def judge(self, step: Step, ratio: Any, motion: Sequence[Any]) -> Any:
-        """The error ratio of the step's gradient, or 0 where that was not measured."""
+    def judge(self, step: Step, ratio: Any, motion: Sequence[Any]) -> tuple[Any, Any]:
+        """The error ratio and the stiffness of the step's gradient, or 0 where they were not measured."""
         settings = self._settings
-        asleep = not self._any_awake and type(ratio) is float and ratio >= settings.wakes_below
+        asleep = not self._any_awake and type(ratio) is float and ratio > settings.wakes_below
         if asleep or not step.z1.requires_grad:
-            return 0.0
+            return 0.0, 0.0
         size, ratio = np.abs(np.asarray(step.t1) - np.asarray(step.t0)), np.asarray(ratio)
         passed = (size > 0) & (ratio <= 1)
-        watched = passed & (self._awake | (ratio < settings.wakes_below))
-        if not watched.any():
-            return 0.0
+        watched = passed & (
+            self._awake | (ratio <= np.where(self._at_start, self._first_limit, settings.wakes_below))
+        )
         vouched = (self._vouched_steps > 0) & (size <= 1.01 * self._vouched_size)
         suspect = watched & ~vouched
         if not settings.always and (suspect & ~self._carried).any():
             suspect &= self._carried | ~self._is_ordinary(ratio, *motion or self._read(*self._motion(step)))
 
-        own, tangent = 0.0 * size, self._stepper.tangent
+        own, stiffness, tangent = 0.0 * size, 0.0, self._stepper.tangent
         if suspect.any():
-            (own,) = self._read(tangent.ratio(self._stepper, step, suspect, self._carried))
+            own, stiffness = self._read(*tangent.measure(self._stepper, step, suspect, self._carried))
             suspect &= np.isfinite(own)  # no step size mends a derivative that does not exist
-            own = np.where(suspect, own, 0.0)
+            own, stiffness = np.where(suspect, [own, stiffness], 0.0)
             tangent.keep(suspect & (own <= 1))
         self._note(passed & (own <= 1), watched, suspect, vouched, size, ratio, own)
-        return own
+        return own, stiffness
 
     def _note(
         self, accepted: Any, watched: Any, suspect: Any, vouched: Any, size: Any, ratio: Any, own: Any
@@ -123,7 +122,8 @@ class GradientWatch:
         awake = watched & ((ratio < settings.rests_above) | settings.always)
         self._awake = np.where(accepted, awake, self._awake | watched)
         self._carried = np.where(accepted, awake & suspect, self._carried)
-        self._any_awake = bool((self._awake & (size > 0)).any())
+        self._at_start = self._at_start & ~accepted
+        self._any_awake = bool(((self._awake | self._at_start) & (size > 0)).any())
         if not settings.always:
             vouches = accepted & watched & ~vouched & (own < settings.rests_above)
             self._vouched_size = np.where(vouches, size, self._vouched_size)

@@ -15,6 +15,7 @@ from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.graph import edge_of, sealed, walk
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.torch_internals import own_parameters
@@ -29,14 +30,18 @@ class AutogradTangent:
         self._ahead = torch.empty(0)
         self._failed = False
 
-    def ratio(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Tensor:
+    def measure(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Sequence[Tensor]:
         start = first_direction(self._layout).to(step.z0.device).expand_as(step.z0)
         self._value = self._ahead = start = self._where(carried, self._value, start)
         try:
             if not self._failed:
-                self._ahead, error = self._push_forward(stepper, step, rows, start)
-                with torch.no_grad():
-                    return stepper.tolerance.ratio(error, start, self._ahead)
+                self._ahead, error, *stages = self._push_forward(stepper, step, rows, start)
+                ratio = stepper.tolerance.ratio(error, start, self._ahead)
+                if not stages:
+                    return ratio, torch.zeros_like(ratio)
+                assert stepper.switch is not None
+                explicit = stages[0][: len(stepper.switch.explicit.a)]
+                return ratio, stiffness(stepper.switch, stepper.tolerance, start, self._ahead, explicit)
         except RuntimeError as fault:
             self._failed = True
             warnings.warn(
@@ -45,7 +50,7 @@ class AutogradTangent:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return torch.full_like(step.error_ratio, math.nan)  # type: ignore[arg-type]
+        return [start.real.new_full(self._layout.batch, math.nan)] * 2
 
     def keep(self, rows: Any) -> None:
         assert self._value is not None
@@ -57,7 +62,7 @@ class AutogradTangent:
         return torch.where(self._layout.spread(torch.as_tensor(rows, device=second.device)), first, second)
 
     def _push_forward(self, stepper: Stepper, step: Step, rows: Any, start: Tensor) -> Sequence[Tensor]:
-        """The derivatives of the step's end and of its error estimate, as the gradient of their gradient."""
+        """Of the step's end, its error estimate and, while the method may change over, its stages."""
         z0 = step.z0.detach().requires_grad_()
         t0, t1 = (
             (step.t0, np.where(rows, step.t1, step.t0))
@@ -66,12 +71,15 @@ class AutogradTangent:
         )
         buffers, twin = stepper.layers.snapshot(), copy(stepper)
         twin.tolerance, twin.trace_error = _Unmeasured(stepper.tolerance), True
-        twin.compiled = twin.switch = None
+        twin.compiled = None
+        if step.stiffness is not None:
+            twin.interpolant = twin.tableau.interpolant  # so that the step keeps its stages
         try:
             with torch.enable_grad(), saving_plainly():
-                again = twin.attempt(t0, t1, z0, twin.first_slope(t0, z0))
+                again = twin.attempt(t0, t1, (z := z0.clone()), twin.first_slope(t0, z))
                 assert again.error_ratio is not None
                 results = [again.z1, again.error_ratio]
+                results += [again.slopes] if step.stiffness is not None and again.slopes is not None else []
                 ranks = ranks_of(self._surroundings)
                 edges = {edge_of(tensor): tensor for tensor in ranks}
                 used = [edges[edge] for edge in walk(results, edges.__contains__)[1] if edge in edges]

@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any, NoReturn
 
@@ -21,7 +22,7 @@ from nodeflow.ode.native.runtime.settings import job_for
 from nodeflow.ode.native.runtime.structures import PROGRESS, Job, Pointers, Status
 from nodeflow.ode.native.scope import check_scope
 from nodeflow.ode.native.timetable import Timetable
-from nodeflow.ode.native.trace.follower import Point
+from nodeflow.ode.native.trace.follower import Point, program_again
 from nodeflow.ode.native.trace.program import Derivatives, Program
 from nodeflow.ode.native.trace.recognition import recognise
 from nodeflow.ode.plan import Plan, Problem
@@ -49,38 +50,37 @@ class NativeSolve:
         problem, plan, start, times = self._problem, self._plan, self._start, self._times.outputs
         z = start.new_empty(start.shape if problem.end_only else (len(times), *start.shape))
         wanted = Derivatives(torch.is_grad_enabled(), plan.stepping.stiff_name is not None)
-        program, captured = self._recognise(wanted)
+        program, captured = recognise(problem.f, problem.args, self._surroundings, self._point(wanted))
         differentiable = wanted.gradient and (start.requires_grad or bool(program.differentiated))
+        if plan.as_written and program.changes_the_state:
+            raise NotWorthCompiling("it changes the state in place")
         # Few solves measure their gradient's error, so the code for that is built when the first one does.
         machine = None if program.with_tangent else self._run(program, captured, z, differentiable)
         if machine is None:
-            program.with_tangent = True
-            program, captured = self._recognise(wanted._replace(tangent=True))
+            if program.with_tangent is None:
+                program.with_tangent = program_again(
+                    program, captured, self._point(wanted._replace(tangent=True))
+                )
+            program = program.with_tangent
             machine = self._run(program, captured, z, differentiable, self._directions(program, captured))
             assert machine is not None
 
         job = machine.job
         stats, step_times = self._stats(job), self._step_times(job)
         if differentiable:
-            bare = Problem(
-                bool,
-                (),
-                times if plan.per_sample else times[:, 0],
-                (),
-                None,
-                problem.end_only,
-                problem.warm_step,
+            t = times if plan.per_sample else times[:, 0]
+            problem_for = partial(Problem, t=t, end_only=problem.end_only, warm_step=problem.warm_step)
+            backward = Backward(
+                machine, program, captured, self._layout, start.shape, problem_for, plan, stats
             )
-            backward = Backward(machine, program, captured, self._layout, bare, plan, stats)
             start = start.clone() if start.is_inference() else start  # which autograd could not save
             z = Solved.apply(backward, [z], start, *[captured[i] for i in program.differentiated])
         stats.forward_seconds = perf_counter() - self._began
         warm_step = None if plan.per_sample else float(self._progress["warm_step"][0]) or None
         return Solution(self._layout.unpack(z), step_times, stats), warm_step
 
-    def _recognise(self, wanted: Derivatives) -> tuple[Program, list[Tensor]]:
-        point = Point(self._times.outputs[0], self._start, self._layout, wanted)
-        return recognise(self._problem.f, self._problem.args, self._surroundings, point)
+    def _point(self, wanted: Derivatives) -> Point:
+        return Point(self._times.outputs[0], self._start, self._layout, wanted)
 
     def _directions(self, program: Program, captured: list[Tensor]) -> list[Tensor]:
         """The tangent's first value, and then how each differentiated tensor moves."""

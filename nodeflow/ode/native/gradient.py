@@ -1,7 +1,7 @@
 """The whole solve as one node of autograd's graph."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.restore_field import field_changed
-from nodeflow.ode.native.runtime.machine import Machine
+from nodeflow.ode.native.runtime.machine import FREED, Machine
 from nodeflow.ode.native.trace.calls import has_memory, make_again
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.plan import Plan, Problem
@@ -22,22 +22,23 @@ from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained, in
 
 @dataclass
 class Backward:
-    """What the backward pass needs of a solve. `problem` has neither the field nor the state."""
+    """What the backward pass needs of a solve. It holds nothing of the user's but tensors."""
 
     machine: Machine
     program: Program
     captured: list[Tensor]
     layout: Layout
-    problem: Problem
+    shape: torch.Size  # of the packed state
+    problem_for: Callable[[Any, Any], Problem]  # a field and a first state
     plan: Plan
     stats: Stats
 
     def __post_init__(self) -> None:
-        self._versions = [None if x.is_inference() else version_of(x) for x in self.captured]
+        self._as_solved = list(map(_identity, self.captured))
 
     def natively(self, grad: Tensor) -> list[Tensor]:
         self._check_unchanged(self.program.differentiated)
-        grads = [grad.new_empty(grad.shape[not self.problem.end_only :])]
+        grads = [grad.new_empty(self.shape)]
         grads += [self.captured[i].new_zeros(self.captured[i].shape) for i in self.program.differentiated]
         self.stats.nfe_backward += self.machine.backward(grad.resolve_neg().contiguous(), grads[0], grads[1:])
         return grads
@@ -54,7 +55,7 @@ class Backward:
             def field(t: Tensor, z: Any) -> Any:
                 return layout.assemble(make_again(program.calls, [t, *layout.leaves(z)], captured))
 
-            problem = replace(self.problem, f=field, z0=layout.unpack(start))
+            problem = self.problem_for(field, layout.unpack(start))
             solution, _ = PythonSolve(
                 problem, replace(self.plan, compile=False, graph_budget_mb=math.inf)
             ).solve()
@@ -65,10 +66,15 @@ class Backward:
 
     def _check_unchanged(self, indices: Sequence[int]) -> None:
         for i in indices:
-            if self._versions[i] is not None and version_of(self.captured[i]) != self._versions[i]:
+            if _identity(self.captured[i]) != self._as_solved[i]:
                 raise field_changed(
                     f"a tensor of shape {tuple(self.captured[i].shape)} was modified in place"
                 )
+
+
+def _identity(tensor: Tensor) -> tuple[Any, ...]:
+    """Assigning to `.data` leaves the version as it is, and the gradient's memory must fit the built code."""
+    return None if tensor.is_inference() else version_of(tensor), tensor.shape, tensor.dtype, tensor.is_cpu
 
 
 class Solved(torch.autograd.Function):
@@ -85,8 +91,9 @@ class Solved(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
-        # Once the solve is gone, asking for the saved tensor raises torch's own error about a freed graph.
-        began, solve = perf_counter(), getattr(ctx, "solve", None) or ctx.saved_tensors
+        if not hasattr(ctx, "solve"):
+            raise RuntimeError(FREED)
+        began, solve = perf_counter(), ctx.solve
 
         def gradients(grad: Tensor) -> Sequence[Tensor | None]:
             plain = not torch.is_grad_enabled() and has_memory(grad)

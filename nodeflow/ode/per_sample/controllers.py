@@ -44,7 +44,9 @@ class SampleAdaptiveController:
         self._stop = stepper.clock.stops[:, 0]
         self._rounds = 0  # and so the attempts of every sample that is still running
         self._evidence = None if stepper.switch is None else Evidence(stepper.switch)
-        self._watch = GradientWatch.of(settings.suspicion, stepper, _read)
+        self._watch = None
+        if settings.suspicion is not None and stepper.tangent is not None:
+            self._watch = GradientWatch(settings.suspicion, stepper, _read, bool(settings.first_step))
 
     def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
         settings, stop, running = self._settings, self._stop, self._clock.running(t)
@@ -79,7 +81,11 @@ class SampleAdaptiveController:
         )
         stiffness = others[len(motion) :]
         if self._watch is not None:
-            ratio = np.maximum(ratio, self._watch.judge(step, ratio, others[: len(motion)]))
+            of_gradient, its_stiffness = self._watch.judge(step, ratio, others[: len(motion)])
+            ratio, stiffness = (
+                np.maximum(ratio, of_gradient),
+                [np.maximum(x, its_stiffness) for x in stiffness],
+            )
         size = np.abs(step.t1 - step.t0)
         accepted, rejected = (size > 0) & (ratio <= 1), (size > 0) & (ratio > 1)
         self._rounds += 1

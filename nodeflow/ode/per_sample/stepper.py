@@ -70,11 +70,12 @@ class SampleStepper(Stepper):
         self, stiff: Rows, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool
     ) -> Step:
         """Each method steps its own rows, while the others sit out."""
+        assert self.switch is not None
         explicit = self._explicit_step(t0, np.where(stiff, t0, t1), z0, slope, judged)
         implicit = self._stiff_step(t0, np.where(stiff, t1, t0), z0, slope, judged)
         flags = self.flags(stiff)
         step = Step(t0, t1, z0, slope, None, torch.where(flags, implicit.z1, explicit.z1), None, None)
-        if self.switch and explicit.slopes is not None and implicit.slopes is not None:
+        if explicit.slopes is not None and implicit.slopes is not None:
             step.slopes = torch.cat([explicit.slopes.where(~flags, 0), implicit.slopes.where(flags, 0)])
             step.interpolant = self.switch.interpolant
         if explicit.error_ratio is not None and implicit.error_ratio is not None:

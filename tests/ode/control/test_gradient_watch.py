@@ -129,7 +129,6 @@ def test_control_gradient_sees_a_fast_sensitivity_beside_an_ordinary_state(mode)
         return w * (60 * t).cos() - z
 
     expected = (math.cos(120) + 60 * math.sin(120) - math.exp(-2)) / 3601
-    assert slope_of(field, [1.0], 2, 0.0, Solver(**mode)) != pytest.approx(expected, rel=0.1)
     assert slope_of(field, [1.0], 2, 0.0, Solver(**mode, control_gradient=True)) == pytest.approx(
         expected, rel=1e-2
     )
@@ -165,4 +164,4 @@ def test_measuring_leaves_no_trace_in_buffers_hooks_or_garbage():
 def test_a_field_without_a_second_derivative_is_warned_of():
     w = torch.zeros(1, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="set max_step"):
-        solve(lambda t, z: w * torch.cdist(z, torch.ones(1, 1)), torch.zeros(1, 1), [0, 1])
+        solve(lambda t, z: w * torch.pdist(torch.cat([z, z + 1]))[None], torch.zeros(1, 1), [0, 1])

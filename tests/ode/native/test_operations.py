@@ -60,11 +60,22 @@ def detached(z, w):
     return z * size + z.detach() * w + z.data.sin() + torch.tensor(2.0) * leaf
 
 
+def assigned_by_mask_and_by_rows(z, w):
+    slope = z * w
+    slope[slope < 0.3] = 0
+    for row in torch.arange(2):
+        slope[row][0] = z[row][1]
+        slope[row + 1, 2] += w[row]
+    return slope
+
+
 def square(w):
     return torch.outer(w, w.flip(0)).sin()
 
 
 ORDER = torch.tensor([2, 0, 3, 3])
+SHIFT, MATRIX = torch.arange(4.0).double(), torch.arange(16.0).double().view(4, 4).sin()
+FROZEN = nn.BatchNorm1d(4, dtype=torch.float64).eval()
 ACTIVATIONS = (
     "relu relu6 leaky_relu elu selu celu gelu silu mish softplus softsign hardtanh hardsigmoid hardswish "
     "logsigmoid tanhshrink softshrink hardshrink"
@@ -145,6 +156,18 @@ KINDS = {
         lambda z, w: (
             z[None].expand(4, 3, 4)[ORDER, :, ORDER].T + torch.searchsorted(z.abs().cumsum(1), z * w)
         ),
+    ],
+    "keywords and rarer forms": [
+        lambda z, w: torch.lerp(z, SHIFT, weight=w) + functional.linear(z, MATRIX, bias=w) + FROZEN(z),
+        assigned_by_mask_and_by_rows,
+        lambda z, w: torch.full_like(z, z[0, 0].detach()) * w + torch.full((3, 1), z[1, 1].detach()),
+        lambda z, w: z * torch.from_numpy(np.arange(4.0)) + (z * w).sigmoid().logit() + z.deg2rad().rad2deg(),
+        lambda z, w: z.copysign(w) + z.fmax(w) + z.fmin(w) + z.addr(z[:, 0], w, alpha=2) + z.dist(w),
+        lambda z, w: torch.var_mean(z * w, 0)[0] + functional.embedding(ORDER[:3], square(w), 0),
+        lambda z, w: torch.cdist(z * w, square(w)) + torch.cdist(z, square(w), 1),
+        lambda z, w: functional.pad(z * w, (1, 1), "replicate").unfold(1, 3, 1).sum(-1),
+        lambda z, w: functional.pad((z * w)[None], (1, 0, 1, 0), "reflect")[0, :3, :4],
+        lambda z, w: (-1 / (-(0 * z.detach())).abs()).exp() + w,
     ],
     "autograd": [
         partial(hamiltonian, energy=energy)

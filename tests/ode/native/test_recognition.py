@@ -2,8 +2,11 @@
 
 import copy
 import logging
+import queue
 import random
 import re
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
 import numpy as np
@@ -12,8 +15,9 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
-from nodeflow import GradientError, ODEBlock, Solver, solve
+from nodeflow import GradientError, ODEBlock, Solver, odeint, solve
 from nodeflow.ode.native.runtime import build, machine
+from nodeflow.ode.native.trace import follower
 from tests.ode.native.comparison import assert_as_python, outcome
 from tests.ode.reference import Mlp, assert_same, gradients
 
@@ -127,6 +131,16 @@ def under_autocast(z):
         return (z.float() @ torch.ones(3, 3, dtype=torch.float32)).double()
 
 
+def written_through_a_look_up(z):
+    z[z[:, 0].argmax()].add_(1)
+    return z
+
+
+def changed_under_a_look_up(z):
+    row = z[z[:, 0].argmax()]
+    return z.mul_(2) + row
+
+
 def forgiving(z):
     try:
         return z.digamma()
@@ -174,6 +188,11 @@ UNCOMPILABLE = {
     "counter": Counted,
     "Python objects": Logged,
     "hooks": with_hook,
+    "looked-up row": lambda: written_through_a_look_up,
+    "cannot be followed": lambda: changed_under_a_look_up,
+    "in place of a list": lambda: lambda z, at=torch.ones(1).long(): torch.cat(z.tensor_split(at)[::-1]),  # noqa: B008
+    "torch.stack": lambda: lambda z: z * z.new_tensor(data=[z.detach()[0, 0], 1, 2]),
+    "cannot follow": lambda: lambda z: z * nn.Parameter(z.detach()),
     "TorchScript": lambda: torch.jit.trace(torch.sin, torch.ones(1)),
     "torch's own kernels": lambda: nn.Sequential(
         nn.Linear(3, 1500), nn.Linear(1500, 1500), nn.Linear(1500, 3)
@@ -213,6 +232,94 @@ def test_noise_from_outside_torch_is_not_frozen(draw):
         lambda t, z: z * 0 + draw(), torch.zeros(1), [0, 1, 2], Solver("euler", step_size=1, compile=True)
     )
     assert solution.stats.engine == "python" and len(solution.z.diff(dim=0).unique()) == 2
+
+
+class Controller:
+    __slots__ = ("calls", "last")
+
+    def __init__(self):
+        self.calls, self.last = 0, torch.zeros(1)
+
+    def step(self, z):
+        self.calls += 1
+        self.last = 0.5 * self.last + z.detach()
+        return self.last
+
+
+class Tally:
+    def __init__(self):
+        self.counts, self.recent = np.zeros(1), deque([torch.zeros(1)] * 100, maxlen=100)
+
+    def step(self, z):
+        self.counts[0] += 1
+        self.recent.append(z.detach())
+        return self.recent[-3] * self.counts[0]
+
+
+class Gambler:
+    def step(self, z):
+        return z * (2.0 if random.random() < 0.2 else 1.0) + np.random.randn()
+
+
+@pytest.mark.parametrize("kind", [Controller, Tally, Gambler])
+def test_an_object_with_a_state_of_its_own_sees_only_the_python_loop(kind):
+    def run(compiled):
+        random.seed(0), np.random.seed(0)
+        own, solver = kind(), Solver("rk4", step_size=0.25, compile=compiled)
+        return [solve(lambda t, z: -own.step(z), torch.ones(1), [0, 1], solver).z for _ in range(2)]
+
+    assert_same(run(True), run(False), 0)
+
+
+def test_a_result_that_is_kept_out_of_sight_is_noticed():
+    kept = queue.SimpleQueue()
+    solver = Solver("euler", step_size=1, compile=True)
+    assert solve(lambda t, z: kept.put(z) or -z, torch.ones(1), [0, 1], solver).stats.engine == "python"
+
+
+def test_what_other_threads_write_stays():
+    shared = {"rate": 1.0, "results": {}}
+
+    def field(t, z):
+        return -z * shared["rate"]
+
+    def run(i):
+        shared["results"][i] = solve(field, torch.ones(1), [0, 1], Solver(compile=True)).stats.engine
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, range(50)))
+    assert shared["results"] == dict.fromkeys(range(50), "native")
+
+
+def test_a_number_that_keeps_changing_stops_being_traced(monkeypatch):
+    traces, program_of = [], follower.program_of
+    monkeypatch.setattr(follower, "program_of", lambda *args: traces.append(None) or program_of(*args))
+    z0 = torch.randn(5, requires_grad=True)
+    for gain in torch.linspace(0.1, 0.9, 20).tolist():
+        assert_as_python(lambda t, z, gain=gain: gain * z.cos() - z / (1 + gain), z0, [0, 1], [z0])
+    assert len(traces) <= 10
+
+
+def test_weights_of_another_type_in_the_backward_pass_are_refused():
+    field = Mlp()
+    z = solve(field, torch.randn(2, 3), [0, 1], Solver(compile=True)).z
+    field.float()
+    with pytest.raises(GradientError, match="field changed"):
+        z.sum().backward()
+
+
+def test_odeint_keeps_a_clamp_of_the_state_in_place():
+    def run(compiled):
+        options = {"step_size": 0.25, "compile": compiled}
+        return odeint(
+            lambda t, y: y.clamp_(max=1.2) * 2,
+            torch.ones(1),
+            torch.tensor([0, 1.0]),
+            method="euler",
+            options=options,
+        )
+
+    assert_same(run(True), run(False), 0)
 
 
 def test_a_weight_that_torch_caches_keeps_its_gradient():

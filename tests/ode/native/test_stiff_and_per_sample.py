@@ -59,6 +59,23 @@ def test_robertson_s_reactions_against_radau():
     torch.testing.assert_close(solution.z, torch.from_numpy(radau.y.T), rtol=1e-6, atol=1e-11)
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4, 1e-5])
+def test_auto_survives_a_tolerance_that_hides_the_fast_species(tolerance):
+    rates = torch.tensor([0.04, 3e7, 1e4]) * (0.5 + torch.rand(50, 3))
+
+    def field(t, z):
+        first, second, third = (
+            rates * z[:, [0, 1, 1]] * torch.stack([z[:, 0] * 0 + 1, z[:, 1], z[:, 2]], 1)
+        ).T
+        return torch.stack([third - first, first - second - third, second], 1)
+
+    z0, settings = torch.tensor([1.0, 0, 0]).expand(50, 3), {"per_sample": True, "compile": True}
+    loose = solve(field, z0, [0, 100], Solver("auto", tolerance, tolerance, **settings))
+    assert_same(
+        loose.z, solve(field, z0, [0, 100], Solver("rodas5p", 1e-8, 1e-12, **settings)).z, 30 * tolerance
+    )
+
+
 def test_a_singular_matrix_is_a_rejected_step():
     gamma, z0 = 0.21193756319429014, torch.ones(2, requires_grad=True)
     solution = assert_as_python(lambda t, z: z / gamma, z0, [0, 1], [z0], method="rodas5p", first_step=1)
@@ -83,11 +100,12 @@ def test_an_attempt_outside_the_domain_spoils_no_gradient(method, budget):
 @pytest.mark.parametrize("method", ["dopri5", "rodas5p"])
 def test_a_tuple_through_a_network_with_a_look_up_for_each_sample(method):
     net, knots = Mlp(6, 12, torch.nn.LayerNorm(12)), torch.linspace(0, 2, 5)
+    order = torch.randperm(6)
     z0, drives = (torch.randn(4, 2, 3, requires_grad=True), torch.randn(4)), torch.randn(4, 6)
 
     def field(t, z):
         drive = drives.gather(1, torch.searchsorted(knots, t)[:, None])[:, 0]
-        return net(t, z[0].flatten(1)).view(4, 2, 3), drive - z[1] * z[0].sum((1, 2))
+        return net(t, z[0].flatten(1)[:, order]).view(4, 2, 3), drive - z[1] * z[0].sum((1, 2))
 
     settings = {"method": method, "rtol": (1e-3, 1e-5), "jump_times": knots, "per_sample": True}
     assert_as_python(field, z0, [0, 0.7, 1.2], [z0[0], *net.parameters()], **settings)

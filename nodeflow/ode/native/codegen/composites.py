@@ -148,6 +148,49 @@ def _weight_norm_backward(grad: Tensor, v: Tensor, g: Tensor, norm: Tensor, _: i
     return g / norm * (grad - v * grad_g / norm), grad_g
 
 
+def _logit(self: Tensor, eps: float | None = None) -> Tensor:
+    x = self if eps is None else self.clamp(eps, 1 - eps)
+    return (x / (1 - x)).log()
+
+
+def _logit_backward(grad: Tensor, self: Tensor, eps: float | None = None) -> Tensor:
+    inside = (self >= (eps or 0)) & (self <= 1 - (eps or 0))
+    return torch.where(inside, grad / (self * (1 - self)), math.nan if eps is None else 0)
+
+
+def _distances(a: Tensor, b: Tensor, p: float, *_: Any) -> Tensor:
+    return _norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, [-1])
+
+
+def _distances_backward(grad: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
+    if p not in (1, 2):
+        raise Refusal("it uses cdist with a p other than 1 or 2")
+    gaps, lengths = a.unsqueeze(-2) - b.unsqueeze(-3), distances.unsqueeze(-1)
+    return (
+        grad.unsqueeze(-1) * (gaps.sign() if p == 1 else torch.where(lengths == 0, 0, gaps / lengths))
+    ).sum(-2)
+
+
+def _gathered_back(grad: Tensor, shape: Sequence[int], rearrange: Callable[[Tensor], Tensor]) -> Tensor:
+    """The gradient of an operation that only repeats and moves elements."""
+    count = math.prod(shape)
+    origins = rearrange(torch.arange(count, dtype=torch.float64).view(*shape)).long()
+    return grad.new_zeros(count).index_add(0, origins.flatten(), grad.flatten()).view(*shape)
+
+
+def _padding_backward(mode: str, grad: Tensor, self: Tensor, padding: Sequence[int]) -> Tensor:
+    return _gathered_back(grad, self.shape, lambda x: torch.nn.functional.pad(x, padding, mode))
+
+
+def _embedding_backward(
+    grad: Tensor, indices: Tensor, count: int, padding: int, by_frequency: bool
+) -> Tensor:
+    if by_frequency:
+        raise Refusal("it uses an embedding with scale_grad_by_freq")
+    rows = grad.reshape(indices.numel(), -1).masked_fill(indices.reshape(-1, 1) == padding, 0)
+    return grad.new_zeros(count, rows.shape[1]).index_add(0, indices.flatten(), rows)
+
+
 COMPOSITES: dict[str, Callable[..., Any]] = {
     "addmm": _added_product,
     "addmv": _added_product,
@@ -155,6 +198,18 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "mv": lambda matrix, vector: (matrix @ vector[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),
     "trace": lambda matrix: matrix.diagonal().sum(),
+    "addr": lambda self, a, b, **factors: _added_product(self, a[:, None], b[None], **factors),
+    "dist": lambda a, b, p=2: _norm(a - b, p),
+    "_cdist_forward": _distances,
+    "_cdist_backward": _distances_backward,
+    "logit": _logit,
+    "logit_backward": _logit_backward,
+    "var_mean": lambda x, dim=None, **kw: (_variance(x, dim, **kw), x.mean(dim)),
+    "embedding": lambda table, indices, *_: table.index_select(0, indices.flatten()),
+    "embedding_dense_backward": _embedding_backward,
+    "unfold_backward": lambda grad, shape, *window: _gathered_back(grad, shape, lambda x: x.unfold(*window)),
+    **{f"replication_pad{n}d_backward": partial(_padding_backward, "replicate") for n in (1, 2)},
+    **{f"reflection_pad{n}d_backward": partial(_padding_backward, "reflect") for n in (1, 2)},
     "linalg_cross": _cross,
     "mean": _mean,
     "var": _variance,

@@ -21,6 +21,9 @@ EXPRESSIONS = {
     "addcdiv": "self + value * tensor1 / tensor2",
     "lerp": "abs(weight) < T(0.5) ? self + weight * (end - self) : end - (end - self) * (1 - weight)",
     "atan2": "atan2(self, other)",
+    "deg2rad": "self * T(pi / 180)",
+    "rad2deg": "self * T(180 / pi)",
+    "copysign": "__builtin_copysign(self, other)",
     "hypot": "hypot(self, other)",
     "xlogy": "self == 0 && other == other ? 0 : self * log(other)",
     "logaddexp": "self == other ? self + log(T(2)) : larger(self, other) + log1p(exp(-abs(self - other)))",
@@ -47,6 +50,8 @@ EXPRESSIONS = {
     "heaviside": "self == 0 ? values : self > 0",
     "maximum": "larger(self, other)",
     "minimum": "smaller(self, other)",
+    "fmax": "self > other || other != other ? self : other",
+    "fmin": "self < other || other != other ? self : other",
     "clamp_min": "larger(self, min)",
     "clamp_max": "smaller(self, max)",
     # Activations.

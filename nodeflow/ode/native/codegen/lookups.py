@@ -40,7 +40,8 @@ def along(axis: int, index: Value) -> Indices:
 def gather(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:
     position = _positions(graph, x, indices, from_end)
     out = graph.buffer(x.dtype, position.at.shape)
-    flow = out.at.ravel(), [x.at.reshape(1, -1), position.at.reshape(-1, 1)]
+    rows = _separate_rows(indices, position)
+    flow = out.at.reshape(rows, -1), [_by_row(x, rows), position.at.reshape(rows, -1, 1)]
     graph.add("{0} = (&{1})[{2}];", [out.at, graph.contiguous(x).at.flat[0], position.at], flow)
     return out
 
@@ -49,7 +50,9 @@ def scatter(graph: Graph, x: Value, indices: Indices, values: Value, from_end: b
     position, values = _positions(graph, x, indices, from_end), graph.cast(values, x.dtype)
     out = graph.map("x", {"x": x}, x.dtype)
     text = f"(&{{0}})[{{1}}] {'+=' if adding else '='} {{2}};"
-    flow = out.at.ravel(), [position.at.reshape(1, -1), values.at.reshape(1, -1)]
+    rows = _separate_rows(indices, position)
+    spread = Value(np.broadcast_to(values.at, position.at.shape), x.dtype)
+    flow = _by_row(out, rows)[:, 0], [_by_row(position, rows), _by_row(spread, rows)]
     graph.add(text, [out.at.flat[0], position.at, values.at], flow, in_order=True)
     return out
 
@@ -64,6 +67,18 @@ def search_sorted(graph: Graph, table: Value, x: Value, right: bool) -> Value:
     flow = out.at.reshape(lines, -1), [table.at.reshape(lines, 1, -1), x.at.reshape(lines, -1, 1)]
     graph.add(f"{{0}} = {search};", [out.at, rows if rows.ndim > 1 else rows[0], x.at], flow)
     return out
+
+
+def _separate_rows(indices: Indices, position: Value) -> int:
+    """How many rows stay apart: all of them if dimension 0 is kept as it is, and otherwise one."""
+    first = indices[0]
+    if isinstance(first, np.ndarray) and first.ndim == position.at.ndim and first.size == len(first):
+        return max(first.size, 1)
+    return 1
+
+
+def _by_row(x: Value, rows: int) -> np.ndarray:
+    return (x.at[:rows] if rows > 1 else x.at).reshape(rows, 1, -1)
 
 
 def _positions(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:

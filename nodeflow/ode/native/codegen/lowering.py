@@ -133,7 +133,7 @@ def _search(call: Call) -> Value:
 _INDEX_NAMES = ("index", "indices")
 _REARRANGEMENTS = (
     "cat stack flip roll repeat triu tril diag_embed constant_pad_nd replication_pad1d reflection_pad1d "
-    "select_backward slice_backward diagonal_backward"
+    "replication_pad2d reflection_pad2d select_backward slice_backward diagonal_backward"
 )
 _INDEXING = "index index_select gather index_put _index_put_impl index_add index_fill scatter scatter_add"
 

@@ -42,6 +42,8 @@ ROUNDING(floor, floor) ROUNDING(ceil, ceil) ROUNDING(trunc, trunc) ROUNDING(roun
 constexpr double pi = 3.141592653589793, infinity = __builtin_inf();
 
 GENERIC T abs(T x) { return x < 0 ? -x : x; }
+INLINE float abs(float x) { return __builtin_fabsf(x); }
+INLINE double abs(double x) { return __builtin_fabs(x); }
 GENERIC T sign(T x) { return T(x > 0) - T(x < 0); }
 GENERIC T larger(T a, T b) { return a > b || a != a ? a : b; }  // NaN wins, as in torch
 GENERIC T smaller(T a, T b) { return a < b || a != a ? a : b; }

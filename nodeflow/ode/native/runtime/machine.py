@@ -17,6 +17,8 @@ from nodeflow.ode.native.runtime import build
 from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status, Suspicion
 from nodeflow.ode.native.trace.program import Program
 
+FREED = "Trying to backward through a solve a second time. Give the first backward pass retain_graph=True."
+
 _MOST_BUILDS = 32  # of one field, which then meets a new shape in every batch
 
 _loops: dict[torch.dtype, Any] = {}
@@ -42,9 +44,7 @@ class Machine:
         arguments = (self._address, grad_outputs.data_ptr(), grad_z0.data_ptr(), addresses)
         with self._lock:
             if not self.job.solve:
-                raise RuntimeError(
-                    "This solve's memory was freed by a backward pass without retain_graph=True."
-                )
+                raise RuntimeError(FREED)
             before, resuming = self.job.evaluations, False
             while self._loop.backward(*arguments, resuming) == Status.PAUSED:
                 resuming = True

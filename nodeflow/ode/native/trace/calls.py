@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from nodeflow.ode.native.refusal import Refusal
 
-# The function, its encoded arguments and keywords, whether autograd is on, and whether autocast is.
-CallKey = tuple[Callable[..., Any], Any, Any, bool, bool]
+# The function, its encoded arguments, whether autograd is on, and whether autocast is.
+CallKey = tuple[Callable[..., Any], Any, bool, bool]
 
 _PLAIN = frozenset(
     (
@@ -42,16 +42,18 @@ def tensors_in(result: Any) -> Sequence[Tensor]:
 class Encoder:
     """Numbers tensors in the order in which they appear. One that comes from nowhere is `captured`."""
 
-    def __init__(self, given: Sequence[Tensor]) -> None:
+    def __init__(self) -> None:
         self.captured: list[Tensor] = []
         self._tensors: list[Tensor] = []  # kept alive, so that no id is used again
         self._numbers: dict[int, int] = {}
-        self.note(given)
 
     def note(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
             self._numbers[id(tensor)] = len(self._tensors)
             self._tensors.append(tensor)
+
+    def arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
+        return self(args), self(tuple(kwargs.items())) if kwargs else None
 
     def __call__(self, value: Any) -> Any:
         if (number := self._numbers.get(id(value))) is not None:
@@ -73,10 +75,12 @@ class Encoder:
 
     def _capture(self, tensor: Tensor) -> Any:
         if not is_ordinary(tensor):
-            raise Refusal("it uses a tensor that is sparse, of a subclass, or not on the CPU")
+            raise Refusal(
+                "it uses a tensor that is sparse, batched by vmap, of a subclass, or not on the CPU"
+            )
         self.captured.append(tensor)
         self.note((tensor,))
-        return Tensor, tensor.shape, tensor.dtype, tensor.requires_grad
+        return Tensor, tensor.shape, tensor.dtype, tensor.requires_grad, tensor.is_leaf
 
 
 def is_ordinary(tensor: Tensor) -> bool:
@@ -104,8 +108,9 @@ class Decoder:
     def __init__(self, given: Sequence[Tensor], captured: Iterator[Tensor]) -> None:
         self._tensors, self._captured = list(given), captured
 
-    def arguments(self, key: CallKey) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return self._decode(key[1]), dict(self._decode(key[2])) if key[2] else {}
+    def arguments(self, code: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        args, kwargs = code
+        return self._decode(args), dict(self._decode(kwargs)) if kwargs else {}
 
     def note(self, result: Any) -> None:
         self._tensors += tensors_in(result)
@@ -116,6 +121,7 @@ class Decoder:
         kind, *parts = code
         if kind is Tensor:
             self._tensors.append(next(self._captured))
+            assert [self._tensors[-1].shape, self._tensors[-1].dtype] == parts[:2]
             return self._tensors[-1]
         if kind in (tuple, list):
             return kind(map(self._decode, parts))
@@ -132,7 +138,7 @@ class Decoder:
 def make_again(calls: Sequence[CallKey], given: Sequence[Tensor], captured: Sequence[Tensor]) -> list[Tensor]:
     """What the field returned, as a pure function of these tensors."""
     decoder = Decoder(given, iter(captured))
-    for key in calls:
-        args, kwargs = decoder.arguments(key)
-        decoder.note(result := key[0](*args, **kwargs))
+    for function, arguments, *_ in calls:
+        args, kwargs = decoder.arguments(arguments)
+        decoder.note(result := function(*args, **kwargs))
     return result

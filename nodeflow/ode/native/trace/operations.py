@@ -1,6 +1,7 @@
 """Following torch's lowest-level operations, to know the address of every element of every tensor."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -33,8 +34,9 @@ class OperationTracer(OperationMode):
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
-        self._memory: dict[int, tuple[Tensor, Tensor]] = {}  # a tensor that keeps it alive, and the addresses
+        self._memory: dict[int, tuple[Tensor, Any]] = {}  # a tensor that keeps it alive, and the addresses
         self._read_only: set[int] = set()
+        self._copied_views: dict[int, list[int]] = defaultdict(list)  # by the storage that they stand for
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
@@ -48,6 +50,12 @@ class OperationTracer(OperationMode):
         self._write(tensor, value)
         self._read_only.add(_storage(tensor))
         return tensor.requires_grad_(requires_grad), value
+
+    def standing_for_a_view(self, copy: Tensor, of: Tensor) -> Tensor:
+        """The two differ once either is written to, so the copy may then no longer be used."""
+        self._read_only.add(_storage(copy))
+        self._copied_views[_storage(of)].append(_storage(copy))
+        return copy
 
     def read(self, tensor: Tensor) -> Value:
         return Value(self._addresses(tensor).copy(), tensor.dtype)
@@ -64,14 +72,23 @@ class OperationTracer(OperationMode):
             return self._view(name, operation, args, kwargs)
 
         tensors = [x for argument in (*args, *kwargs.values()) for x in tensors_in(argument)]
-        if writes_in_place(operation) and any(
-            _storage(x) in self._read_only for x in tensors_in(kwargs.get("out", args[0]))
-        ):
-            raise Refusal("it changes a buffer or another tensor from outside in place")
+        written = (
+            [*map(_storage, tensors_in(kwargs.get("out", args[0])))] if writes_in_place(operation) else []
+        )
+        if self._read_only.intersection(written):
+            raise Refusal("it changes a buffer, another tensor from outside or a looked-up row in place")
         shape_only = name.endswith("_like") or name.startswith("new_")
         if shape_only or all(self.graph.is_constant(self.read(x)) for x in tensors):
-            return self._constant(lambda: operation(*args, **kwargs), blank="empty" in name)
-        return self._compute(name, operation, args, kwargs)
+            result = self._constant(lambda: operation(*args, **kwargs), blank="empty" in name)
+        else:
+            result = self._compute(name, operation, args, kwargs)
+        self._forget_copies(written)
+        return result
+
+    def _forget_copies(self, storages: list[int]) -> None:
+        for copies in (self._copied_views.pop(storage, []) for storage in storages):
+            self._memory |= {copy: (self._memory[copy][0], None) for copy in copies}
+            self._forget_copies(copies)
 
     def _view(self, name: str, operation: Any, args: Any, kwargs: Any) -> Any:
         if name.startswith(("as_strided", "resize", "set")) and _storage(args[0]) in self._read_only:
@@ -88,7 +105,12 @@ class OperationTracer(OperationMode):
         return result
 
     def _compute(self, name: str, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if name in RULES:
+        if name in ("index_put", "_index_put_impl") and _sets_a_number_under_a_mask(*args):
+            with self:
+                x, (mask,), value = args[:3]
+                fill = x.masked_fill_ if writes_in_place(operation) else x.masked_fill
+                result = fill(mask.view(*mask.shape, *[1] * (x.dim() - mask.dim())), value.view(()))
+        elif name in RULES:
             result = operation(*args, **kwargs)
             check_size(result.numel())
             call = Call(
@@ -133,6 +155,12 @@ class OperationTracer(OperationMode):
         if owner is None or addresses is None or owner.dtype != tensor.dtype:
             raise Refusal("it uses a tensor's memory in a way that cannot be followed")
         return addresses.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).numpy()
+
+
+def _sets_a_number_under_a_mask(
+    x: Tensor, indices: Any, value: Tensor, adding: bool = False, *_: Any
+) -> bool:
+    return len(indices) == 1 and indices[0].dtype == torch.bool and value.numel() == 1 and not adding
 
 
 def _storage(tensor: Tensor) -> int:

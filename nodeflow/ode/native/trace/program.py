@@ -25,8 +25,9 @@ class Program:
     source: Source
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
+    changes_the_state: bool  # that it is given, in place
     field: int | None = None  # the address of its `Field`, once that is built
-    with_tangent: bool = False  # whether a solve of this field has had to measure its gradient's error
+    with_tangent: "Program | None" = None  # once a solve has had to measure its gradient's error
     failure: str = ""  # why it could not be
 
     def __post_init__(self) -> None:
@@ -50,7 +51,11 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivativ
     directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
     graph, tensors = rehearsal.tracer.graph, [value for _, value in rehearsal.captured]
     return Program(
-        calls, write_source(graph, [*tensors, *directions], routines.all), routines.differentiated, graph.work
+        calls,
+        write_source(graph, [*tensors, *directions], routines.all),
+        routines.differentiated,
+        graph.work,
+        rehearsal.changes_the_state,
     )
 
 

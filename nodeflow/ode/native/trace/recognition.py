@@ -1,8 +1,9 @@
 """Which program a field is, right now. Every solve asks, so a stale program is never run."""
 
+import gc
 import threading
 from collections.abc import Callable, Sequence
-from operator import is_
+from itertools import chain
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from nodeflow.ode.native.trace.follower import Follower, Point
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.native.trace.side_effects import PythonState
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
-from nodeflow.ode.torch_internals import has_hooks, own_buffers
+from nodeflow.ode.torch_internals import has_hooks, own_buffers, own_parameters
 
 _thread = threading.local()
 
@@ -31,28 +32,50 @@ def recognise(
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
     if has_hooks(modules):
         raise Refusal("one of its modules has hooks")
-    state = PythonState(surroundings, (f, *args))
-    _thread.following = True
+    state, followers = PythonState(surroundings, (f, *args)), [Follower(point, may_trace=True)]
+    _thread.following, reason = True, ""
     try:
         with torch.set_grad_enabled(any(point.derivatives)), saving_plainly():
-            first = Follower(point, may_trace=True)
-            program = first.follow(f, args)
-            if first.traced or not _are_among(first.captured, surroundings, modules):
-                second = Follower(point, may_trace=False)
-                same = second.follow(f, args) is program and all(map(is_, first.captured, second.captured))
-                if not same:
-                    raise Refusal("it makes tensors where torch cannot follow, as NumPy and TorchScript do")
+            program = _follow(f, args, followers, point, known=_known_tensors(surroundings, modules))
+    except Refusal as refusal:
+        reason = str(refusal)
     except Exception as error:  # if it is the field's own, the next engine raises it
-        raise Refusal(f"tracing it raised {error!r}") from error
+        reason = f"tracing it raised {error!r}"
     finally:
         _thread.following = False
-        if state.undo_changes():
-            raise Refusal("it changes Python objects, such as a counter (stats has the counts)")
-    return program, first.captured
+    keeps_a_result = any(blank() is not None for follower in followers for blank in follower.blanks)
+    if keeps_a_result:
+        gc.collect(1)  # it may only be caught in a cycle
+        keeps_a_result = any(blank() is not None for follower in followers for blank in follower.blanks)
+    if state.undo_changes(keeps_a_result) or (keeps_a_result and not reason):
+        raise Refusal(
+            "it changes Python objects, such as a counter (stats has the counts) or a random stream"
+        )
+    if reason:
+        raise Refusal(reason)
+    return program, followers[0].captured
 
 
-def _are_among(tensors: list[Tensor], surroundings: list[object], modules: list[nn.Module]) -> bool:
-    """Whether `tensors` were there before the evaluation."""
-    others = {id(tensor) for tensor in tensors if type(tensor) is not nn.Parameter}
-    buffers = (buffer for module in modules for buffer in own_buffers(module).values())
-    return not others or not others.difference(map(id, surroundings), map(id, buffers))
+def _follow(
+    f: Callable[..., Any], args: Sequence[Any], followers: list[Follower], point: Point, known: set[int]
+) -> Program:
+    """A second time, if the first was new or met tensors that may not have been there before."""
+    (first,) = followers
+    program = first.follow(f, args)
+    if first.traced or not known.union(map(id, first.numbers)).issuperset(map(id, first.captured)):
+        followers.append(second := Follower(point, may_trace=False))
+        if second.follow(f, args) is not program:
+            raise Refusal("it does something else in each call")
+        for x, again in zip(first.captured, second.captured, strict=True):
+            is_data = any(x is number for number in first.numbers) or not x.untyped_storage().resizable()
+            if x is not again and not (is_data and torch.equal(x, again)):  # NumPy's memory is not resizable
+                raise Refusal(
+                    "it makes tensors where torch cannot follow, as torch.Tensor and TorchScript do"
+                )
+        first.count_new_numbers()
+    return program
+
+
+def _known_tensors(surroundings: list[object], modules: list[nn.Module]) -> set[int]:
+    own = (tensors(module).values() for module in modules for tensors in (own_parameters, own_buffers))
+    return set(map(id, chain(surroundings, *own)))

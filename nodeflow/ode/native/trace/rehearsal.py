@@ -39,28 +39,64 @@ class Rehearsal:
         self._autograd = torch.is_grad_enabled()
         with self.tracer.tracing():
             given = [self.t[0].clone(), *layout.leaves(layout.unpack(self.z[0].clone()))]
-        self.members = given[1:]
-        self._decoder = Decoder(given, self._stand_ins(captured))
+        self._members = [(member, self.tracer.read(member)) for member in given[1:]]
+        self._real, self._decoder = captured, Decoder(given, self._stand_ins(captured))
+
+    @property
+    def changes_the_state(self) -> bool:
+        return any((self.tracer.read(x).at != before.at).any() for x, before in self._members)
 
     def make(self, key: CallKey) -> None:
-        function, *_, autograd, autocast = key
+        function, arguments, autograd, autocast = key
         if autocast:
             raise Refusal("it runs under autocast")
         if autograd != self._autograd:  # only a custom Function turns it off without a call
             raise Refusal("it uses a custom autograd.Function")
-        args, kwargs = self._decoder.arguments(key)
+        args, kwargs = self._decoder.arguments(arguments)
         name, access = _name_of(function)
-        if f"{name}{access}" in _UNSAFE:
-            raise Refusal(f"it uses {name}")
-        if _holds_tensors_as_numbers(name, args):
-            raise Refusal("it puts tensors in a list of numbers (torch.stack keeps them tensors)")
+        self._refuse_what_would_go_unseen(name, access, args, kwargs)
         with torch.set_grad_enabled(autograd), torch.autocast("cpu", enabled=False), self.tracer.tracing():
-            indexes = name in ("__getitem__", "__setitem__")
-            self.result = _index(function, *args) if indexes else function(*args, **kwargs)
+            if name in ("__getitem__", "__setitem__"):
+                self.result = self._index(function, *args)
+            elif name in ("full", "full_like", "new_full") and isinstance(args[-1], Tensor) and args[1:]:
+                *others, fill = args  # torch would read it in Python
+                self.result = function(*others, 0.0 if fill.is_floating_point() else 0, **kwargs).copy_(
+                    fill.detach()
+                )
+            else:
+                self.result = function(*args, **kwargs)
             self._autograd = torch.is_grad_enabled()
         if not tensors_in(self.result) and not _SAFE.fullmatch(name):
             raise Refusal(f"{READS_A_VALUE} ({name})")
         self._decoder.note(self.result)
+
+    def _refuse_what_would_go_unseen(self, name: str, access: str, args: Any, kwargs: dict[str, Any]) -> None:
+        if f"{name}{access}" in _UNSAFE:
+            raise Refusal(f"it uses {name}")
+        later = tensors_among((args[1:], kwargs))
+        if tensors_among(_lists_of_numbers(name, args, kwargs)) or (name == "tensor_split" and later):
+            raise Refusal(
+                "it gives torch tensors in place of a list of numbers (torch.stack keeps them tensors)"
+            )
+        # Stand-ins do not know that one captured tensor was computed from another.
+        by_captured = name == "grad" and any(x is own for x in later for own, _ in self.captured)
+        if by_captured and not all(x.is_leaf for x in self._real):
+            raise Refusal("it differentiates by a tensor from outside, and uses one that was computed there")
+
+    def _index(self, function: Callable[..., Any], x: Tensor, index: Any, *value: Any) -> Any:
+        """`x[index]`, or an assignment to it. torch would read a 0-d index in Python."""
+        parts = list(index) if isinstance(index, tuple) else [index]
+        for place, part in reversed(list(enumerate(parts))):
+            if not isinstance(part, Tensor) or part.dim() or part.dtype == torch.bool:
+                continue
+            if self.tracer.graph.is_constant(self.tracer.read(part)):
+                parts[place] = int(part)
+            elif not value:
+                from_end = any(other is ... for other in parts[:place])
+                count = sum(other is not None for other in (parts[place:] if from_end else parts[:place]))
+                subscripts = [None] * (x.dim() - count if from_end else count) + [parts.pop(place)]
+                x = self.tracer.standing_for_a_view(torch.ops.aten.index(x, subscripts), of=x)
+        return function(x, tuple(parts) if isinstance(index, tuple) or not parts else parts[0], *value)
 
     def _stand_ins(self, captured: Sequence[Tensor]) -> Iterator[Tensor]:
         while True:
@@ -77,27 +113,16 @@ def _name_of(function: Callable[..., Any]) -> tuple[str, str]:
     return name, ""
 
 
-def _holds_tensors_as_numbers(name: str, args: Sequence[Any]) -> bool:
-    """As in `torch.tensor([x, y])`, which reads their values where no tracer sees it."""
+def _lists_of_numbers(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    """As in `torch.tensor([x, y])`, which reads the values of x and y where no tracer sees it."""
     if name in ("__getitem__", "__setitem__"):
         args = [*(args[1] if isinstance(args[1], tuple) else args[1:2]), *args[2:]]
     elif name not in _CONSTRUCTORS:
-        return False
+        return []
+    return [x for x in (*args, *kwargs.values()) if isinstance(x, list | tuple)]
+
+
+def tensors_among(nested: Any) -> list[Tensor]:
     found: list[Tensor] = []
-    map_tensors(found.append, [x for x in args if isinstance(x, list | tuple)])
-    return bool(found)
-
-
-def _index(function: Callable[..., Any], x: Tensor, index: Any, *value: Any) -> Any:
-    """`x[index]`. torch would read a 0-d index in Python, so it becomes a look-up."""
-    parts = list(index) if isinstance(index, tuple) else [index]
-    for place in range(len(parts) - 1, -1, -1):
-        part = parts[place]
-        if not value and isinstance(part, Tensor) and part.dim() == 0 and part.dtype != torch.bool:
-            from_end = any(other is ... for other in parts[:place])
-            side = parts[place:] if from_end else parts[:place]
-            count = sum(other is not None for other in side)
-            x = torch.ops.aten.index(
-                x, [None] * (x.dim() - count if from_end else count) + [parts.pop(place)]
-            )
-    return function(x, tuple(parts) if isinstance(index, tuple) or not parts else index, *value)
+    map_tensors(found.append, nested)
+    return found

@@ -1,117 +1,193 @@
 """Noticing that a field changes Python objects, which compiled code would not do again."""
 
+import dis
+import random
+import threading
+import time
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from operator import is_
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 
 from nodeflow.ode.field.reach import is_library, names_in
-from nodeflow.ode.torch_internals import own_buffers
+from nodeflow.ode.torch_internals import own_buffers, own_modules, own_parameters
 
 _ABSENT = object()
-_INERT = (Tensor, ModuleType, FunctionType, MethodType, bool, int, float, str, type(None))
-_LONGEST_COPY = 64  # of a longer container, only the length is watched
+_INERT = (Tensor, bool, int, float, str, type(None))
+_LONGEST_COPY = 4096
+_LONGEST_SEARCH = 64  # a longer container holds data, and no objects with a state of their own
+_STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF", "DELETE_ATTR", "DELETE_GLOBAL", "DELETE_DEREF")
+_MUTATORS = frozenset(("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "remove"))
+_MUTATORS |= {"pop", "popleft", "clear", "register_buffer", "register_parameter", "add_module", "setattr"}
+
+
+class _Code(NamedTuple):
+    names: frozenset[str]  # of the globals and attributes that it uses
+    assigns: frozenset[str]  # those of them, and the outer variables, that it can rebind
+    mutates: bool  # whether it can change a container
 
 
 class PythonState:
-    """The variables, attributes and containers that the code around a field names, as they are now.
-
-    Whatever else it can reach is left alone, since it may belong to another thread.
-    """
+    """What the code around a field is able to change, as it is now. The rest may belong to other threads."""
 
     def __init__(self, surroundings: Sequence[object], roots: Iterable[object]) -> None:
-        functions = [x for x in surroundings if type(x) is FunctionType and not is_library(x)]
-        self._names = _all_names(*(function.__code__ for function in functions))
-        self._variables: list[tuple[Any, str, Any]] = []  # an owner, a name in it, and the value
-        self._containers: list[tuple[Any, int, Any]] = []  # each with its length and a copy
-        self._seen: set[int] = set()
-        for function in functions:
-            self._watch_names(function.__globals__, _all_names(function.__code__))
-            for found in (*(function.__closure__ or ()), *(function.__defaults__ or ())):
+        roots = [*roots, *(x for x in surroundings if isinstance(x, (nn.Module, MethodType, FunctionType)))]
+        self._functions = {x: None for x in roots if type(x) is FunctionType and not is_library(x)}
+        known = -1
+        while len(self._functions) > known:  # a method that is found may name more
+            known, self._code = len(self._functions), _read_code(*(f.__code__ for f in self._functions))
+            self._watched: list[tuple[Callable[[], bool], Callable[[], object]]] = []  # is it as it was; undo
+            self._seen: set[int] = set()
+            for found in (*roots, *self._functions):
                 self._watch(found)
-        for found in surroundings:
-            if isinstance(found, MethodType | nn.Module):
-                self._watch(found.__self__ if isinstance(found, MethodType) else found)
-        for root in roots:
-            self._watch(root)
+        self._others_seconds = _others_seconds() if self._watched else 0.0
 
-    def undo_changes(self) -> bool:
-        """Put everything back, and say whether anything had changed."""
-        changed = False
-        for owner, name, value in self._variables:
-            if _read(owner, name) is not value:
-                changed = True
-                _write(owner, name, value)
-        for container, length, copy in self._containers:
-            if len(container) != length or not all(map(is_, _items(container), _items(copy))):
-                changed = True
-                _refill(container, length, copy)
-        return changed
+    def undo_changes(self, are_the_field_s: bool) -> bool:
+        """Say whether anything has changed. Put it back unless another thread may have done it."""
+        undos = [undo for is_unchanged, undo in self._watched if not is_unchanged()]
+        if undos and (are_the_field_s or _others_seconds() <= self._others_seconds + 1e-5):
+            for undo in undos:
+                undo()
+        return bool(undos)
 
     def _watch(self, found: Any) -> None:
         if isinstance(found, _INERT) or id(found) in self._seen:
             return
         self._seen.add(id(found))
-        if isinstance(found, CellType):
-            self._watch_names(found, ["cell_contents"])
-        elif isinstance(found, list | dict | set | deque | tuple):
-            short = len(found) <= _LONGEST_COPY
-            if not isinstance(found, tuple):
-                self._containers.append((found, len(found), found.copy() if short else ()))
-            for item in _items(found) if short else ():
-                self._watch(item)
+        if isinstance(found, (MethodType, BuiltinMethodType)):
+            self._watch(found.__self__)
+        elif isinstance(found, (list, dict, set, deque, tuple)):
+            self._watch_container(found)
         elif isinstance(found, partial):
             self._watch((found.args, found.keywords))
-        elif isinstance(found, type):
-            self._watch_names(found, self._names & vars(found).keys())
-        elif isinstance(attributes := getattr(found, "__dict__", None), dict):
-            self._watch_names(attributes, self._names)
-            if isinstance(found, nn.Module) and isinstance(buffers := own_buffers(found), dict):
-                self._watch(buffers)
+        elif isinstance(found, (ModuleType, random.Random, np.random.RandomState, np.random.Generator)):
+            self._watch_stream(found)
+        elif isinstance(found, np.ndarray):
+            if self._code.mutates and found.size <= _LONGEST_COPY:
+                self._watch_value(found.tobytes, partial(np.copyto, found, found.copy()))
+        else:
+            self._watch_object(found)
 
-    def _watch_names(self, owner: Any, names: Iterable[str]) -> None:
-        for name in names:
-            value = _read(owner, name)
-            self._variables.append((owner, name, value))
-            if value is not _ABSENT:
-                self._watch(value)
+    def _watch_object(self, found: Any) -> None:
+        names, kind = self._code.names, found if isinstance(found, type) else type(found)
+        if type(found) is FunctionType and found in self._functions:
+            for name in names_in(found.__code__):
+                self._watch_variable(found.__globals__, name, name)
+            for name, cell in zip(found.__code__.co_freevars, found.__closure__ or (), strict=True):
+                self._watch_variable(cell, "cell_contents", name)
+            self._watch(found.__defaults__)
+        methods, slots, shared = _members(kind, names)
+        self._functions |= methods
+        for owner, own in ((found, slots), (kind, shared)):
+            for name in own:
+                self._watch_variable(owner, name, name)
+        if type(attributes := getattr(found, "__dict__", None)) is dict:
+            for name in names & attributes.keys() | self._code.assigns:
+                self._watch_variable(attributes, name, name)
+        if isinstance(found, nn.Module) and self._code.mutates:
+            self._watch([own(found) for own in (own_buffers, own_parameters, own_modules)])
+
+    def _watch_variable(self, owner: Any, key: str, name: str) -> None:
+        value = _read(owner, key)
+        if name in self._code.assigns:
+            self._watched.append((lambda: _read(owner, key) is value, partial(_write, owner, key, value)))
+        if value is not _ABSENT:
+            self._watch(value)
+
+    def _watch_container(self, found: Any) -> None:
+        if self._code.mutates and not isinstance(found, tuple):
+            if (length := len(found)) > _LONGEST_COPY:
+                self._watch_value(found.__len__, partial(_truncate, found, length))
+            else:
+                copy = found.copy()
+                self._watched.append((partial(_hold_the_same, found, copy), partial(_refill, found, copy)))
+        for item in _items(found) if len(found) <= _LONGEST_SEARCH else ():
+            self._watch(item)
+
+    def _watch_stream(self, found: Any) -> None:
+        if found is np and "random" in self._code.names:
+            found = np.random
+        if found is random or isinstance(found, random.Random):
+            self._watch_value(found.getstate, partial(found.setstate, found.getstate()))
+        elif isinstance(found, np.random.Generator):
+            bits = found.bit_generator
+            self._watch_value(lambda: repr(bits.state), partial(setattr, bits, "state", bits.state))
+        elif found is np.random or isinstance(found, np.random.RandomState):
+            self._watch_value(lambda: found.get_state()[2:], partial(found.set_state, found.get_state()))
+
+    def _watch_value(self, read: Callable[[], object], undo: Callable[[], object]) -> None:
+        value = read()
+        self._watched.append((lambda: read() == value, undo))
 
 
 @lru_cache(maxsize=1024)
-def _all_names(*codes: CodeType) -> frozenset[str]:
-    return frozenset(name for code in codes for name in names_in(code))
+def _read_code(*codes: CodeType) -> _Code:
+    names = frozenset(name for code in codes for name in names_in(code))
+    instructions = [instruction for code in codes for instruction in _instructions(code)]
+    assigns = frozenset(x.argval for x in instructions if x.opname in _STORES)
+    assigns |= names if "setattr" in names else set()
+    subscripts = any(x.opname in ("STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR") for x in instructions)
+    return _Code(names, assigns, bool(assigns or subscripts or names & _MUTATORS))
+
+
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    inner = (
+        x for constant in code.co_consts if isinstance(constant, CodeType) for x in _instructions(constant)
+    )
+    return [*dis.get_instructions(code), *inner]
+
+
+@lru_cache(maxsize=1024)
+def _members(kind: type, names: frozenset[str]) -> tuple[dict[FunctionType, None], list[str], list[str]]:
+    """Of those that `names` has: a class's methods in Python, its slots, and its other attributes."""
+    found = {name: vars(base)[name] for base in reversed(kind.__mro__) for name in names & vars(base).keys()}
+    functions = (getattr(x, "fget", None) or getattr(x, "__func__", x) for x in found.values())
+    methods = {f: None for f in functions if type(f) is FunctionType and not is_library(f)}
+    slots = [name for name, x in found.items() if type(x).__name__ == "member_descriptor"]
+    return methods, slots, [name for name, x in found.items() if not hasattr(x, "__get__")]
+
+
+def _others_seconds() -> float:
+    """The processor time that other threads have had."""
+    return time.process_time() - time.thread_time() if threading.active_count() > 1 else 0.0
 
 
 def _read(owner: Any, name: str) -> Any:
-    if isinstance(owner, dict | type):
-        return (owner if isinstance(owner, dict) else vars(owner)).get(name, _ABSENT)
+    if type(owner) is dict:
+        return owner.get(name, _ABSENT)
     try:
-        return owner.cell_contents
-    except ValueError:  # a variable that has no value yet
+        return getattr(owner, name, _ABSENT)
+    except ValueError:  # a cell that has no value yet
         return _ABSENT
 
 
 def _write(owner: Any, name: str, value: Any) -> None:
-    if isinstance(owner, dict):
+    if type(owner) is dict:
         owner.pop(name) if value is _ABSENT else owner.update({name: value})
     else:
         delattr(owner, name) if value is _ABSENT else setattr(owner, name, value)
 
 
 def _items(container: Any) -> Any:
-    return (
-        container.values() if isinstance(container, dict) else () if isinstance(container, set) else container
-    )
+    if isinstance(container, dict):
+        return list(container.values())
+    return () if isinstance(container, set) else list(container)
 
 
-def _refill(container: Any, length: int, copy: Any) -> None:
-    if length <= _LONGEST_COPY:
-        container.clear()
-        (container.update if isinstance(container, dict | set) else container.extend)(copy)
-    elif not isinstance(container, set):
-        while len(container) > length:
-            container.popitem() if isinstance(container, dict) else container.pop()
+def _hold_the_same(container: Any, copy: Any) -> bool:
+    return len(container) == len(copy) and all(map(is_, _items(container), _items(copy)))
+
+
+def _refill(container: Any, copy: Any) -> None:
+    container.clear()
+    (container.update if isinstance(container, dict | set) else container.extend)(copy)
+
+
+def _truncate(container: Any, length: int) -> None:
+    while len(container) > length and not isinstance(container, set):
+        container.popitem() if isinstance(container, dict) else container.pop()

@@ -5,18 +5,20 @@
 class GradientWatch {
 public:
     explicit GradientWatch(System& system)
-        : system(system), rows(system.arena.zeros<Row>(system.rows)), change(system.states(3)) {
-        for (Index r = 0; r < system.rows; ++r) rows[r].awake = true;
-    }
+        : system(system), rows(system.arena.zeros<Row>(system.rows)), change(system.states(3)),
+          own_stiffness(system.arena.zeros<double>(system.rows)), given_start(system.clocks[0].size) {}
 
-    // Raises each row's error ratio to that of its gradient, where that is measured.
-    void judge(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory, double* ratios) {
+    // Raises each row's error ratio, and any stiffness, to those of its gradient, where they are measured.
+    void judge(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory, double* ratios,
+               double* stiffness) {
         const Suspicion& settings = *system.job.suspicion;
         bool any_watched = false, any_suspect = false, motion_is_known = false;
         for (Index r = 0; r < system.rows; ++r) {
             Row& row = rows[r];
             row.passed = spans[r].moves() && ratios[r] <= 1;
-            any_watched |= row.watched = row.passed && (row.awake || ratios[r] < settings.wakes_below);
+            const double first_limit = given_start || settings.always ? 1 : settings.rests_above;
+            const double limit = row.awake ? 1 : system.clocks[r].accepted ? settings.wakes_below : first_limit;
+            any_watched |= row.watched = row.passed && ratios[r] <= limit;
             row.vouched = row.vouched_steps > 0 && magnitude(spans[r].t1 - spans[r].t0) <= 1.01 * row.vouched_size;
             row.suspect = row.watched && !row.vouched;
             if (row.suspect && !row.carried && !settings.always) {
@@ -26,7 +28,7 @@ public:
             any_suspect |= row.suspect;
         }
         if (!any_watched) return;
-        const Real* error = any_suspect ? push_forward(stepper, spans, z0, slope, memory) : nullptr;
+        const Real* error = any_suspect ? push_forward(stepper, spans, z0, slope, memory, stiffness) : nullptr;
         for (Index r = 0; r < system.rows; ++r) {
             Row& row = rows[r];
             double own = row.suspect ? system.norm(error, r) : 0;
@@ -34,6 +36,7 @@ public:
             if (row.suspect && own <= 1) system.copy_row(tangent, ahead, r);
             note(row, row.passed && own <= 1, magnitude(spans[r].t1 - spans[r].t0), ratios[r], own);
             ratios[r] = larger(ratios[r], own);
+            if (row.suspect && stiffness) stiffness[r] = larger(stiffness[r], own_stiffness[r]);
         }
     }
 
@@ -47,6 +50,8 @@ private:
     System& system;
     Row* const rows;
     Real* const change;  // followed by the bend and the tolerance
+    double* const own_stiffness;
+    const bool given_start;
     Real *tangent = nullptr, *ahead, *first_slope;
     char* first_tape;
 
@@ -83,7 +88,8 @@ private:
     }
 
     // Returns the tangent's error in units of the tolerance.
-    const Real* push_forward(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory) {
+    const Real* push_forward(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory,
+                             bool with_stiffness) {
         if (!system.field.push_forward) throw NEEDS_TANGENT;
         if (!tangent) {
             tangent = system.states(1), ahead = system.states(1), first_slope = system.states(1);
@@ -95,6 +101,6 @@ private:
         system.evaluate(first_tape, z0, first_slope);
         stepper.step(spans, z0, slope, memory, false);  // as in Python, so that both count alike
         system.push_forward(first_tape, tangent, first_slope);
-        return stepper.push_forward(memory, tangent, first_slope, ahead);
+        return stepper.push_forward(memory, tangent, first_slope, ahead, with_stiffness ? own_stiffness : nullptr);
     }
 };

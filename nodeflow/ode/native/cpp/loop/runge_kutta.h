@@ -26,21 +26,17 @@ public:
         for (Index i = method.stages; i < method.all_stages; ++i) stage(spans, i, z0, memory);
     }
 
-    // Before `stiffness`, once for all rows.
-    void compare_last_stages(const Real* z0) {
-        const Index padded = system.padded;
+    void find_stiffness(const Real* slopes, const Real* from, const Real* to, double* stiffness) override {
+        const Index padded = system.padded, width = system.width;
         for (Index i = 0; i < padded; i += lanes)
-            at(differences, i) = at(stages, last * padded + i) - at(stages, (last - 1) * padded + i);
-        apart.into(differences + padded, nullptr, nullptr, stages);
-        system.scale(differences, z0, z1), system.scale(differences + padded, z0, z1);
-    }
-
-    // The step size times the field's fastest rate.
-    double stiffness(Index r) const {
-        const Real* of_slopes = differences + r * system.width;
-        const double squared = double(System::sum_of_squares(of_slopes, system.width)) /
-                               System::sum_of_squares(of_slopes + system.padded, system.width);
-        return squared < infinity ? __builtin_sqrt(squared) : 0;
+            at(differences, i) = at(slopes, last * padded + i) - at(slopes, (last - 1) * padded + i);
+        apart.into(differences + padded, nullptr, nullptr, slopes);
+        system.scale(differences, from, to), system.scale(differences + padded, from, to);
+        for (Index r = 0; r < system.rows; ++r) {
+            const double squared = double(System::sum_of_squares(differences + r * width, width)) /
+                                   System::sum_of_squares(differences + padded + r * width, width);
+            stiffness[r] = squared < infinity ? __builtin_sqrt(squared) : 0;
+        }
     }
 
 private:

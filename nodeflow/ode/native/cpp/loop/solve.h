@@ -14,7 +14,8 @@ public:
         : system(job), job(job), explicit_stepper(make<RungeKutta>(job.explicit_method)),
           stiff_stepper(make<Rosenbrock>(job.stiff_method)), aca(system, most_memory()), watch(system), z(system.states(1)),
           slope(system.states(1)), fresh_slope(system.states(1)), spans(system.arena.zeros<Span>(system.rows)),
-          rows(system.arena.zeros<Row>(system.rows)), ratios(system.arena.zeros<double>(system.rows)) {
+          rows(system.arena.zeros<Row>(system.rows)), ratios(system.arena.zeros<double>(system.rows)),
+          stiffness(system.arena.zeros<double>(system.rows)) {
         copy(z, (const Real*)job.z0, system.size);
         for (Index r = 0; r < system.rows; ++r) {
             rows[r].next_output = 1, rows[r].t0 = system.clocks[r].t;
@@ -62,7 +63,7 @@ private:
     Real *const z, *const slope, *const fresh_slope;
     Span* const spans;
     Row* const rows;
-    double* const ratios;
+    double *const ratios, *const stiffness;
     Index running = 0, grid_capacity = 0;
     double* grid = nullptr;
 
@@ -127,16 +128,17 @@ private:
         const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
         for (Index r = 0; r < system.rows; ++r)
             if (spans[r].moves()) ratios[r] = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
-        if (job.suspicion && job.budget >= 0) watch.judge(stepper, spans, z, slope, memory, ratios);
         const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
-        if (may_change_over) explicit_stepper->compare_last_stages(z);
+        if (may_change_over) stepper.find_stiffness(stepper.stages, z, stepper.z1, stiffness);
+        if (job.suspicion && job.budget >= 0)
+            watch.judge(stepper, spans, z, slope, memory, ratios, may_change_over ? stiffness : nullptr);
         bool any = false, astray = false;
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             job.failed_row = r;
             if (system.clocks[r].accepts(job, spans[r].t1, ratios[r], stepper.method.error_order)) {
                 any = true;
-                if (may_change_over) system.clocks[r].note_stiffness(*job.control, explicit_stepper->stiffness(r));
+                if (may_change_over) system.clocks[r].note_stiffness(*job.control, stiffness[r]);
             } else {
                 spans[r].t1 = spans[r].t0, astray |= ratios[r] > job.control->astray_ratio;
             }

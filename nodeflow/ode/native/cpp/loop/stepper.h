@@ -21,6 +21,9 @@ public:
     // Evaluates the stages that only the interpolant needs.
     virtual void complete(const Span*, const Real*, char*) {}
 
+    // The step size times the field's fastest rate, for each row. Only an explicit method needs to know.
+    virtual void find_stiffness(const Real*, const Real*, const Real*, double*) {}
+
     // The error estimate, in units of the tolerance.
     const Real* scaled_error(const Real* z0) {
         error.into(work, nullptr, system.h, stages);
@@ -29,7 +32,8 @@ public:
     }
 
     // The derivative of the step that was just taken. Returns its error estimate, in units of the tolerance.
-    const Real* push_forward(char* memory, const Real* tangent, const Real* first_change, Real* ahead) {
+    const Real* push_forward(char* memory, const Real* tangent, const Real* first_change, Real* ahead,
+                             double* stiffness) {
         Real* changes = grads;  // which only the backward pass needs
         for (Index i = 0; i < method.stages; ++i) {
             Real* change = changes + i * system.padded;
@@ -38,6 +42,7 @@ public:
             push_stage(i, memory, tangent, changes);
         }
         solution.into(ahead, tangent, system.h, changes);
+        if (stiffness) find_stiffness(changes, tangent, ahead, stiffness);
         error.into(work, nullptr, system.h, changes);
         system.scale(work, tangent, ahead);
         return work;
