@@ -27,7 +27,7 @@ from nodeflow.ode.step.compiled.engine import CompiledField
 from nodeflow.ode.step.outputs import BatchedOutputs, Outputs
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.stiff.jacobian import refuse_large_jacobian
-from nodeflow.ode.torch_internals import next_node_number, own_buffers
+from nodeflow.ode.torch_internals import is_transformed, next_node_number, own_buffers
 
 
 class PythonSolve:
@@ -56,7 +56,7 @@ class PythonSolve:
             FieldAsWritten(*parts, self._gradient == "adjoint") if plan.as_written else Field(*parts)
         )
         self._stepper = self._make_stepper()
-        if self._gradient in ("aca", "naive"):
+        if self._gradient in ("aca", "naive") or is_transformed():
             self._stepper.tangent = AutogradTangent(self._surroundings, self._layout)
 
     def solve(self) -> tuple[Solution[Any], float | None]:

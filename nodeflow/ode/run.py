@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from nodeflow.ode.errors import NonFiniteError, StepSizeError
 from nodeflow.ode.field.inference import needs_autograd, with_autograd
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.python_engine import PythonSolve
@@ -22,6 +23,17 @@ _explained: set[tuple[object, str]] = set()
 @uncompiled
 def run(problem: Problem, plan: Plan) -> Result:
     """The solution, and a good first step for the next similar problem."""
+    try:
+        return _plainly_if_transformed(problem, plan)
+    except (NonFiniteError, StepSizeError):
+        if (switch := plan.stepping.switch) is None:
+            raise
+    # Where the tolerances hide a fast mode, an unstable step can pass before the stiffness has shown.
+    stiff = replace(plan.stepping, tableau=switch.stiff, switch=None)
+    return _plainly_if_transformed(problem, replace(plan, stepping=stiff))
+
+
+def _plainly_if_transformed(problem: Problem, plan: Plan) -> Result:
     if not is_transformed():
         return _with_autograd_if_needed(problem, plan)
     with without_tracer_warnings():

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.tolerance import Levels
+from nodeflow.ode.torch_internals import has_derivative
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class GradientWatch:
         """What `judge` will probably need, to be read from the device along with the error ratio."""
         return (
             self._motion(step)
-            if self._any_awake and step.z1.requires_grad and not self._settings.always
+            if self._any_awake and has_derivative(step.z1) and not self._settings.always
             else []
         )
 
@@ -94,7 +95,7 @@ class GradientWatch:
         """The error ratio and the stiffness of the step's gradient, or 0 where they were not measured."""
         settings = self._settings
         asleep = not self._any_awake and type(ratio) is float and ratio > settings.wakes_below
-        if asleep or not step.z1.requires_grad:
+        if asleep or not has_derivative(step.z1):
             return 0.0, 0.0
         size, ratio = np.abs(np.asarray(step.t1) - np.asarray(step.t0)), np.asarray(ratio)
         passed = (size > 0) & (ratio <= 1)

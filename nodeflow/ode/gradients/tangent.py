@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from copy import copy
 from functools import lru_cache
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout
@@ -18,7 +20,13 @@ from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.step.tolerance import Tolerance
-from nodeflow.ode.torch_internals import own_parameters
+from nodeflow.ode.torch_internals import (
+    has_derivative,
+    in_forward_mode,
+    in_func_transform,
+    map_tensors,
+    own_parameters,
+)
 
 
 class AutogradTangent:
@@ -63,32 +71,59 @@ class AutogradTangent:
 
     def _push_forward(self, stepper: Stepper, step: Step, rows: Any, start: Tensor) -> Sequence[Tensor]:
         """Of the step's end, its error estimate and, while the method may change over, its stages."""
-        z0 = step.z0.detach().requires_grad_()
-        t0, t1 = (
-            (step.t0, np.where(rows, step.t1, step.t0))
-            if self._layout.batch
-            else map(float, (step.t0, step.t1))
-        )
+        batch, z0, ranks = self._layout.batch, step.z0.detach(), ranks_of(self._surroundings)
+        t0, t1 = (step.t0, np.where(rows, step.t1, step.t0)) if batch else (float(step.t0), float(step.t1))
         buffers, twin = stepper.layers.snapshot(), copy(stepper)
-        twin.tolerance, twin.trace_error = _Unmeasured(stepper.tolerance), True
-        twin.compiled = None
+        twin.tolerance, twin.trace_error, twin.compiled = _Unmeasured(stepper.tolerance), True, None
         if step.stiffness is not None:
             twin.interpolant = twin.tableau.interpolant  # so that the step keeps its stages
+
+        def take_step(z: Tensor, *stand_ins: Tensor) -> list[Any]:
+            with (
+                _Substituting(dict(zip(map(id, ranks), stand_ins, strict=True)))
+                if stand_ins
+                else nullcontext()
+            ):
+                again = twin.attempt(t0, t1, z := z.clone(), twin.first_slope(t0, z))
+            return [again.z1, again.error_ratio, *([] if step.stiffness is None else [again.slopes])]
+
+        def moves(tensors: Iterable[Tensor]) -> tuple[Tensor, ...]:
+            return start.contiguous(), *(
+                direction(x.shape, x.dtype, ranks[x], batch).to(x.device) for x in tensors
+            )
+
         try:
+            if in_func_transform():  # where no tensor can be made to require a gradient
+                return torch.func.jvp(
+                    take_step, (z0, *(x.detach().contiguous() for x in ranks)), moves(ranks)
+                )[1]
             with torch.enable_grad(), saving_plainly():
-                again = twin.attempt(t0, t1, (z := z0.clone()), twin.first_slope(t0, z))
-                assert again.error_ratio is not None
-                results = [again.z1, again.error_ratio]
-                results += [again.slopes] if step.stiffness is not None and again.slopes is not None else []
-                ranks = ranks_of(self._surroundings)
-                edges = {edge_of(tensor): tensor for tensor in ranks}
-                used = [edges[edge] for edge in walk(results, edges.__contains__)[1] if edge in edges]
-                moves = [direction(x.shape, x.dtype, ranks[x], self._layout.batch).to(x.device) for x in used]
-                with sealed(used), without_autocast(z0.device.type):
-                    return push_forward(results, [z0, *used], [start, *moves])
+                stand_ins = [x.detach().requires_grad_() for x in ranks] if in_forward_mode() else []
+                results = take_step(z0.requires_grad_(), *stand_ins)
+                used = list(ranks) if stand_ins else _reached(results, ranks)
+                with sealed(stand_ins or used), without_autocast(z0.device.type):
+                    return push_forward(results, [z0, *(stand_ins or used)], moves(used))
         finally:
             buffers.restore()
             stepper.evaluations = twin.evaluations
+
+
+def _reached(results: Sequence[Tensor], tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Those of `tensors` that lead to `results` directly, and not only through another of them."""
+    edges = {edge_of(tensor): tensor for tensor in tensors}
+    return [edges[edge] for edge in walk(results, edges.__contains__)[1] if edge in edges]
+
+
+class _Substituting(TorchFunctionMode):
+    """Has torch use stand-ins for some tensors, which are given by their identity."""
+
+    def __init__(self, stand_ins: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._stand_ins = stand_ins
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tensors(lambda x: self._stand_ins.get(id(x), x), (args, kwargs or {}))
+        return function(*args, **kwargs)
 
 
 class _Unmeasured(Tolerance):
@@ -123,7 +158,14 @@ def ranks_of(surroundings: Sequence[object]) -> dict[Tensor, int]:
         for found in surroundings:
             yield from own_parameters(found).values() if isinstance(found, nn.Module) else (found,)
 
-    wanted = (x for x in tensors() if isinstance(x, Tensor) and x.requires_grad and x.layout == torch.strided)
+    wanted = (
+        x
+        for x in tensors()
+        if isinstance(x, Tensor)
+        and has_derivative(x)
+        and x.is_floating_point() | x.is_complex()
+        and x.layout == torch.strided
+    )
     return {tensor: rank for rank, tensor in enumerate(dict.fromkeys(wanted), 1)}
 
 
@@ -133,13 +175,15 @@ def first_direction(layout: Layout) -> Tensor:
     return direction(shape, layout.dtype, 0, torch.Size())
 
 
-@lru_cache(maxsize=256)
 def direction(shape: torch.Size, dtype: torch.dtype, rank: int, batch: torch.Size) -> Tensor:
     """Entries of about 1 without a pattern. A tensor with a row for each sample has the same in every row."""
     own = shape[1:] if batch and shape[:1] == batch else shape
-    k = np.arange(own.numel()).reshape(own)
+    return torch.from_numpy(_entries(own, rank)).to(dtype).expand(shape).contiguous()
+
+
+@lru_cache(maxsize=256)
+def _entries(shape: torch.Size, rank: int) -> np.ndarray:
+    k = np.arange(shape.numel()).reshape(shape)
     # The golden ratio keeps the tensors' sizes well apart, or their effects could cancel, as in goal - z.
     sizes = 0.5 + (k * math.sqrt(2) + rank * (math.sqrt(5) - 1) / 2) % 1
-    entries = sizes * np.where((k + rank) ** 2 * math.sqrt(3) % 1 < 0.5, 1, -1)
-    with torch.inference_mode(False):
-        return torch.from_numpy(np.asarray(entries)).to(dtype).expand(shape).contiguous()
+    return np.asarray(sizes * np.where((k + rank) ** 2 * math.sqrt(3) % 1 < 0.5, 1, -1))

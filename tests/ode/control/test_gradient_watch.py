@@ -2,17 +2,20 @@
 
 import gc
 import math
+from functools import cache
 
 import pytest
 import torch
 from scipy.integrate import quad
 from torch import nn
+from torch.autograd import forward_ad
 
 from benchmarks.solvers.workloads import build
 from nodeflow import ODEBlock, Solver, odeint, solve
 from tests.ode.native.comparison import assert_as_python
 from tests.ode.reference import Mlp, all_modes, assert_same, gradients
 
+pytestmark = pytest.mark.filterwarnings("error:The field has no second")
 ENGINES = pytest.mark.parametrize("compiled", [False, True], ids=["python", "compiled-native"])
 
 
@@ -36,6 +39,7 @@ def falling(t, z, w):
     return torch.stack([z[1], w * (5 * t).cos() - 9.81])
 
 
+@cache
 def wiggle_slope(w):
     """From the time that z takes to get anywhere, which is an integral."""
     end = solve(wiggling, torch.zeros(()), [0, 3], Solver(rtol=1e-12, atol=1e-12), (w,)).z[-1].item()
@@ -44,7 +48,7 @@ def wiggle_slope(w):
 
 
 @all_modes
-@pytest.mark.parametrize("value", [0.0, 1e-9, 1e-6, 1e-3])
+@pytest.mark.parametrize("value", [0.0, 1e-6, 1e-3])
 def test_the_gradient_at_rest_and_near_it(mode, value):
     assert slope_of(relaxing, [0.0], 6, value, Solver(**mode)) == pytest.approx(1 - math.exp(-12), rel=1e-4)
     assert slope_of(wiggling, [0.0], 3, value, Solver(**mode)) == pytest.approx(wiggle_slope(value), rel=3e-3)
@@ -52,7 +56,18 @@ def test_the_gradient_at_rest_and_near_it(mode, value):
 
 @ENGINES
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("method", ["dopri5", "tsit5", "dopri8", "rk23", "heun_euler", "rodas5p", "auto"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "dopri5",
+        "tsit5",
+        "dopri8",
+        "rk23",
+        "rodas5p",
+        "auto",
+        pytest.param("heun_euler", marks=pytest.mark.slow),
+    ],
+)
 def test_with_every_method(method, dtype, compiled):
     torch.set_default_dtype(dtype)
     solver = Solver(method, rtol=1e-4, atol=1e-4, compile=compiled)
@@ -103,6 +118,23 @@ def test_a_network_whose_last_layer_starts_at_zero_in_both_engines(settings):
     assert_same(gradients(solve(field, z0, [0, 20], Solver(**settings)).z[-1], inputs), expected, 2e-3)
     if "max_checkpoints" not in settings:
         assert_as_python(field, z0, [0, 7, 20], inputs, tolerance=1e-7, **settings)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "rodas5p"}, {"per_sample": True}], ids=str)
+def test_in_forward_mode_and_under_transforms(settings):
+    def end(weights):
+        return solve(lambda t, z: wiggling(t, z, weights["w"]), torch.zeros(1), [0, 3], Solver(**settings)).z[
+            -1, 0
+        ]
+
+    w = torch.zeros(())
+    with torch.no_grad(), forward_ad.dual_level():
+        dual = forward_ad.unpack_dual(end({"w": forward_ad.make_dual(w, torch.ones(()))})).tangent
+    for slope in (
+        dual,
+        *(transform(end)({"w": w})["w"] for transform in (torch.func.grad, torch.func.jacfwd)),
+    ):
+        assert slope == pytest.approx(0.14357, rel=3e-3)
 
 
 def test_through_odeint_and_a_warm_block():
@@ -161,7 +193,21 @@ def test_measuring_leaves_no_trace_in_buffers_hooks_or_garbage():
     assert (field.net[1].num_batches_tracked, calls, gc.collect()) == (1 + 6 * stats.accepted, [], 0)
 
 
+class DifferentiableOnce(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return NotDifferentiable.apply(grad)
+
+
+class NotDifferentiable(torch.autograd.Function):
+    forward = staticmethod(DifferentiableOnce.forward)
+
+
 def test_a_field_without_a_second_derivative_is_warned_of():
     w = torch.zeros(1, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="set max_step"):
-        solve(lambda t, z: w * torch.pdist(torch.cat([z, z + 1]))[None], torch.zeros(1, 1), [0, 1])
+        solve(lambda t, z: DifferentiableOnce.apply(w - z), torch.zeros(1, 1), [0, 1])

@@ -93,7 +93,9 @@ class OperationTracer(OperationMode):
     def _view(self, name: str, operation: Any, args: Any, kwargs: Any) -> Any:
         if name.startswith(("as_strided", "resize", "set")) and _storage(args[0]) in self._read_only:
             raise Refusal(f"it uses {name}")
-        return operation(*args, **kwargs)
+        with self:  # some, such as reshape, copy where they must
+            result = operation.decompose(*args, **kwargs)
+        return operation(*args, **kwargs) if result is NotImplemented else result
 
     def _constant(self, make: Callable[[], Any], blank: bool = False) -> Any:
         for tensor in tensors_in(result := make()):
