@@ -118,7 +118,8 @@ class PythonState:
             bits = found.bit_generator
             self._watch_value(lambda: repr(bits.state), partial(setattr, bits, "state", bits.state))
         elif found is np.random or isinstance(found, np.random.RandomState):
-            self._watch_value(lambda: found.get_state()[2:], partial(found.set_state, found.get_state()))
+            state: Callable[[], Any] = found.get_state  # which ends with the place in the stream
+            self._watch_value(lambda: state()[2:], partial(found.set_state, state()))
 
     def _watch_value(self, read: Callable[[], object], undo: Callable[[], object]) -> None:
         value = read()
