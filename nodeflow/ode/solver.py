@@ -196,6 +196,7 @@ def _stepping(
         )
     if step_size is not None:
         control = FixedSteps(step_size, stops, solver.max_steps)
+        control = replace(control, most_unchecked=1) if solver.max_checkpoints else control
     elif tableau.b_embedded is None:
         raise ValueError(
             f"{tableau.name} has no error estimate, so it needs a {prefix}step_size. "

@@ -27,12 +27,14 @@ _UNCHECKED_ELEMENTS = 2**17
 class GridSteps(ABC):
     """The settings of any steps that do not depend on the solution."""
 
+    most_unchecked = _UNCHECKED_STEPS  # states that are held until the next look for NaN
+
     @abstractmethod
     def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
         """The end of each step."""
 
     def __call__(self, course: Course) -> "GridController":
-        return GridController(self.grid(course.stepper.clock, course.times))
+        return GridController(self.grid(course.stepper.clock, course.times), self.most_unchecked)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class FixedSteps(GridSteps):
     step_size: float
     stops: tuple[float, ...] = ()
     max_steps: int = 10_000  # when the solve has no end but an event
+    most_unchecked: int = _UNCHECKED_STEPS
 
     def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
         refuse_too_many_steps(self.step_size, clock.start, clock.end)
@@ -85,8 +88,8 @@ class GridController:
 
     warm_step: float | None = None
 
-    def __init__(self, grid: Iterator[float]) -> None:
-        self._grid = grid
+    def __init__(self, grid: Iterator[float], most_unchecked: int) -> None:
+        self._grid, self._most_unchecked = grid, most_unchecked
         self._spans: list[tuple[float, float]] = []
         self._finite_steps: Tensor | int = 0
         self._unchecked: list[Tensor] = []
@@ -94,7 +97,7 @@ class GridController:
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         if states := self._unchecked:
             states[-1] = z  # the same values, without a graph that the recorder has dropped
-            if is_batch_full(len(states), z, _UNCHECKED_STEPS, _UNCHECKED_ELEMENTS):
+            if is_batch_full(len(states), z, self._most_unchecked, _UNCHECKED_ELEMENTS):
                 self._count_finite()
         try:
             return next(self._grid)

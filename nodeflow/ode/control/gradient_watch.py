@@ -145,7 +145,8 @@ class GradientWatch:
         settings, order = self._settings, self._stepper.tableau.error_order
         with np.errstate(all="ignore"):
             size = np.asarray(scale) / settings.level
-            swing = (change / size) ** 2 / (2 * bend / size)
+            # At a turning point the bend is all that shows of the motion.
+            swing = (np.maximum(change, bend) / size) ** 2 / (2 * bend / size)
             predicted = (2 * bend / size) ** (order / 2) / math.factorial(order) / settings.level
         return (
             (settings.least_swing < swing)

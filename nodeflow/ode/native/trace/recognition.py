@@ -30,7 +30,9 @@ def recognise(
 ) -> tuple[Program, list[Tensor]]:
     """The program, and the tensors that it reads."""
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
-    if has_hooks(modules):
+    # A block's own hooks run around its solve, and not in it.
+    block = getattr(f, "__self__", None) if getattr(f, "__name__", "") == "dynamics" else None
+    if has_hooks([module for module in modules if module is not block]):
         raise Refusal("one of its modules has hooks")
     state, followers = PythonState(surroundings, (f, *args)), [Follower(point, may_trace=True)]
     _thread.following, reason = True, ""

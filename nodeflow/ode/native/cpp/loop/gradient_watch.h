@@ -80,8 +80,8 @@ private:
         const auto length = [&](Index part) {
             return __builtin_sqrt(System::sum_of_squares(change + part * system.padded + r * system.width, system.width));
         };
-        const double size = length(2) / settings.level, moved = length(0) / size, bent = 2 * length(1) / size;
-        const double swing = moved * moved / bent;
+        const double size = length(2) / settings.level, bent = 2 * length(1) / size;
+        const double moved = larger(length(0) / size, bent / 2), swing = moved * moved / bent;
         double predicted = __builtin_pow(bent, order / 2.0) / settings.level;
         for (Index i = 2; i <= order; ++i) predicted /= i;
         return settings.least_swing < swing && swing < settings.most_swing && ratio >= settings.too_good * predicted;
