@@ -16,9 +16,10 @@ from nodeflow.ode.torch_internals import own_buffers, own_modules
 _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
 _MAX_OBJECTS = 2000
-_MODULE_INTERNALS = frozenset(vars(nn.Module()))
-_DEAD_ENDS = (Tensor, ModuleType, type, Stats)
-_PLAIN = frozenset((type(None), bool, int, float, str))
+_MODULE_INTERNALS = frozenset(vars(nn.Module())) | {"_solver", "_solve_hooks"}  # the last are an ODEBlock's
+_DEAD_ENDS = (Tensor, ModuleType, type)
+_GENUINE = frozenset((Tensor, nn.Parameter, FunctionType, MethodType, ModuleType, tuple, list, dict))
+_PLAIN = frozenset((type(None), bool, int, float, str, Stats))
 
 
 def reachable(*roots: object) -> Iterator[object]:
@@ -33,21 +34,25 @@ def reachable(*roots: object) -> Iterator[object]:
         if id(found) in seen:
             continue
         seen[id(found)] = found
-        if _only_pretends(found):
+        if type(found) not in _GENUINE and _only_pretends(found):
             queue += [(near, depth + 1) for near in _attributes(found) if depth < _MAX_DEPTH]
             continue
         yield found
         if isinstance(found, nn.Module):
             queue += [(child, depth) for child in own_modules(found).values()]
         if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS and not isinstance(found, _DEAD_ENDS):
-            queue += [(near, depth + 1) for near in _neighbours(found) if type(near) not in _PLAIN]
+            queue += [
+                (near, depth + 1)
+                for near in _neighbours(found)
+                if type(near) not in _PLAIN and id(near) not in seen
+            ]
 
 
 def _only_pretends(found: object) -> bool:
     """Whether `found` passes for what it cannot be used as: a mock, an unbound proxy, a module half built."""
     try:
         if isinstance(found, nn.Module):
-            return not all(hasattr(own(found), "items") for own in (own_modules, own_buffers))
+            return not (hasattr(own_modules(found), "items") and hasattr(own_buffers(found), "items"))
         return found.__class__ is not type(found) and not isinstance(found, ProxyTypes)
     except Exception:  # looking at a stranger's object must not fail the solve
         return True
@@ -79,8 +84,12 @@ def _neighbours(found: object) -> Iterable[object]:
 
 
 def _methods(owner: object, names: Iterable[str]) -> list[MethodType]:
-    functions = (getattr(type(owner), name, None) for name in names)
-    return [MethodType(f, owner) for f in functions if isinstance(f, FunctionType) and not is_library(f)]
+    kind = type(owner)
+    return [
+        MethodType(f, owner)
+        for name in names
+        if type(f := getattr(kind, name, None)) is FunctionType and not is_library(f)
+    ]
 
 
 def _used_by(function: FunctionType) -> Iterator[object]:

@@ -59,7 +59,7 @@ def read_time_array(t: Times) -> tuple[np.ndarray, Tensor | None]:
         times = t.numpy(force=True).astype(np.float64)
         if len(times) > 1 and math.isfinite(span := times.item(-1) - times.item(0)):
             earlier, later = (times[:-1], times[1:]) if span >= 0 else (times[1:], times[:-1])
-            if (earlier <= later).all():
+            if np.count_nonzero(earlier <= later) == len(later):
                 return times[:, None], None
     listed, tensor = read_times(t, open_ended=False)
     return np.array(listed)[:, None], tensor

@@ -85,7 +85,7 @@ class Pointers:
 
     def to_table(self, table: np.ndarray) -> Times:
         self._kept.append(table := np.ascontiguousarray(table))
-        return Times(table.__array_interface__["data"][0], len(table))
+        return Times(ctypes.addressof(ctypes.c_char.from_buffer(table)), len(table))
 
     def to_times(self, times: Sequence[float]) -> Times:
         return Times(self.to_array("d", times), len(times))

@@ -36,7 +36,7 @@ def returned(*values: Any) -> Any:
 def tensors_in(result: Any) -> Sequence[Tensor]:
     if isinstance(result, Tensor):
         return (result,)
-    return [x for x in result if isinstance(x, Tensor)] if isinstance(result, tuple | list) else ()
+    return [x for x in result if isinstance(x, Tensor)] if isinstance(result, (tuple, list)) else ()
 
 
 class Encoder:
@@ -53,7 +53,7 @@ class Encoder:
             self._tensors.append(tensor)
 
     def arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> Any:
-        return self(args), self(tuple(kwargs.items())) if kwargs else None
+        return (tuple, *map(self, args)), self(tuple(kwargs.items())) if kwargs else None
 
     def __call__(self, value: Any) -> Any:
         if (number := self._numbers.get(id(value))) is not None:
@@ -61,7 +61,7 @@ class Encoder:
         kind = type(value)
         if kind in _PLAIN:
             return kind, value
-        if isinstance(value, tuple | list):
+        if isinstance(value, (tuple, list)):
             return (list if kind is list else tuple), *map(self, value)
         if isinstance(value, Tensor):
             return self._capture(value)

@@ -79,7 +79,6 @@ class Follower(TorchFunctionMode):
 
     def follow(self, f: Callable[..., Any], args: Sequence[Any]) -> Program:
         layout, (t, *members) = self._point.layout, self._fresh(self._node.result)
-        self._encode.note((t, *members))
         try:
             with self:
                 slope = f(t, layout.assemble(members), *args)
@@ -106,16 +105,18 @@ class Follower(TorchFunctionMode):
         except BaseException as fault:
             self._fault = fault
             raise
-        result = function(*args, **kwargs or {}) if result is _CARRY_OUT else self._fresh(result)
-        self._encode.note(tensors_in(result))
+        if result is not _CARRY_OUT:
+            return self._fresh(result)
+        self._encode.note(tensors_in(result := function(*args, **kwargs or {})))
         return result
 
     def _fresh(self, result: Any) -> Any:
         """New objects, so that one which the field keeps can be told."""
         if type(result) is Tensor:
             self.blanks.append(weakref.ref(blank := result.detach()))
+            self._encode.note((blank,))
             return blank
-        return type(result)([*map(self._fresh, result)]) if tensors_in(result) else result
+        return type(result)([*map(self._fresh, result)]) if isinstance(result, (tuple, list)) else result
 
     def _as_tensors(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
         """A Python number as data, so that its next value takes no new trace."""
@@ -128,11 +129,11 @@ class Follower(TorchFunctionMode):
         arguments, parent = self._encode.arguments(args, kwargs), self._node
         key = (function, arguments, torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"))
         self._calls.append(key)
-        if self.traced or key not in parent:
-            parent.setdefault(key, self._trace(key, (args, kwargs)))
+        if self.traced or (node := parent.get(key)) is None:
+            node = parent.setdefault(key, self._trace(key, (args, kwargs)))
             if function in _ARITHMETIC and isinstance(args[-1], float):
                 self._new_numbers.append(parent)
-        self._node = node = parent[key]
+        self._node = node
         if type(node) is str:
             raise Refusal(node)
         return node

@@ -56,7 +56,7 @@ class PythonState:
         return bool(undos)
 
     def _watch(self, found: Any) -> None:
-        if isinstance(found, _INERT) or id(found) in self._seen:
+        if id(found) in self._seen or isinstance(found, _INERT):
             return
         self._seen.add(id(found))
         if isinstance(found, (MethodType, BuiltinMethodType)):
@@ -83,9 +83,10 @@ class PythonState:
             self._watch(found.__defaults__)
         methods, slots, shared = _members(kind, names)
         self._functions |= methods
-        for owner, own in ((found, slots), (kind, shared)):
-            for name in own:
-                self._watch_variable(owner, name, name)
+        for name in slots:
+            self._watch_variable(found, name, name)
+        for name in shared:
+            self._watch_variable(kind, name, name)
         if type(attributes := getattr(found, "__dict__", None)) is dict:
             for name in names & attributes.keys() | self._code.assigns:
                 self._watch_variable(attributes, name, name)
