@@ -23,7 +23,7 @@ def first_step_size(
     tolerance, layout = stepper.tolerance, stepper.tolerance.layout
     grad_enabled = torch.is_grad_enabled()
     with torch.set_grad_enabled(stepper.trace_error):
-        scale = tolerance.scale(z.abs())
+        scale = tolerance.scale(z)
         size, speed = tolerance.norm(z / scale), tolerance.norm(slope / scale)
         usable = (size >= 1e-5) & (speed >= 1e-5) & (speed < math.inf)
         trial = torch.where(usable, 0.01 * size / speed.clamp(min=1e-5), 1e-6).clamp(max=room / 2)

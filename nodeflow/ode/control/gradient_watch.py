@@ -138,8 +138,10 @@ class GradientWatch:
         tolerance, clock = self._stepper.tolerance, self._stepper.clock
         layout, change = tolerance.layout, step.z1 - step.z0
         bend = torch.addcmul(change, layout.spread(clock.tensor(step.t0 - step.t1)), step.start_slope)
-        parts = (change, bend, tolerance.scale(step.z0.abs()))
-        return [torch.linalg.vector_norm(layout.flat(part), dim=-1) for part in parts]
+        parts = (change, bend, tolerance.scale(step.z0))
+        if not layout.batch:  # flattening would copy a channels-last state
+            return [torch.linalg.vector_norm(part) for part in parts]
+        return [torch.linalg.vector_norm(layout.flat(part), dim=1) for part in parts]
 
     def _is_ordinary(self, ratio: Any, change: Any, bend: Any, scale: Any) -> Any:
         settings, order = self._settings, self._stepper.tableau.error_order

@@ -29,11 +29,11 @@ class Tolerance:
         self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
         self.layout, self._norm = layout, norm
 
-    def scale(self, magnitude: Tensor) -> Tensor:
-        return magnitude * self.rtol + self.atol
+    def scale(self, z: Tensor) -> Tensor:
+        return (z.abs() * self.rtol).add_(self.atol)
 
     def scale_of_step(self, z0: Tensor, z1: Tensor) -> Tensor:
-        return self.scale(torch.maximum(z0.abs(), z1.abs()))
+        return torch.maximum(z0.abs(), z1.abs()).mul_(self.rtol).add_(self.atol)
 
     def norm(self, scaled: Tensor) -> Tensor:
         members = self.layout.members(scaled)
