@@ -97,6 +97,12 @@ class ODEBlock(nn.Module):
         self._solve_hooks[handle.id] = hook
         return handle
 
+    def record(self, solution: Solution[Any]) -> None:
+        """Count a solve as this block's, for `stats` and the hooks."""
+        self.stats = solution.stats
+        for hook in list(self._solve_hooks.values()):
+            hook(self, solution.stats, solution.step_times)
+
     def extra_repr(self) -> str:
         return f"solver={self.solver}, t_span={self.t_span}"
 
@@ -119,9 +125,7 @@ class ODEBlock(nn.Module):
         solution, warm_step = run(replace(problem, warm_step=self.warm_step) if warm else problem, plan)
         if warm:
             self.warm_step = warm_step or self.warm_step
-        self.stats = solution.stats
-        for hook in list(self._solve_hooks.values()):
-            hook(self, solution.stats, solution.step_times)
+        self.record(solution)
         return solution
 
 

@@ -297,6 +297,30 @@ def trace_with_fake_tensors(function: Callable[..., Any], inputs: Sequence[Tenso
     return make_fx(function, tracing_mode="fake")(*inputs)
 
 
+def trace_to_operations(
+    function: Callable[..., Any], inputs: Sequence[Tensor], keep_detach: bool
+) -> Callable[..., Any]:
+    """`function` as plain aten operations, for inputs of these shapes.
+
+    A backward pass within it detaches what it saved, which a derivative of the result must see through.
+    Constant indices are written out, so that the native engine can tell which elements they pick.
+    """
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    module, aten = make_fx(lambda *tensors: function(*tensors))(*inputs), torch.ops.aten
+    for node in module.graph.nodes:
+        if node.op == "get_attr" and not (index := getattr(module, node.target)).is_floating_point():
+            node.op, node.target = "call_function", torch.tensor
+            node.args, node.kwargs = (index.tolist(),), {"dtype": index.dtype}
+        elif node.target is aten.lift_fresh_copy.default:
+            node.target = aten.clone.default
+        elif node.target is aten.alias.default or (node.target is aten.detach.default and not keep_detach):
+            node.replace_all_uses_with(node.args[0])
+    module.graph.eliminate_dead_code()
+    module.recompile()
+    return module.forward
+
+
 def compile_with_inductor(
     module: fx.GraphModule, examples: list[Any], options: dict[str, Any]
 ) -> Callable[..., Sequence[Tensor]]:

@@ -10,6 +10,7 @@ from weakref import ProxyTypes
 
 from torch import Tensor, nn
 
+from nodeflow.ode.field.unchanging import UnchangingField
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.torch_internals import own_buffers, own_modules
 
@@ -17,7 +18,7 @@ _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
 _MAX_OBJECTS = 2000
 _MODULE_INTERNALS = frozenset(vars(nn.Module())) | {"_solver", "_solve_hooks"}  # the last are an ODEBlock's
-_DEAD_ENDS = (Tensor, ModuleType, type)
+_DEAD_ENDS = (Tensor, ModuleType, type, UnchangingField)
 _GENUINE = frozenset((Tensor, nn.Parameter, FunctionType, MethodType, ModuleType, tuple, list, dict))
 _PLAIN = frozenset((type(None), bool, int, float, str, Stats))
 

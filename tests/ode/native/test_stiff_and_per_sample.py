@@ -7,6 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from nodeflow import Solver, SolverError, solve
+from nodeflow.ode.field.unchanging import UnchangingField
 from nodeflow.ode.native import engine
 from tests.ode.native.comparison import assert_as_python, outcome
 from tests.ode.per_sample.alone import ensemble, oscillators
@@ -166,3 +167,19 @@ def test_forty_checkpoints_for_1500_steps_cost_at_most_three_replays():
     )
     assert every.nfe_backward < few.nfe_backward <= 3 * every.nfe_backward
     assert every.saved_bytes - few.saved_bytes >= (1500 - 40) * z0.nbytes
+
+
+def test_adding_at_constant_indices_leaves_the_samples_independent():
+    def reactions(t, z):
+        return -z.index_add(1, torch.tensor([1, 0, 1]), z * z)
+
+    z0 = torch.rand(2, 3, dtype=torch.float64, requires_grad=True)
+    assert_as_python(reactions, z0, [0, 1], [z0], per_sample=True)
+
+
+def test_an_unchanging_field_is_followed_once_and_reads_each_solves_arguments():
+    field = UnchangingField(lambda t, z, rate, level: level - rate * z, "relaxation")
+    z0, rate, level = torch.rand(3, 2, 1, dtype=torch.float64)
+    for args in ((rate, level), (level, rate), (rate, rate)):
+        assert_as_python(field, z0, [0, 1], [], args, per_sample=True)
+    assert len(field.recognised) == 2  # one tensor in both places is another program

@@ -57,6 +57,17 @@ def scatter(graph: Graph, x: Value, indices: Indices, values: Value, from_end: b
     return out
 
 
+def add_at(graph: Graph, x: Value, places: np.ndarray, values: Value) -> Value:
+    """At places that are known now. Unlike `scatter`, it shows which elements reach which."""
+    at = x.at.flatten()
+    terms, places = np.broadcast_to(values.at, places.shape).ravel(), places.ravel()
+    while places.size:
+        distinct, first = np.unique(places, return_index=True)
+        at[distinct] = add(graph, Value(at[distinct], x.dtype), Value(terms[first], x.dtype)).at
+        terms, places = np.delete(terms, first), np.delete(places, first)
+    return Value(at.reshape(x.at.shape), x.dtype)
+
+
 def search_sorted(graph: Graph, table: Value, x: Value, right: bool) -> Value:
     if table.at.size == 0:
         raise Refusal("it searches an empty table")

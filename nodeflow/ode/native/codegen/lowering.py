@@ -101,7 +101,8 @@ def _indexing(call: Call) -> Value:
     adding = call.name.endswith("_add") or arguments.get("accumulate", False)
     if arguments.get("reduce") or arguments.get("alpha", 1) != 1 or x.at.ndim == 0:
         raise Refusal(f"it uses a form of {call.name} that the engine does not have")
-    if not adding and all(index is None or graph.is_constant(index) for index in given):
+    known = all(index is None or graph.is_constant(index) for index in given)
+    if known and not adding:
         return _rearrangement(call)
 
     if call.name.startswith(("gather", "scatter")):
@@ -116,7 +117,19 @@ def _indexing(call: Call) -> Value:
     values = call.value(source)
     if source == "src":  # it may be larger than the index
         values = Value(values.at[tuple(map(slice, subscripts[0].shape))], values.dtype)
+    if known:
+        return lookups.add_at(graph, x, _known_places(call, subscripts), values)
     return lookups.scatter(graph, x, indices, values, from_end, adding)
+
+
+def _known_places(call: Call, subscripts: list[Any]) -> np.ndarray:
+    """The flat positions that constant indices name."""
+    target = call.arguments["self"]
+    places = torch.arange(target.numel(), device="cpu").view(target.shape)
+    if "indices" in call.arguments:
+        return torch.ops.aten.index(places, subscripts).numpy()
+    read = torch.gather if call.name.startswith("scatter") else torch.index_select
+    return read(places, call.arguments["dim"], subscripts[0]).numpy()
 
 
 def _search(call: Call) -> Value:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nodeflow.ode.field.reach import reachable
+from nodeflow.ode.field.unchanging import UnchangingField
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.follower import Follower, Point
 from nodeflow.ode.native.trace.program import Program
@@ -29,6 +31,8 @@ def recognise(
     f: Callable[..., Any], args: Sequence[Any], surroundings: list[object], point: Point
 ) -> tuple[Program, list[Tensor]]:
     """The program, and the tensors that it reads."""
+    if isinstance(f, UnchangingField):
+        return _recognise_once(f, args, point)
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
     # A block's own hooks run around its solve, and not in it.
     block = getattr(f, "__self__", None) if getattr(f, "__name__", "") == "dynamics" else None
@@ -56,6 +60,17 @@ def recognise(
     if reason:
         raise Refusal(reason)
     return program, followers[0].captured
+
+
+def _recognise_once(f: UnchangingField, args: Sequence[Any], point: Point) -> tuple[Program, list[Tensor]]:
+    places = {id(x): place for place, x in enumerate(args)}
+    kinds = ((places[id(x)], x.shape, x.dtype, x.device, x.requires_grad) for x in args)
+    key = (point.derivatives, point.layout.batch, *point.layout.shapes, *point.layout.dtypes, *kinds)
+    if key not in f.recognised:
+        program, captured = recognise(f.function, args, list(reachable(f.function, *args)), point)
+        f.recognised[key] = program, [places.get(id(x), x) for x in captured]
+    program, sources = f.recognised[key]
+    return program, [args[source] if isinstance(source, int) else source for source in sources]
 
 
 def _follow(
