@@ -11,6 +11,7 @@ from nodeflow.data.table.errors import TableError
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200
+_COLUMN_FLAGS = "--data.time_column, --data.id_column and --data.value_columns"
 _COMMENT_MARKS = ("#", "```")
 _COMMENT = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)  # but not a spreadsheet's #N/A or #REF!
 
@@ -29,8 +30,8 @@ class Header:
         exact = [i for i, own in enumerate(self.names) if own == name]
         return exact or [i for i, own in enumerate(self.names) if _fold(own) == _fold(name)]
 
-    def position(self, name: str) -> int:
-        """The position of the one column called `name`."""
+    def position(self, name: str, flags: str = _COLUMN_FLAGS) -> int:
+        """The position of the one column called `name`, which one of `flags` has asked for."""
         found = self.matches(name)
         row = self.first_line + 1
         if len(found) > 1:
@@ -39,7 +40,7 @@ class Header:
             names = ", ".join(repr(own[:40]) for own in self.names[:40])
             raise TableError(
                 f"there is no column {name!r}. The header seems to be row {row}: {names}. "
-                "Choose among them with --data.time_column, --data.id_column and --data.value_columns."
+                f"Choose among them with {flags}."
             )
         return found[0]
 

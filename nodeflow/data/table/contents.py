@@ -1,6 +1,6 @@
 """What a table holds once it is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from nodeflow.data.table.times import TimeFormat
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The rows of one id: strictly increasing `times` [T], and `values` [T, F] with NaN for empty cells."""
+    """The rows of one id: strictly increasing `times` [T], and `values` [T, F] with NaN for empty cells.
+
+    `conditions` has each covariate, input and impulse by name, as [T] with NaN for empty cells.
+    """
 
     id: str
     times: np.ndarray
     values: np.ndarray
+    conditions: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def measured_rows(self) -> np.ndarray:

@@ -43,15 +43,18 @@ def check_duplicates(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, cell
             )
 
 
-def group_rows(frame: pd.DataFrame, ids: pd.Series, times: pd.Series) -> list[Series]:
-    """One series for each id, in which the rows of one time are averaged."""
+def group_rows(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, conditions: list[str]) -> list[Series]:
+    """One series for each id, with the rows of one time averaged. The first columns are `conditions`."""
     names = sorted(ids.unique(), key=_natural_order)
     merged = frame.groupby([ids.map({name: rank for rank, name in enumerate(names)}), times]).mean()
     ranks, sorted_times = (merged.index.get_level_values(level).to_numpy(copy=True) for level in (0, 1))
     starts = np.flatnonzero(np.diff(ranks)) + 1
     values = np.array(merged, dtype=float, order="C")
     parts = zip(names, np.split(sorted_times, starts), np.split(values, starts), strict=True)
-    return [Series(*part) for part in parts]
+    return [
+        Series(name, own, rows[:, len(conditions) :], dict(zip(conditions, rows.T, strict=False)))
+        for name, own, rows in parts
+    ]
 
 
 def _natural_order(name: str) -> tuple[str, str]:

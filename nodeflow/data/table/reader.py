@@ -2,12 +2,13 @@
 
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from nodeflow.data.table.cells import Header, find_header, read_cells
+from nodeflow.data.table.conditions import Role, checked
 from nodeflow.data.table.contents import Table
 from nodeflow.data.table.decoding import ENCODING_ADVICE, check_guessed_names, read_text
 from nodeflow.data.table.errors import TableError, cell_error
@@ -25,6 +26,7 @@ def read_table(
     *,
     format: TableFormat | None = None,
     allow_empty: bool = False,
+    conditions: Mapping[str, Role] | None = None,
 ) -> Table:
     """Read a delimited text file, however it was saved.
 
@@ -34,7 +36,9 @@ def read_table(
         value_columns: The columns of measurements; by default, every other named column of numbers.
         id_column: The column that tells the series apart; without one, the table is a single series.
         format: Settings for what cannot be detected.
-        allow_empty: Accept a value column that has no value at all.
+        allow_empty: Accept a value column that has no value at all. With `conditions`, the table may
+            lack measurements altogether.
+        conditions: Further columns, each of which is a "covariate", an "input" or an "impulse".
 
     Raises:
         TableError: If the file is wrong or ambiguous.
@@ -43,7 +47,8 @@ def read_table(
         raise TypeError(f"value_columns must be a list of names, such as [{value_columns!r}].")
     path, format = Path(path).expanduser(), format or TableFormat()
     try:
-        return _read(path, time_column, list(value_columns or ()), id_column, format, allow_empty)
+        value_names = list(value_columns or ())
+        return _read(path, time_column, value_names, id_column, format, allow_empty, conditions or {})
     except TableError as error:
         raise TableError(f"{path}: {error}") from None
 
@@ -55,39 +60,51 @@ def _read(
     id_name: str | None,
     format: TableFormat,
     allow_empty: bool,
+    roles: Mapping[str, Role],
 ) -> Table:
     text, guessed = read_text(path, format.encoding)
     lines = text.split("\n")
     key_names = [time_name] if id_name is None else [time_name, id_name]
-    wanted = [unicodedata.normalize("NFC", name) for name in key_names + value_names]
+    wanted = [unicodedata.normalize("NFC", name) for name in (*key_names, *roles, *value_names)]
     header = find_header(lines, wanted, format.delimiter)
     if guessed and not all(name.isascii() or header.matches(name) for name in wanted):
         raise TableError(f"the file is not UTF-8, and not all columns can be found in it. {ENCODING_ADVICE}")
 
-    columns = _select_columns(lines, header, wanted, everything=not value_names)
-    values = [filled(column, format.missing) for column in columns[len(key_names) :]]
+    first_value, may_lack_values = len(key_names) + len(roles), allow_empty and bool(roles)
+    for name, role in zip(wanted[len(key_names) :], roles.values(), strict=False):
+        header.position(name, f"--data.{role}s")
+    absent = may_lack_values and not any(map(header.matches, wanted[first_value:]))
+    columns = _select_columns(lines, header, wanted[: first_value if absent else None], not value_names)
+    conditions = columns[len(key_names) : first_value]
+    values = [filled(column, format.missing) for column in columns[first_value:]]
+    if absent and value_names:
+        values = [pd.Series(name=name, dtype=object) for name in value_names]
     if not value_names:
         values = _columns_of_numbers(values, path)
         value_names = [str(column.name) for column in values]
-    _check_values_exist(values, allow_empty)
+    if not may_lack_values:
+        _check_values_exist(values, allow_empty)
 
-    time_cells = _time_cells(columns[0], values)
+    cells = [*(filled(column, format.missing) for column in conditions), *values]
+    time_cells = _time_cells(columns[0], cells)
     rows = time_cells.index
     ids = pd.Series("", rows) if id_name is None else parse_ids(columns[1].loc[rows], path)
     if guessed:
         check_guessed_names(path, [*value_names, *ids.unique()])
     if calendar := parse_calendar(time_cells, format.date_format):
         times, time_format = calendar
-        numbers = parse_numbers(values, header.delimiter, format)
+        numbers = parse_numbers(cells, header.delimiter, format)
     else:
         time_format = TimeFormat()
-        times, *numbers = parse_numbers([time_cells, *values], header.delimiter, format)
+        times, *numbers = parse_numbers([time_cells, *cells], header.delimiter, format)
 
     frame = pd.DataFrame(dict(enumerate(numbers)), index=times.index)
     frame = frame.mask(frame.isin([code for code in format.missing if not isinstance(code, str)]))
+    for index, role in enumerate(roles.values()):
+        frame[index] = checked(role, frame[index], conditions[index], ids, times)
     if format.duplicates == "error":
-        check_duplicates(frame, ids, times, values)
-    return Table(group_rows(frame, ids, times), id_name, time_name, value_names, time_format)
+        check_duplicates(frame, ids, times, cells)
+    return Table(group_rows(frame, ids, times, list(roles)), id_name, time_name, value_names, time_format)
 
 
 def _select_columns(lines: list[str], header: Header, wanted: list[str], everything: bool) -> list[pd.Series]:
@@ -95,7 +112,7 @@ def _select_columns(lines: list[str], header: Header, wanted: list[str], everyth
     positions = [header.position(name) for name in wanted]
     for index, position in enumerate(positions):
         if position in positions[:index]:
-            raise TableError(f"column {wanted[index]!r} is asked for twice among the id, time and values.")
+            raise TableError(f"column {wanted[index]!r} is asked for twice. Give each column one role.")
     if everything:
         positions += [
             header.position(name) for i, name in enumerate(header.names) if name and i not in positions
@@ -130,6 +147,8 @@ def _check_values_exist(values: list[pd.Series], allow_empty: bool) -> None:
 def _time_cells(column: pd.Series, values: list[pd.Series]) -> pd.Series:
     """The filled time cells. A row may go without a time only if it has no values either."""
     cells = filled(column)
+    if cells.empty and all(value.empty for value in values):
+        raise cell_error(column, column.index[0], "is no time. Give every row its time.")
     for value in values:
         if len(timeless := value.index.difference(cells.index)):
             raise cell_error(
