@@ -23,11 +23,12 @@ from nodeflow.data import ThreeBody
 GRADIENTS = ("adjoint", "naive", "aca")
 # The adjoint restarts its solver at every observation, and three masses need no more than these.
 FEWER_POINTS = "--data.points=100"
+LBFGS = "--model.optimizer=nodeflow.tasks.BacktrackingLBFGS"  # Gauss-Newton would use none of the gradients
 SHORT_LSTM = ["--trainer.max_epochs=6", "--model.scheduler.gamma=0.997"]
 MODELS = {
     **{f"NODE {g}": ["--config=three_body_node.yaml", f"--model.solver.gradient={g}"] for g in GRADIENTS},
     **{
-        f"ODE {g}": ["--config=three_body.yaml", f"--model.solver.gradient={g}", FEWER_POINTS]
+        f"ODE {g}": ["--config=three_body.yaml", f"--model.solver.gradient={g}", FEWER_POINTS, LBFGS]
         for g in GRADIENTS
     },
     "LSTM": ["--config=three_body_lstm.yaml", *SHORT_LSTM],

@@ -2,7 +2,8 @@
 model:
   class_path: nodeflow.tasks.ODEFit
   init_args:
-    solver: {method: dopri5, rtol: 1.0e-7, atol: 1.0e-9, max_steps: 3000}
+    solver: {method: auto, rtol: 1.0e-7, atol: 1.0e-9, max_steps: 3000, compile: true}
+    optimizer: {class_path: nodeflow.tasks.GaussNewton}
 data:
   class_path: nodeflow.data.TrajectoryTable
 trainer:

@@ -5,6 +5,7 @@ model:
     network: {class_path: nodeflow.networks.Gravity}
     # Close encounters magnify the solver's error as they do any other, hence the tight tolerance.
     solver: {method: dopri8, rtol: 1.0e-11, atol: 1.0e-11, compile: true}
+    optimizer: {class_path: nodeflow.tasks.GaussNewton}
     learn_initial_state: false
     horizon_growth: 3.0
 data:

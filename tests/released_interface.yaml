@@ -39,6 +39,7 @@ names:
   nodeflow.networks.ResNet101: "num_classes= in_channels= width="
   nodeflow.networks.ResNet18: "num_classes= in_channels= width="
   nodeflow.networks.ResNet50: "num_classes= in_channels= width="
+  nodeflow.networks.SIR: "beta= gamma= population= infected="
   nodeflow.networks.SeriesNetwork: "features"
   nodeflow.networks.WithNeuralTerm: "law width= rate= state_scale="
   nodeflow.data.CIFAR10: "root= **"
@@ -53,16 +54,17 @@ names:
     window= series_per_epoch= format= **"
   nodeflow.data.ThreeBody: "masses= positions= velocities= * gravity= horizon= test_horizon= points= noise=
     noise_seed= **"
-  nodeflow.data.Trajectory: "id times values initial_state"
+  nodeflow.data.Trajectory: "id times values initial_state drive="
   nodeflow.data.TrajectoryData: "* steps_per_epoch="
   nodeflow.data.TrajectoryTable: "path= * time_column= value_columns= id_column= state_names= initial_state=
-    time_unit= test_fraction= predict_step= predict_horizon= format= **"
-  nodeflow.data.table.Series: "id times values"
+    time_unit= test_fraction= predict_step= predict_horizon= format= covariates=
+    inputs= impulses= example= **"
+  nodeflow.data.table.Series: "id times values conditions="
   nodeflow.data.table.Table: "series id_column time_column value_columns time_format"
   nodeflow.data.table.TableError: ""
   nodeflow.data.table.TableFormat: "* encoding= delimiter= decimal= date_format= missing= duplicates="
   nodeflow.data.table.TimeFormat: "kind= pattern= utc_offset="
-  nodeflow.data.table.read_table: "path time_column value_columns= id_column= * format= allow_empty="
+  nodeflow.data.table.read_table: "path time_column value_columns= id_column= * format= allow_empty= conditions="
   nodeflow.data.table.write_csv: "path frame"
   nodeflow.checkpoint.CheckpointError: ""
   nodeflow.checkpoint.CheckpointFiles: ""
@@ -70,10 +72,13 @@ names:
   nodeflow.tasks.BacktrackingLBFGS: "params lr= max_iter= history_size= tolerance="
   nodeflow.tasks.Classifier: "network * label_smoothing= **"
   nodeflow.tasks.DecayToFloor: "optimizer gamma floor"
+  nodeflow.tasks.GaussNewton: "params lr= max_iter= history_size= tolerance="
   nodeflow.tasks.NextStepFit: "network * window= context= **"
   nodeflow.tasks.ODEFit: "network * positive= learn_initial_state= first_horizon= horizon_growth=
-    relative_errors= discount= weight_penalty= optimizer= **"
+    relative_errors= discount= weight_penalty= optimizer= bounds= fixed= noise= multistart=
+    multistart_seed= **"
   nodeflow.tasks.ODEFit.fitted_parameters: "self"
+  nodeflow.tasks.ODEFit.report: "self"
   nodeflow.tasks.OneCycle: "optimizer warmup= cycle_momentum="
   nodeflow.tasks.SeriesFit: "network * noise_std= kl_weight= kl_delay= kl_annealing= residual_process=
     decoder_weight= band= through_observed= **"
@@ -105,6 +110,7 @@ configs:
   - cifar.yaml
   - cifar100.yaml
   - digits.yaml
+  - epidemic.yaml
   - equations.yaml
   - fashion_mnist.yaml
   - gru_d.yaml

@@ -24,6 +24,7 @@ TINY = {
     "cifar.yaml": CIFAR,
     "cifar100.yaml": f"{NARROW} --data.root=DATA/cifar100",
     "digits.yaml": NARROW,
+    "epidemic.yaml": "",
     "equations.yaml": f"{HARES} --model.network=nodeflow.networks.LotkaVolterra",
     "fashion_mnist.yaml": f"{NARROW} --data.root=DATA/mnist",
     "gru_d.yaml": "series.yaml",

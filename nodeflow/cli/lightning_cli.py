@@ -93,6 +93,7 @@ class NodeflowCLI(LightningCLI):
         """Lightning runs the command while constructing; ``execute`` does it instead."""
 
     def instantiate_classes(self) -> None:
+        _settle_auto(self.config[self.subcommand].get("model.init_args.solver"))
         parser, config = self._parser(self.subcommand), self.config[self.subcommand].clone()
         self.datamodule = parser.instantiate(Namespace(data=config.data)).data if config.get("data") else None
         if self.command.checkpoint is None:
@@ -106,6 +107,7 @@ class NodeflowCLI(LightningCLI):
             "recipes": [recipe.digest for recipe in self.command.recipes],
         }
         self.trainer = self.instantiate_trainer()
+        self.model.run_folder = self.run_dir
         if self.trainer.precision != precision_name(stored["trainer"]["precision"]):  # 16-mixed on a CPU
             self.model.run_config["trainer"]["precision"] = self.trainer.precision
 
@@ -180,6 +182,15 @@ class NodeflowCLI(LightningCLI):
                 rank_zero_info(f"To resume, repeat the command with --ckpt_path {shlex.quote(str(last))}")
             # After SIGTERM Lightning's status is 0, and a script would take the run for finished.
             sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
+
+
+def _settle_auto(solver: Any) -> None:
+    """A recipe's `auto` gives way to a flag that only its explicit method can follow."""
+    if not isinstance(solver, Namespace | dict) or solver.get("method") != "auto":
+        return
+    if solver.get("step_size") or (solver.get("gradient") == "adjoint" and not solver.get("adjoint_method")):
+        rank_zero_info("The method is dopri5, since auto has neither fixed steps nor an adjoint.")
+        solver["method"] = "dopri5"
 
 
 def _size_network(network: Any, from_data: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 from nodeflow.networks.images.node18 import NODE18
 from nodeflow.networks.images.resnet import ResNet18, ResNet50, ResNet101
+from nodeflow.networks.physics.epidemic import SIR
 from nodeflow.networks.physics.gravity import Gravity, GravityNODE, OrbitLSTM
 from nodeflow.networks.physics.lotka_volterra import LotkaVolterra
 from nodeflow.networks.physics.neural_term import WithNeuralTerm
@@ -13,6 +14,7 @@ __all__ = [
     "GRUD",
     "NODE18",
     "ODERNN",
+    "SIR",
     "GapRNN",
     "Gravity",
     "GravityNODE",

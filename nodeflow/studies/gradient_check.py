@@ -69,7 +69,9 @@ def check_gradients(
             for solver in solvers
         ]
 
-    trials = {name: [replace(solver, gradient=name) for solver in solvers] for name in GRADIENTS}
+    # The adjoint cannot follow `auto` to its stiff method.
+    explicit = [replace(solver, method="dopri5") if solver.method == "auto" else solver for solver in solvers]
+    trials = {name: [replace(solver, gradient=name) for solver in explicit] for name in GRADIENTS}
     trials[f"aca at {10 * tolerance:.0e}"] = tight(10 * tolerance)
     reference, _ = _gradient(model, loss, tight(tolerance))
     rows = []

@@ -2,6 +2,7 @@
 
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.classifier import Classifier
+from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton
 from nodeflow.tasks.fitting.next_step import NextStepFit
 from nodeflow.tasks.fitting.ode_fit import ODEFit
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
@@ -12,6 +13,7 @@ __all__ = [
     "BacktrackingLBFGS",
     "Classifier",
     "DecayToFloor",
+    "GaussNewton",
     "NextStepFit",
     "ODEFit",
     "OneCycle",

@@ -4,7 +4,8 @@ import math
 import sys
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Literal, Self, TypeVar
 
@@ -29,11 +30,25 @@ Data = TypeVar("Data")
 _LINE_SEARCHES = (torch.optim.LBFGS, BacktrackingLBFGS)
 
 
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """For work on one rank alone. In training mode, a solve there could wait for the others."""
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
 class Task(LightningModule, ABC):
     """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor."""
 
     monitor = "val/loss"  # the metric that picks best.ckpt
     monitor_mode: Literal["min", "max"] = "min"
+    run_folder: Path | None = None  # for files of the task's own. The command line sets it.
 
     def __init__(
         self,

@@ -41,6 +41,7 @@ RUNS = {
     "orbit_lstm": f"three_body_lstm.yaml {LSTM}",
     "orbit_lstm_aug": f"three_body_lstm_aug.yaml {LSTM}",
     "lotka_volterra": f"{HARES} --model.network={LAW}",
+    "epidemic": "epidemic.yaml",
     "neural_term": f"{HARES} --model.network=nodeflow.networks.WithNeuralTerm --model.network.law={LAW}",
 }
 

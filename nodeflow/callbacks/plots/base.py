@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+
+from nodeflow.tasks.base import evaluating
 
 
 def require_task(callback: Callback, task: LightningModule, kind: type, names: str) -> None:
@@ -23,15 +24,8 @@ def publish(trainer: Trainer, stage: str, name: str, draw: Callable[[], Figure])
     logger, task = trainer.logger, trainer.lightning_module
     if not trainer.is_global_zero or logger is None or logger.log_dir is None:
         return
-    # In training mode, a solve on this rank alone could wait for the others.
-    modes = {module: module.training for module in task.modules()}
-    task.eval()
-    try:
-        with torch.no_grad():
-            figure = draw()
-    finally:
-        for module, training in modes.items():
-            module.training = training
+    with evaluating(task):
+        figure = draw()
     if isinstance(logger, TensorBoardLogger):
         logger.experiment.add_figure(f"{stage}/{name}", figure, trainer.global_step, close=False)
     Path(logger.log_dir).mkdir(parents=True, exist_ok=True)

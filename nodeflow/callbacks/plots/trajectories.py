@@ -3,21 +3,18 @@
 import math
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from nodeflow.callbacks.plots.base import publish, require_task
+from nodeflow.callbacks.plots.fit_figure import draw_fit
 from nodeflow.data.trajectories.base import Trajectory
-from nodeflow.tasks import ODEFit
 from nodeflow.tasks.fitting.base import Rollouts, TrajectoryTask
-
-_MOST_TRAJECTORIES, _MOST_COLUMNS, _CURVE_POINTS = 4, 9, 400
 
 
 class TrajectoryPlot(Callback):
-    """Draws the fit through the observations, at the end of a fit, a validation or a test.
+    """Draws the observations, the fit, its band and the residuals, after a fit, a validation or a test.
 
     The figure goes to TensorBoard, and as val.png or test.png to the run's folder.
     """
@@ -47,25 +44,7 @@ class TrajectoryPlot(Callback):
         self._publish(trainer, pl_module, "test")
 
     def _draw(self, task: TrajectoryTask, rollouts: Rollouts) -> Figure:
-        """One panel for each entry of the state, in each of the first few trajectories."""
-        rollouts, names = rollouts[:_MOST_TRAJECTORIES], task.data.state_names[:_MOST_COLUMNS]
-        figure = Figure(figsize=(3 + 3.5 * len(rollouts), 0.8 + 2 * len(names)), layout="constrained")
-        panels = figure.subplots(len(names), len(rollouts), sharex="col", squeeze=False)
-        for column, (trajectory, states), seen in zip(panels.T, rollouts, task.data.training, strict=False):
-            times, curve = _curve(task, trajectory, states)
-            for entry, (panel, name) in enumerate(zip(column, names, strict=True)):
-                panel.plot(trajectory.times.cpu(), trajectory.values[:, entry].cpu(), ".", label="observed")
-                panel.plot(times, curve[:, entry], label="fitted")
-                if len(seen.times) < len(trajectory.times):
-                    panel.axvline(float(seen.times[-1]), color="grey", linestyle=":", label="end of training")
-                panel.set_ylabel(name, parse_math=False)
-            column[0].set_title(trajectory.id, parse_math=False)
-            column[-1].locator_params(axis="x", nbins=4)
-            ticks = [tick for tick in column[-1].get_xticks() if times[0] <= tick <= times[-1]]
-            labels = task.data.format_times(torch.tensor(ticks, dtype=torch.float64))
-            column[-1].set_xticks(ticks, [str(label) for label in labels])
-        figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-        return figure
+        return draw_fit(task, rollouts)
 
     def _publish(self, trainer: Trainer, task: Any, stage: str) -> None:
         if self._rollouts:
@@ -93,15 +72,6 @@ class OrbitPlot(TrajectoryPlot):
             draw_orbit(panel, trajectory, states, body, len(task.data.training[0].times))
         figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
         return figure
-
-
-def _curve(task: TrajectoryTask, trajectory: Trajectory, states: Tensor) -> tuple[Tensor, Tensor]:
-    """The times and states to draw. Only an ODE has states between the observations."""
-    times = trajectory.times
-    if isinstance(task, ODEFit):
-        times = torch.linspace(times[0], times[-1], _CURVE_POINTS, dtype=torch.float64).to(task.device)
-        states = task.rollout(trajectory.at(times))
-    return times.cpu(), states.cpu()
 
 
 def draw_orbit(panel: Any, truth: Trajectory, states: Tensor, body: int, training_rows: int) -> None:

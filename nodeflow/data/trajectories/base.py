@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from nodeflow.data.table import TimeFormat
+from nodeflow.data.trajectories.drive import Drive
 
 
 @dataclass
@@ -20,14 +21,23 @@ class Trajectory:
     Attributes:
         id: Its name among the others.
         times: Increasing times, [T].
-        values: The state at those times, [T, D], with NaN wherever it was not observed.
-        initial_state: The whole state at the first time, [D]: known, or a first guess.
+        values: The state at those times, [T, D], with NaN wherever it was not observed. If the equations
+            have `observe`, the measured columns come before it.
+        initial_state: The whole state at the first time, [D]: known, or a first guess. It is not used if the
+            equations have `start`.
+        drive: Its covariates, inputs and impulses, if it has any.
     """
 
     id: str
     times: Tensor
     values: Tensor
     initial_state: Tensor
+    drive: Drive | None = None
+
+    @property
+    def initial_values(self) -> Tensor:
+        """The initial state in the columns of `values`, with zeros in the others."""
+        return nn.functional.pad(self.initial_state, (self.values.shape[1] - len(self.initial_state), 0))
 
     def head(self, rows: int) -> "Trajectory":
         """The trajectory up to its `rows`-th time."""
@@ -71,13 +81,26 @@ class TrajectoryData(LightningDataModule):
             raise ValueError(f"steps_per_epoch must be at least 1; got {steps_per_epoch}.")
         self.steps_per_epoch = steps_per_epoch
 
+    @property
+    def column_names(self) -> list[str]:
+        """The names of the columns of a trajectory's values."""
+        return self.state_names
+
+    @property
+    def observed_names(self) -> list[str]:
+        """The first of those, which the equations' `observe` has to give."""
+        return self.state_names
+
+    def arrange_for(self, has_start: bool, has_observe: bool) -> None:
+        """Hear whether the equations give the start and the measured values themselves."""
+
     def format_times(self, times: Tensor) -> list[str] | list[float]:
         """The equations' times as the user writes them."""
         return TimeFormat().format(times.numpy())
 
     def to_frame(self, trajectory: Trajectory, states: Tensor) -> pd.DataFrame:
         """The rows that `predict` writes for one trajectory."""
-        frame = pd.DataFrame(states.numpy(), columns=self.state_names)
+        frame = pd.DataFrame(states.numpy(), columns=self.column_names)
         frame.insert(0, self.time_column, self.format_times(trajectory.times))
         if self.id_column is not None:
             frame.insert(0, self.id_column, trajectory.id)
@@ -99,9 +122,9 @@ class TrajectoryData(LightningDataModule):
 
 
 def column_sizes(trajectories: Sequence[Trajectory]) -> Tensor:
-    """A typical magnitude of each entry of the state: from its observations, or else its start, or else 1."""
+    """A typical magnitude of each column: from its observations, or else its start, or else 1."""
     observed = torch.cat([trajectory.values for trajectory in trajectories]).square().nanmean(0).sqrt()
-    starts = torch.stack([trajectory.initial_state for trajectory in trajectories]).abs().amax(0)
+    starts = torch.stack([trajectory.initial_values for trajectory in trajectories]).abs().amax(0)
     return observed.where(observed > 0, starts.where(starts > 0, 1.0))
 
 

@@ -1,21 +1,26 @@
 """The user's own measurements of a system, from a table."""
 
-import math
-import warnings
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nodeflow.data.prediction_grid import PredictionGrid
-from nodeflow.data.table import Series, TableFormat, read_table
-from nodeflow.data.trajectories.base import Trajectory, TrajectoryData, column_sizes
+from nodeflow.data.table import Series, TableError, TableFormat, read_table
+from nodeflow.data.table.conditions import Role
+from nodeflow.data.trajectories.arrangement import Arrangement
+from nodeflow.data.trajectories.base import Trajectory, TrajectoryData
+
+_EXAMPLES = Path(__file__).parent / "examples"
+_ROLES: dict[str, Role] = {"covariate": "covariate", "hold": "input", "linear": "input", "impulse": "impulse"}
 
 
 class TrajectoryTable(TrajectoryData):
-    """A CSV file with a column of times and one for each observed entry of the state."""
+    """A CSV file with a column of times, the measured columns, and any that act on the system."""
 
     def __init__(
         self,
@@ -31,6 +36,10 @@ class TrajectoryTable(TrajectoryData):
         predict_step: str | float | None = None,
         predict_horizon: str | float = 0.0,
         format: TableFormat | None = None,
+        covariates: list[str] | None = None,
+        inputs: dict[str, Literal["hold", "linear"]] | None = None,
+        impulses: list[str] | None = None,
+        example: Literal["boarding_school", "pelts"] | None = None,
         **kwargs: Any,
     ) -> None:
         """Read the table.
@@ -49,116 +58,133 @@ class TrajectoryTable(TrajectoryData):
             predict_step: The spacing of predictions; by default they are at the table's own times.
             predict_horizon: How far predictions go on after each trajectory's last time.
             format: Settings for what cannot be detected in the file.
+            covariates: Columns with one value for each trajectory, such as a body weight.
+            inputs: Columns that vary in time. Each is held until its next value, or is linear between them.
+            impulses: Columns that act at the rows that have a value, such as a dose.
+            example: A table that comes with nodeflow, which is read if there is no path.
         """
         super().__init__(**kwargs)
-        if path is None:
+        if path is None and example is None:
             columns = ", ".join([time_column, *(value_columns or ["and what you measured"])])
             raise ValueError(f"Name your data with --data.path FILE.csv. Its columns should be {columns}.")
         if not 0 <= test_fraction < 1:
             raise ValueError(f"test_fraction is a share of the rows, from 0 to below 1; got {test_fraction}.")
-        self.table = read_table(path, time_column, value_columns, id_column, format=format)
-        self.state_names = state_names or self.table.value_columns
+        self._path = str(_EXAMPLES / f"{example}.csv" if path is None else path)
+        kinds = _kinds(covariates or [], inputs or {}, impulses or [])
+        roles = {name: _ROLES[kind] for name, kind in kinds.items()}
+        read = partial(read_table, self._path, time_column, value_columns, id_column, format=format)
+        self._why_only_predict: str | None = None
+        try:
+            self.table = read(conditions=roles)
+        except TableError as error:
+            if not roles:
+                raise
+            self.table, self._why_only_predict = read(conditions=roles, allow_empty=True), str(error)
         self.time_column, self.id_column = time_column, id_column
-        self._time_unit = self.table.time_format.duration(time_unit)
-        if self._time_unit <= 0:
+        unit = self.table.time_format.duration(time_unit)
+        if unit <= 0:
             raise ValueError(f"time_unit must be positive; got {time_unit}.")
         self._grid = PredictionGrid(self.table.time_format, predict_step, predict_horizon)
-
         given = initial_state or {}
-        start_is_given = len(given) == len(self.state_names)
-        self._series = [_trimmed(series, start_is_given) for series in _long_enough(self.table.series, path)]
-        self.testing = [self._trajectory(series) for series in self._series]
-        lengths = [_training_length(series, test_fraction) for series in self._series]
-        self.training = [whole.head(rows) for whole, rows in zip(self.testing, lengths, strict=True)]
-        for seen, whole, start in zip(self.training, self.testing, self._starts(given), strict=True):
-            seen.initial_state = whole.initial_state = start
+        self._arrange(Arrangement(self.table.value_columns, state_names, given, kinds, unit, test_fraction))
+        for name in given if self.state_names else ():
+            self._arrangement.place(name, "initial_state")
 
     @property
     def network_args(self) -> dict[str, Any]:
         """The typical size of each entry of the state, for a network that needs its inputs near 1."""
-        return {"state_scale": column_sizes(self.training).tolist()}
+        return {"state_scale": self._arrangement.state_sizes(self.table.series)}
 
-    def setup(self, stage: str) -> None:
-        if stage == "predict":
-            grids = self._grid.times([series.times for series in self._series])
-            self.predicting = [
-                whole.at(torch.tensor(times / self._time_unit))
-                for whole, times in zip(self.testing, grids, strict=True)
-            ]
+    @property
+    def column_names(self) -> list[str]:
+        return self._arrangement.column_names
+
+    @property
+    def observed_names(self) -> list[str]:
+        return self._arrangement.value_columns
+
+    # The trajectories wait until they are asked for, since the equations have a say in them.
+
+    @cached_property
+    def training(self) -> list[Trajectory]:  # type: ignore[override]
+        return [whole.head(self._arrangement.training_length(series)) for series, whole in self._measured()]
+
+    @cached_property
+    def testing(self) -> list[Trajectory]:  # type: ignore[override]
+        return [whole for _, whole in self._measured()]
+
+    @cached_property
+    def predicting(self) -> list[Trajectory]:  # type: ignore[override]
+        if not self.column_names:
+            raise ValueError(f"{self._path} has no measurements, so name them with --data.value_columns.")
+        grids = self._grid.times([series.times for series, _ in self._usable])
+        return [
+            whole.at(torch.tensor(_snapped(times, series.times) / self._arrangement.time_unit))
+            for (series, whole), times in zip(self._usable, grids, strict=True)
+        ]
+
+    def arrange_for(self, has_start: bool, has_observe: bool) -> None:
+        self._arrange(replace(self._arrangement, has_start=has_start, has_observe=has_observe))
 
     def state_dict(self) -> dict[str, Any]:
-        return {"state_names": self.state_names}
+        return {"state_names": self.state_names, "value_columns": self.observed_names}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        # Another file may call its columns otherwise, but a known name must keep its place.
-        trained = [name.casefold() for name in state_dict["state_names"]]
-        own = [name.casefold() for name in self.state_names]
-        moved = any(name != known and name in trained for name, known in zip(own, trained, strict=False))
-        if moved or len(own) != len(trained):
-            raise ValueError(
-                f"The model was fitted to the state {state_dict['state_names']}, but this table gives "
-                f"{self.state_names}. List the columns in the model's order with --data.value_columns."
-            )
+        if not self.observed_names:
+            self._arrange(replace(self._arrangement, value_columns=state_dict.get("value_columns", [])))
+        _check_order("the state", state_dict["state_names"], self.state_names)
+        if self._arrangement.has_observe:
+            _check_order("the columns", state_dict["value_columns"], self.observed_names)
 
     def format_times(self, times: Tensor) -> list[str] | list[float]:
-        return self.table.time_format.format(times.numpy() * self._time_unit)
+        return self.table.time_format.format(times.numpy() * self._arrangement.time_unit)
 
-    def _position(self, name: str, setting: str) -> int:
-        """A name's place in the state; letter case counts only where it tells entries apart."""
-        places = [i for i, own in enumerate(self.state_names) if own == name]
-        places = places or [i for i, own in enumerate(self.state_names) if own.casefold() == name.casefold()]
-        if len(places) != 1:
-            raise ValueError(f"{setting} has {name!r}, which state_names must list once: {self.state_names}.")
-        return places[0]
+    def _arrange(self, arrangement: Arrangement) -> None:
+        if arrangement != vars(self).get("_arrangement"):
+            self._arrangement, self.state_names = arrangement, arrangement.state_names
+            for name in ("_usable", "training", "testing", "predicting"):
+                vars(self).pop(name, None)
 
-    def _trajectory(self, series: Series) -> Trajectory:
-        values = np.full((len(series.times), len(self.state_names)), np.nan)
-        observed = [self._position(name, "value_columns") for name in self.table.value_columns]
-        values[:, observed] = series.values
-        times = torch.tensor(series.times / self._time_unit)
-        return Trajectory(series.id, times, torch.tensor(values), torch.tensor(values[0]))
+    @cached_property
+    def _usable(self) -> list[tuple[Series, Trajectory]]:
+        series = self.table.series
+        if not self.table.value_columns:  # their names have come from a checkpoint
+            columns = len(self.observed_names)
+            series = [replace(one, values=np.full((len(one.times), columns), np.nan)) for one in series]
+        series = self._arrangement.usable(series, self._path)
+        return list(zip(series, self._arrangement.trajectories(series), strict=True))
 
-    def _starts(self, given: dict[str, float]) -> Tensor:
-        """Each entry's given value, or else its first observation, or else the other trajectories' mean."""
-        starts = torch.stack([_first_values(seen.values) for seen in self.training])
-        starts = starts.where(starts.isfinite(), starts.nanmean(0))
-        for name, value in given.items():
-            starts[:, self._position(name, "initial_state")] = value
-        for name, start in zip(self.state_names, starts[0].tolist(), strict=True):
-            if not math.isfinite(start):
-                raise ValueError(
-                    f"{name!r} is not observed in training, so it needs a starting value or a guess: "
-                    f"--data.initial_state '{{{name}: 1.0}}'"
-                )
-        return starts
+    def _measured(self) -> list[tuple[Series, Trajectory]]:
+        if self._why_only_predict:
+            raise TableError(self._why_only_predict)
+        return [(series, whole) for series, whole in self._usable if len(series.measured_rows)]
 
 
-def _long_enough(series: list[Series], path: str | Path) -> list[Series]:
-    kept = [one for one in series if len(one.measured_rows) >= 2]
-    if not kept:
-        raise ValueError(f"{path}: there is nothing to fit: no trajectory has values at two or more times.")
-    if len(kept) < len(series):
-        warnings.warn(
-            f"{path}: {len(series) - len(kept)} of {len(series)} trajectories have values at fewer than two "
-            "times, and are left out.",
-            stacklevel=3,
+def _kinds(covariates: list[str], inputs: dict[str, Any], impulses: list[str]) -> dict[str, str]:
+    if isinstance(covariates, str) or isinstance(impulses, str) or not isinstance(inputs, dict):
+        raise TypeError("covariates and impulses are lists of names, and inputs is like {'heater': 'hold'}.")
+    for name, kind in inputs.items():
+        if kind not in ("hold", "linear"):
+            raise ValueError(f"The input {name!r} must be 'hold' or 'linear', not {kind!r}.")
+    names = [*covariates, *inputs, *impulses]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{repeated[0]!r} is twice among covariates, inputs and impulses. Give it one role.")
+    return dict.fromkeys(covariates, "covariate") | inputs | dict.fromkeys(impulses, "impulse")
+
+
+def _check_order(what: str, trained: list[str], own: list[str]) -> None:
+    """Another file may call its columns otherwise, but a known name must keep its place."""
+    before, now = ([name.casefold() for name in names] for names in (trained, own))
+    moved = any(name != known and name in before for name, known in zip(now, before, strict=False))
+    if moved or len(now) != len(before):
+        raise ValueError(
+            f"The model was fitted to {what} {trained}, but this table gives {own}. List the columns in the "
+            "model's order with --data.value_columns."
         )
-    return kept
 
 
-def _trimmed(series: Series, start_is_given: bool) -> Series:
-    """The series without the empty rows at its start, but for one that tells the time of a given state."""
-    kept = np.arange(len(series.times)) >= series.measured_rows[0]
-    kept[0] |= start_is_given
-    return Series(series.id, series.times[kept], series.values[kept])
-
-
-def _training_length(series: Series, test_fraction: float) -> int:
-    """Empty rows do not count: they could make up all of either part."""
-    rows = series.measured_rows
-    return int(rows[max(2, round(len(rows) * (1 - test_fraction))) - 1]) + 1
-
-
-def _first_values(values: Tensor) -> Tensor:
-    """Each column's first value, or NaN if it has none."""
-    return values.gather(0, values.isfinite().byte().argmax(0, keepdim=True))[0]
+def _snapped(grid: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """A time that only rounding keeps from a row's must not land on the other side of its impulse."""
+    slack = 8 * np.spacing(np.abs(own).max())
+    nearest = own[np.minimum(own.searchsorted(grid - slack), len(own) - 1)]
+    return np.where(np.abs(nearest - grid) <= slack, nearest, grid)

@@ -1,16 +1,20 @@
 """A known law, plus a neural network for what it leaves out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from nodeflow import ODEBlock
 from nodeflow.networks.checks import check_positive
+from nodeflow.networks.physics.inputs import takes_inputs
 
 
 class WithNeuralTerm(ODEBlock):
     """z' = law(t, z) + net(z). The term starts at zero, and the law's parameters are fitted along with it."""
 
     scale: Tensor
+    _law_takes_inputs = (False, False)  # without and with anything in `u`
 
     def __init__(
         self, law: ODEBlock, width: int = 16, rate: float = 0.1, state_scale: list[float] | None = None
@@ -28,6 +32,7 @@ class WithNeuralTerm(ODEBlock):
             raise ValueError("WithNeuralTerm needs state_scale: the typical size of each entry of the state.")
         check_positive(width=width, rate=rate, state_scale=min(state_scale))
         self.law, self.rate = law, rate
+        self._law_takes_inputs = takes_inputs(law, False), takes_inputs(law, True)
         self.register_buffer("scale", torch.tensor(state_scale))
         output = nn.Linear(width, len(state_scale), bias=False)
         nn.init.zeros_(output.weight)
@@ -42,5 +47,10 @@ class WithNeuralTerm(ODEBlock):
         """What the network adds to the derivative, in the data's units."""
         return self.rate * self.scale * self.net(z / self.scale)
 
-    def dynamics(self, t: Tensor, z: Tensor) -> Tensor:
-        return self.law.dynamics(t, z) + self.term(z)
+    def dynamics(self, t: Tensor, z: Tensor, u: dict[str, Tensor] | None = None) -> Tensor:
+        inputs = [u or {}] if self._law_takes_inputs[bool(u)] else []
+        return self.law.dynamics(t, z, *inputs) + self.term(z)
+
+    def __getattr__(self, name: str) -> Any:
+        """The sum starts, jumps and is observed as the law is."""
+        return getattr(self.law, name) if name in ("start", "jump", "observe") else super().__getattr__(name)

@@ -30,7 +30,7 @@ class TrajectoryTask(Task):
 
     @abstractmethod
     def rollout(self, trajectory: Trajectory) -> Tensor:
-        """The model's states at the trajectory's times, [T, D]."""
+        """What the model gives for the trajectory's values, in their shape."""
 
     def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         try:
@@ -49,7 +49,7 @@ class TrajectoryTask(Task):
         constant, unseen = [], []
         for (whole, states), seen in zip(rollouts, self.data.training, strict=True):
             mean = seen.values.nanmean(0).to(states)
-            constant.append((whole, mean.where(mean.isfinite(), whole.initial_state)))
+            constant.append((whole, mean.where(mean.isfinite(), whole.initial_values)))
             later = whole.values.clone()
             later[: len(seen.times)] = torch.nan
             unseen.append((replace(whole, values=later), states))
@@ -85,6 +85,6 @@ def count_observed(trajectories: list[Trajectory]) -> Tensor:
 
 
 def _column_errors(rollouts: Rollouts) -> Tensor:
-    """The mean squared error of each entry of the state; NaN for one that is never observed."""
+    """The mean squared error of each column; NaN for one that is never observed."""
     errors = torch.cat([squared_errors(*rollout) for rollout in rollouts]).nan_to_num(math.inf, math.inf)
     return errors.sum(0) / torch.cat([trajectory.values for trajectory, _ in rollouts]).isfinite().sum(0)

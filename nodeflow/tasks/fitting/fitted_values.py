@@ -4,7 +4,7 @@ import itertools
 
 from torch import Tensor, nn
 
-from nodeflow.data.trajectories.base import TrajectoryData
+from nodeflow.data.trajectories.base import Trajectory, TrajectoryData
 from nodeflow.tasks.fitting.initial_states import InitialStates
 
 _MOST_VALUES_NAMED = 32
@@ -19,11 +19,17 @@ def named_parameters(network: nn.Module) -> dict[str, float]:
     """Each value of the equations' parameters, without neural layers and large arrays."""
     layers = {name.rpartition(".")[0] for name in layer_weights(network)}
     return {
-        name + (str(list(index)) if index else ""): value[index].item()
+        element: number
         for name, value in network.named_parameters()
         if name.rpartition(".")[0] not in layers and value.numel() <= _MOST_VALUES_NAMED
-        for index in itertools.product(*map(range, value.shape))
+        for element, number in zip(element_names(name, value), value.flatten().tolist(), strict=True)
     }
+
+
+def element_names(name: str, array: Tensor) -> list[str]:
+    return [
+        name + (str(list(index)) if index else "") for index in itertools.product(*map(range, array.shape))
+    ]
 
 
 def named_starts(states: InitialStates, data: TrajectoryData) -> dict[str, float]:
@@ -31,15 +37,12 @@ def named_starts(states: InitialStates, data: TrajectoryData) -> dict[str, float
     if int(states.scale.count_nonzero()) * len(data.training) > _MOST_VALUES_NAMED:
         return {}
     return {
-        f"{name}/{trajectory.id}" if trajectory.id else name: states(trajectory)[entry].item()
+        start_name(name, trajectory): states(trajectory)[entry].item()
         for trajectory in data.training
         for entry, name in enumerate(data.state_names)
         if states.scale[entry]
     }
 
 
-def as_table(scalars: dict[str, float]) -> str:
-    """The logged values, one on each line."""
-    rows = {name.removeprefix("parameters/"): value for name, value in scalars.items()}
-    width = max(map(len, rows))
-    return "\n".join(f"  {name:{width}}  {value:.10g}" for name, value in rows.items())
+def start_name(entry: str, trajectory: Trajectory) -> str:
+    return f"{entry}/{trajectory.id}" if trajectory.id else entry

@@ -34,7 +34,25 @@ class Horizon:
             self.share = min(1.0, self.share * self.growth)
 
     def cut(self, trajectories: list[Trajectory]) -> list[Trajectory]:
-        return [whole.head(max(2, math.ceil(self.share * len(whole.times) - 1e-9))) for whole in trajectories]
+        return list(map(Trajectory.head, trajectories, self.lengths(trajectories, self.share)))
+
+    @staticmethod
+    def lengths(trajectories: list[Trajectory], share: float) -> list[int]:
+        """The rows in use of each trajectory. They go at least as far as its first measurement."""
+        lengths = []
+        for whole in trajectories:
+            rows, first = len(whole.times), int(whole.values.isfinite().any(1).byte().argmax())
+            lengths.append(min(rows, max(2, first + 1, math.ceil(share * rows - 1e-9))))
+        return lengths
+
+    def shorten(self, trajectories: list[Trajectory]) -> bool:
+        """Go back towards the last share that was solved until a row drops out, if one can."""
+        failed, safe = self.lengths(trajectories, self.share), self.solved[0] if self.solved else 0.0
+        while self.lengths(trajectories, safe) != failed:
+            self.share = (self.share + safe) / 2
+            if self.lengths(trajectories, self.share) != failed:
+                return True
+        return False
 
     def step(self, optimizer: Any, closure: Callable[[], Tensor], parameters: list[nn.Parameter]) -> bool:
         """Take an optimiser's step, retreating while the solve fails. Returns whether anything moved."""
@@ -66,9 +84,9 @@ class Horizon:
 
     def _retreat(self, parameters: list[nn.Parameter]) -> None:
         """Go half-way back to the last share and parameters that worked."""
-        share, safe = self.solved or (0.0, _snapshot(parameters))
+        share, safe = self.solved or (0.0, [])
         self.share = (self.share + share) / 2
-        for parameter, value in zip(parameters, safe, strict=True):
+        for parameter, value in zip(parameters, safe, strict=False):
             parameter.detach().lerp_(value.to(parameter.device), 0.5)
 
 

@@ -36,12 +36,16 @@ class InitialStates(nn.Module):
         # An observed start is nearly right already. Moving it slowly leaves the work to the parameters.
         observed = torch.stack([trajectory.values[0] for trajectory in data.training]).isfinite().all(0)
         scale = column_sizes(data.training) * torch.where(observed, 0.1, 1.0)
-        scale = scale * torch.tensor([name in chosen for name in names])
+        scale = scale[-len(names) :] * torch.tensor([name in chosen for name in names])
         return cls([list(_start_of(trajectory)) for trajectory in data.training], scale)
 
     def covers(self, trajectories: list[Trajectory]) -> bool:
         """Whether each of the trajectories has a correction."""
         return all(_start_of(trajectory) in self._rows for trajectory in trajectories)
+
+    def row_of(self, trajectory: Trajectory) -> int:
+        """The place of a training trajectory's correction in `shift`."""
+        return self._rows[_start_of(trajectory)]
 
     def forward(self, trajectory: Trajectory) -> Tensor:
         """The fitted start of a training trajectory, and the given start of any other."""

@@ -1,33 +1,58 @@
 """Fitting the parameters of any ODEBlock to observed trajectories."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from nodeflow import ODEBlock
+from nodeflow import ODEBlock, SolverError
 from nodeflow.checkpoint import CheckpointError
-from nodeflow.data.trajectories.base import Trajectory, column_sizes
-from nodeflow.tasks.base import OptimizerFactory
-from nodeflow.tasks.fitting.base import Rollouts, TrajectoryTask, count_observed, squared_errors
-from nodeflow.tasks.fitting.fitted_values import as_table, layer_weights, named_parameters, named_starts
+from nodeflow.data.table import write_csv
+from nodeflow.data.trajectories.base import Trajectory
+from nodeflow.tasks.base import OptimizerFactory, evaluating
+from nodeflow.tasks.fitting import limits
+from nodeflow.tasks.fitting.base import Rollouts, count_observed
+from nodeflow.tasks.fitting.fitted_values import layer_weights, named_parameters, named_starts
 from nodeflow.tasks.fitting.horizon import Horizon
 from nodeflow.tasks.fitting.initial_states import InitialStates
+from nodeflow.tasks.fitting.least_squares.descent import Effort
+from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton, why_no_jacobian
+from nodeflow.tasks.fitting.least_squares.report import FitReport
+from nodeflow.tasks.fitting.least_squares.residuals import Residuals
+from nodeflow.tasks.fitting.least_squares.search import Search
+from nodeflow.tasks.fitting.least_squares.uncertainty import Uncertainty
+from nodeflow.tasks.fitting.least_squares.unknowns import Unknowns
+from nodeflow.tasks.fitting.noise import Noise, parse_level
 from nodeflow.tasks.fitting.positive import PositiveParameters
+from nodeflow.tasks.fitting.simulation.equations import defines
+from nodeflow.tasks.fitting.simulation.task import SimulatingTask
+from nodeflow.tasks.heartbeat import Heartbeat
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 
-class ODEFit(TrajectoryTask):
+class ODEFit(SimulatingTask):
     """Least squares between an ODE's solution and the observations, in float64.
 
     A long rollout from a poor guess has a loss full of local minima, so the fit begins with the first rows of
-    each trajectory and takes in more with each epoch. The run ends once a step on all rows changes nothing.
+    each trajectory and takes in more with each epoch. The run ends once a step on all rows has converged.
     """
 
-    network: ODEBlock
+    bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    noise: Mapping[str, float | str] = MappingProxyType({})
+    multistart, multistart_seed = 1, 0
+    _search: Search | None = None
+    _residuals: Residuals | None = None
+    _best_parameters: list[Tensor] | None = None
+    _known_loss: float | None = None  # while Gauss-Newton lets Lightning count a step that it has taken
 
     def __init__(
         self,
@@ -41,6 +66,11 @@ class ODEFit(TrajectoryTask):
         discount: float = 1.0,
         weight_penalty: float = 0.0,
         optimizer: OptimizerFactory = BacktrackingLBFGS,
+        bounds: dict[str, tuple[float | None, float | None]] | None = None,
+        fixed: list[str] | None = None,
+        noise: dict[str, float | str] | None = None,
+        multistart: int = 1,
+        multistart_seed: int = 0,
         **kwargs: Any,
     ) -> None:
         """Choose what is fitted, and how.
@@ -51,12 +81,19 @@ class ODEFit(TrajectoryTask):
             positive: Parameters that must stay positive, besides those in the network's
                 ``positive_parameters``. They are fitted as logarithms, so that their units do not matter.
             learn_initial_state: Fit each trajectory's start too: all of it, none, or the named entries.
+                What the network's ``start`` method gives is never refitted.
             first_horizon: The share of each trajectory's rows that the first epoch fits; five rows at least.
             horizon_growth: The factor by which that share grows with each epoch.
             relative_errors: Divide each column's error by its typical size, for columns in unlike units.
             discount: The training loss weighs an error by this to the power of the time since the start.
             weight_penalty: The training loss gains this times the sum of squares of all layers' weights.
-            optimizer: Makes the optimiser from the parameters.
+            optimizer: Makes the optimiser from the parameters. The recipes use nodeflow.tasks.GaussNewton.
+            bounds: The lowest and highest value of parameters by name, with null for no limit.
+            fixed: Parameters that keep their starting values.
+            noise: The noise of measured columns by name: a standard deviation like 0.5, a relative error like
+                10%, both as in 10% + 0.5, or fit. If any is named, the others' levels are fitted.
+            multistart: The number of starting points: the guess, and others that are drawn at random.
+            multistart_seed: The seed of those draws.
         """
         super().__init__(network, optimizer=optimizer, **kwargs)
         if not isinstance(network, ODEBlock):
@@ -65,7 +102,21 @@ class ODEFit(TrajectoryTask):
             raise ValueError(f"Need discount > 0, weight_penalty >= 0; got {discount} and {weight_penalty}.")
         if weight_penalty and not layer_weights(network):
             raise ValueError("weight_penalty acts on neural layers, and this network has none: set it to 0.")
+        if multistart < 1 or multistart_seed < 0:
+            raise ValueError(
+                f"Need multistart >= 1, multistart_seed >= 0; got {multistart} and {multistart_seed}."
+            )
+        if defines(network, "start") and learn_initial_state and learn_initial_state is not True:
+            raise ValueError(
+                "The start method gives the start, so leave learn_initial_state out. To fit an entry, let "
+                "start use a parameter."
+            )
+        for name, level in (noise or {}).items():
+            parse_level(name, level)
         self.double()
+        limits.hold_fixed(network, fixed or [])
+        self.bounds, self.noise = limits.read_bounds(network, bounds or {}), noise or {}
+        self.multistart, self.multistart_seed = multistart, multistart_seed
         self.learn_initial_state, self.relative_errors = learn_initial_state, relative_errors
         self.discount, self.weight_penalty = discount, weight_penalty
         self.initial_states: InitialStates | None = None
@@ -73,20 +124,43 @@ class ODEFit(TrajectoryTask):
         self._horizon = Horizon(first_horizon, horizon_growth)
         self._best: tuple[float, dict[str, float]] = (math.inf, {})  # the lowest val/loss, and its values
 
-    def rollout(self, trajectory: Trajectory) -> Tensor:
-        start = self.initial_states(trajectory) if self.initial_states else trajectory.initial_state
-        return self.network.trajectory(start, trajectory.times)
-
     def fitted_parameters(self) -> dict[str, float]:
         """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
         return named_parameters(self.network)
 
+    def uncertainty(self) -> Uncertainty:
+        """At the present parameters, on the training data of the latest run."""
+        if reason := why_no_jacobian(self.network):
+            raise ValueError(f"There are no standard errors, because {reason}.")
+        guess = self._search.guess if self._search else {}
+        accuracy = float(np.clip(10 * np.max(self.network.solver.rtol), 1e-6, 1e-3))
+        with self._showing_progress("standard errors"):
+            return Uncertainty(self._make_residuals(), guess, accuracy)
+
+    def report(self) -> FitReport:
+        """The present parameters with their errors, on the training data of the latest run."""
+        report = FitReport()
+        report.add_values({name.removeprefix("parameters/"): x for name, x in self._named_values().items()})
+        if reason := why_no_jacobian(self.network):
+            report.notes.append(f"There are no standard errors, because {reason}.")
+        elif self._horizon.share < 1:
+            report.notes.append("There are no standard errors, because the fit has not reached all rows.")
+        else:
+            try:
+                report.add_estimates(self.uncertainty(), self._search)
+            except SolverError as error:
+                report.notes.append(f"There are no standard errors, because their solve fails: {error}")
+        return report
+
     def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self._heartbeat, self._residuals = Heartbeat(), None
+        if stage == "predict":
+            return
         training = self.data.training
-        self._check_state_size(training[0])
-        self._sizes = column_sizes(training)
+        self._noise = Noise(self.noise, self.relative_errors, self.data)
         if stage == "fit":  # a checkpoint is loaded later, and then replaces what is set here
-            self._best = (math.inf, {})
+            self._best, self._best_parameters, self._search = (math.inf, {}), None, None
             if self._has_new_starts():
                 self.initial_states = self._horizon.solved = None
             if self._horizon.solved is None:
@@ -94,10 +168,30 @@ class ODEFit(TrajectoryTask):
                     guess(training[0].times, training[0].values)
                 self._positive.guesses = {}
                 self._horizon.restart(training)
-        if self.learn_initial_state and self.initial_states is None:
+        if self.learn_initial_state and self.initial_states is None and not defines(self.network, "start"):
             self.initial_states = InitialStates.of(self.data, self.learn_initial_state)
 
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise ValueError(
+                "There is nothing to fit. Make each unknown an nn.Parameter, and do not fix them all."
+            )
+        configured: Any = super().configure_optimizers()
+        optimizer = configured["optimizer"] if isinstance(configured, dict) else configured
+        reason = why_no_jacobian(self.network)
+        if not isinstance(optimizer, GaussNewton):
+            reason = "the optimizer is not nodeflow.tasks.GaussNewton"
+        elif reason := reason or (self.network.solver.gradient != "aca" and "the gradient is not aca") or "":
+            rank_zero_info(f"Fitting with L-BFGS and not Gauss-Newton, because {reason}.")
+        else:
+            optimizer.has_jacobian = True
+        if reason and self.multistart > 1:
+            raise ValueError(f"multistart needs Gauss-Newton, but {reason}.")
+        self._by_gauss_newton = not reason
+        return configured
+
     def on_fit_start(self) -> None:
+        limits.check_guesses(self.network, self.bounds)
         self._positive.begin()
         if self._has_new_starts():
             raise CheckpointError(
@@ -109,15 +203,10 @@ class ODEFit(TrajectoryTask):
         self._horizon.grow()
 
     def training_step(self, batch: list[Trajectory], batch_idx: int) -> Tensor:
-        heads = self._horizon.cut(batch)
-        loss = self._loss(self.predict_step(heads, batch_idx), self.discount)
-        if self._horizon.share < 1:
-            # A weak prior, without which the first few rows could drive a parameter to zero for good. It
-            # multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
-            moves = self._positive.moves() + ([self.initial_states.shift] if self.initial_states else [])
-            loss = loss * (1 + _sum_of_squares(moves) / count_observed(heads))
-        if self.weight_penalty:
-            loss = loss + self.weight_penalty * _sum_of_squares(layer_weights(self.network).values())
+        if self._known_loss is None:
+            loss = self._training_loss(self._horizon.cut(batch), batch_idx)
+        else:  # DDP waits for a gradient of every parameter
+            loss = self._known_loss + 0 * torch.stack([p.sum() for p in self.parameters()]).sum()
         self._report("train/loss", loss, prog_bar=True)
         self._report("train/horizon", self._horizon.share, prog_bar=True)
         return loss
@@ -126,15 +215,17 @@ class ODEFit(TrajectoryTask):
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
     ) -> None:
         assert optimizer_closure is not None
+        step = self._gauss_newton_step if self._by_gauss_newton else self._gradient_step
+        with self._showing_progress("fitting"):
+            if step(optimizer, optimizer_closure):
+                self.trainer.should_stop = True
 
-        def closure() -> Tensor:
-            with self._positive.as_values():
-                return self._loss_of_all_ranks(optimizer_closure)
+    def on_train_epoch_end(self) -> None:
+        self._heartbeat.reset()
 
-        with self._positive.as_logarithms():
-            moved = self._horizon.step(optimizer, closure, list(self.parameters()))
-        if self._horizon.share == 1 and not moved:
-            self.trainer.should_stop = True
+    def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
+        with self._showing_progress("validating"):
+            return super().validation_step(batch, batch_idx)
 
     def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         self._report_values()
@@ -147,9 +238,21 @@ class ODEFit(TrajectoryTask):
                 "trainer.max_epochs or horizon_growth or, if the solve fails beyond that point, try another "
                 "starting guess."
             )
-        loss, values = self._best
-        if values:
-            rank_zero_info(f"Best fit, with val/loss {loss:.6g}:\n{as_table(values)}")
+        if self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            with self._at_best():
+                report = self.report()
+            title = f"Best fit, with val/loss {self._best[0]:.6g}" if self._best_parameters else "Last fit"
+            rank_zero_info(f"{title}:\n{report}")
+            if folder := self.run_folder or (self.logger and self.logger.log_dir):
+                write_csv(path := Path(folder, "parameters.csv"), report.table)
+                rank_zero_info(f"Parameters: {path}")
+
+    def teardown(self, stage: str) -> None:
+        super().teardown(stage)
+        self._residuals = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_residuals": None}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -160,6 +263,8 @@ class ODEFit(TrajectoryTask):
             "best": self._best,
             "learned": self.learn_initial_state,
             "starts": self.initial_states.starts if self.initial_states else None,
+            "best_parameters": self._best_parameters,
+            "search": self._search and asdict(self._search),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -172,6 +277,8 @@ class ODEFit(TrajectoryTask):
             )
         self._horizon.share, self._horizon.solved = stored["horizon"], stored["solved"]
         self._positive.guesses, self._best = stored["guesses"], stored["best"]
+        self._best_parameters = stored.get("best_parameters")
+        self._search = Search(**stored["search"]) if stored.get("search") else None
         if stored["starts"]:
             scale = checkpoint["state_dict"]["initial_states.scale"]
             self.initial_states = InitialStates(stored["starts"], scale.to(self.device))
@@ -179,44 +286,109 @@ class ODEFit(TrajectoryTask):
     def _has_new_starts(self) -> bool:
         return self.initial_states is not None and not self.initial_states.covers(self.data.training)
 
-    def _check_state_size(self, trajectory: Trajectory) -> None:
-        """Columns that do not match the equations would otherwise fail deep inside the first solve."""
-        # In `setup`, self.device names the run's device, but the network has yet to be moved there.
-        device = next((x.device for x in (*self.network.parameters(), *self.network.buffers())), self.device)
-        start = (trajectory.times[0].to(device), trajectory.initial_state.to(device, copy=True))
-        try:
-            self.network.dynamics(*start)
-        except (ValueError, RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"{type(self.network).__name__} cannot take the state {self.data.state_names}, as a float64 "
-                f"vector: {error}. Do the data's value_columns or state_names match the equations?"
-            ) from error
+    def _make_residuals(self) -> Residuals:
+        data = self.data
+        unknowns = Unknowns(self.network, self._positive.names, self.bounds, self.initial_states, data)
+        return Residuals(self._simulator(data.training[0]), data, unknowns, self._noise, self.discount)
 
-    def _loss(self, rollouts: Rollouts, discount: float = 1.0) -> Tensor:
-        """The mean squared error of the observed values."""
-        pieces = [
-            squared_errors(seen, states) * discount ** (seen.times - seen.times[0])[:, None]
-            for seen, states in rollouts
-        ]
-        errors = torch.cat(pieces)
-        if self.relative_errors:
-            errors = errors / self._sizes.to(errors.device).square()
-        return errors.sum() / count_observed([seen for seen, _ in rollouts])
+    def _gauss_newton_step(self, optimizer: Any, closure: Callable[[], Any]) -> bool:
+        """Like `_gradient_step`, it returns whether the fit is finished."""
+        self._residuals = self._residuals or self._make_residuals()
+        search = self._search = self._search or Search()
+        effort = Effort(*(optimizer.param_groups[0][name] for name in ("lr", "max_iter", "tolerance")))
+        search.step(self._residuals, self._horizon, effort, self.multistart, self.multistart_seed)
+        self._known_loss = search.loss
+        try:
+            optimizer.step(closure=closure)  # by which Lightning counts the step and logs it
+        finally:
+            self._known_loss = None
+        return search.settled
+
+    def _gradient_step(self, optimizer: Any, own_closure: Callable[[], Any]) -> bool:
+        def closure() -> Tensor:
+            with self._positive.as_values(), limits.projecting(self.network, self.bounds):
+                return self._loss_of_all_ranks(own_closure)
+
+        with self._positive.as_logarithms():
+            moved = self._horizon.step(optimizer, closure, list(self.parameters()))
+        limits.move_inside(self.network, self.bounds)
+        return self._horizon.share == 1 and not moved
+
+    def _training_loss(self, heads: list[Trajectory], batch_idx: int) -> Tensor:
+        growing = self._horizon.share < 1
+        loss = self._loss(self.predict_step(heads, batch_idx), self.discount, pooled=growing)
+        if growing:
+            # A weak prior, without which the first few rows could drive a parameter to zero for good. It
+            # multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
+            moves = self._positive.moves() + ([self.initial_states.shift] if self.initial_states else [])
+            loss = loss * (1 + _sum_of_squares(moves) / count_observed(heads))
+        if self.weight_penalty:
+            loss = loss + self.weight_penalty * _sum_of_squares(layer_weights(self.network).values())
+        return loss
+
+    def _loss(self, rollouts: Rollouts, discount: float = 1.0, pooled: bool = False) -> Tensor:
+        """The mean squared error of the observed values, in units of their noise."""
+        values = torch.cat([seen.values for seen, _ in rollouts])
+        squares = self._noise.errors(torch.cat([fitted for _, fitted in rollouts]), values).square()
+        if discount != 1:
+            squares = (
+                squares * discount ** torch.cat([seen.times - seen.times[0] for seen, _ in rollouts])[:, None]
+            )
+        counts = values.isfinite().sum(0)
+        return squares.sum() / counts.sum() if pooled else self._noise.loss(squares.sum(0), counts)
 
     def _validation_loss(self, rollouts: Rollouts) -> Tensor:
         loss, values = self._loss(rollouts), self._report_values()
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking and loss <= self._best[0]:
             self._best = (float(loss), values)
+            self._best_parameters = [parameter.detach().clone() for parameter in self.parameters()]
         return loss
 
-    def _report_values(self) -> dict[str, float]:
+    def _named_values(self) -> dict[str, float]:
         values = {f"parameters/{name}": value for name, value in self.fitted_parameters().items()}
         if self.initial_states:
             starts = named_starts(self.initial_states, self.data)
             values |= {f"initial_state/{name}": value for name, value in starts.items()}
+        return values
+
+    def _report_values(self) -> dict[str, float]:
+        values = self._named_values()
         for name, value in values.items():
             self._report(name, value)
         return values
+
+    @contextmanager
+    def _at_best(self) -> Iterator[None]:
+        """With the parameters of the lowest val/loss, in evaluation mode."""
+        last = [parameter.detach().clone() for parameter in self.parameters()]
+        try:
+            _assign(self.parameters(), self._best_parameters or last)
+            with evaluating(self):
+                yield
+        finally:
+            _assign(self.parameters(), last)
+
+    def _showing_progress(self, activity: str) -> AbstractContextManager[None]:
+        def status() -> str:
+            residuals, search = self._residuals, self._search
+            if activity != "fitting":
+                return activity
+            text = f"fitting {self._horizon.share:.0%} of the rows"
+            if search and self.multistart > 1 and self._horizon.share == 1:
+                text += f", start {min(len(search.losses) + 1, self.multistart)} of {self.multistart}"
+            if residuals and residuals.first_seconds:
+                text += f", solve {residuals.solves}, loss {residuals.latest_loss:.5g}"
+            return text
+
+        shown = (
+            self.trainer.is_global_zero and self.trainer.progress_bar_callback and self.trainer.state.stage
+        )
+        return self._heartbeat.beating(status) if shown else nullcontext()
+
+
+def _assign(parameters: Iterable[Tensor], values: list[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.detach().copy_(value)
 
 
 def _sum_of_squares(tensors: Iterable[Tensor]) -> Tensor | float:

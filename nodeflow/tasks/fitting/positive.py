@@ -24,6 +24,10 @@ class PositiveParameters:
         self._parameters = self._find()
         self.guesses: dict[str, Tensor] = {}
 
+    @property
+    def names(self) -> list[str]:
+        return self._names
+
     def begin(self) -> None:
         """Check the values that a fit starts from, and keep them as the guesses unless there are some."""
         self._parameters = self._find()

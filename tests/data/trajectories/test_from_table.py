@@ -50,7 +50,9 @@ def test_a_trajectory_of_one_row_is_left_out_with_a_warning(tmp_path):
 )
 def test_settings_that_do_not_fit_the_table_are_refused(tmp_path, settings, message):
     with pytest.raises(ValueError, match=message):
-        TrajectoryTable(**{"path": write_springs(tmp_path / "t.csv"), "id_column": "run"} | settings)
+        TrajectoryTable(
+            **{"path": write_springs(tmp_path / "t.csv"), "id_column": "run"} | settings
+        ).train_dataloader()
 
 
 def test_a_grid_of_hours_stays_on_the_hour(tmp_path):
@@ -81,3 +83,33 @@ def test_a_checkpoint_refuses_its_columns_in_another_order_but_not_under_other_n
     for names in (("lynx", "hare"), ("hare",)):
         with pytest.raises(ValueError, match=r"fitted to the state \['hare', 'lynx'\]"):
             load(*names).load_state_dict(state)
+
+
+def test_a_single_value_counts_once_the_equations_give_the_start(tmp_path):
+    data = TrajectoryTable(
+        write_columns(tmp_path / "t.csv", id="aab", time=[0, 1, 0], x=[1, 2, 3]), id_column="id"
+    )
+    data.arrange_for(has_start=True, has_observe=False)
+    assert [trajectory.id for trajectory in data.training] == ["a", "b"]
+
+
+def test_what_is_observed_comes_before_the_state(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[0, 1], x=[1, 2], light=[5, 6])
+    data = TrajectoryTable(path, state_names=["hidden", "x"], initial_state={"hidden": 7})
+    data.arrange_for(has_start=False, has_observe=True)
+    assert data.column_names == ["x", "light", "hidden", "x (state)"]
+    assert data.training[0].initial_state.tolist() == [7, 1]
+    np.testing.assert_equal(data.training[0].values[1].numpy(), [2, 6, np.nan, np.nan])
+
+
+def test_a_grid_meets_an_impulse_despite_rounding(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[0, 0.3, 0.5], dose=["", 1, ""], x=[1, 1, 1])
+    assert TrajectoryTable(path, impulses=["dose"], predict_step=0.1).predicting[0].times[3] == 0.3
+
+
+def test_a_table_without_measurements_serves_only_to_predict(tmp_path):
+    path = write_columns(tmp_path / "t.csv", time=[0, 1], dose=[1, ""])
+    data = TrajectoryTable(path, value_columns=["x"], impulses=["dose"], initial_state={"x": 0})
+    assert data.predicting[0].times.tolist() == [0, 1]
+    with pytest.raises(ValueError, match="no column 'x'"):
+        data.train_dataloader()

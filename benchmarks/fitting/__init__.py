@@ -1,0 +1,1 @@
+"""Six published estimation problems, fitted by nodeflow and by SciPy."""

@@ -1,0 +1,139 @@
+"""From a table's series to trajectories: where each one starts, and which column goes where."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nodeflow.data.table import Series
+from nodeflow.data.trajectories.base import Trajectory
+from nodeflow.data.trajectories.drive import Drive
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """A table's settings, together with what the equations supply themselves."""
+
+    value_columns: list[str]
+    listed_state: list[str] | None
+    given: dict[str, float]
+    kinds: dict[str, str]  # of each covariate, input and impulse
+    time_unit: float
+    test_fraction: float
+    has_start: bool = False
+    has_observe: bool = False
+
+    @property
+    def state_names(self) -> list[str]:
+        return self.listed_state or ([] if self.has_start and self.has_observe else self.value_columns)
+
+    @property
+    def column_names(self) -> list[str]:
+        if not self.has_observe:
+            return self.state_names
+        taken = {name.casefold() for name in self.value_columns}
+        state = [f"{name} (state)" if name.casefold() in taken else name for name in self.state_names]
+        return [*self.value_columns, *state]
+
+    def place(self, name: str, setting: str) -> int:
+        """A name's place in the state."""
+        places = _places(name, self.state_names)
+        if len(places) != 1:
+            remedy = " Or give the equations an observe method." if setting == "value_columns" else ""
+            raise ValueError(
+                f"{setting} has {name!r}, which state_names must list once: {self.state_names}.{remedy}"
+            )
+        return places[0]
+
+    def usable(self, series: list[Series], source: str) -> list[Series]:
+        """Those that have a start and something to follow it, from their starts on."""
+        if self.has_start or self.kinds:
+            return series
+        start_is_given = len(self.given) == len(self.state_names)
+        trimmed = [_trimmed(one, start_is_given) for one in series if len(one.measured_rows)]
+        kept = [one for one in trimmed if len(one.measured_rows) > 1 or one.measured_rows[0] > 0]
+        if not kept:
+            raise ValueError(
+                f"{source}: there is nothing to fit: no trajectory has values at two or more times."
+            )
+        if len(kept) < len(series):
+            warnings.warn(
+                f"{source}: {len(series) - len(kept)} of {len(series)} trajectories have values at fewer "
+                "than two times, and are left out. With a start method, a single value counts.",
+                stacklevel=2,
+            )
+        return kept
+
+    def trajectories(self, series: list[Series]) -> list[Trajectory]:
+        if self.has_observe:
+            measured = list(range(len(self.value_columns)))
+        else:
+            measured = [self.place(name, "value_columns") for name in self.value_columns]
+        trajectories = []
+        for one, start in zip(series, self._starts(series), strict=True):
+            values = np.full((len(one.times), len(self.column_names)), np.nan)
+            values[:, measured] = one.values
+            times = one.times / self.time_unit
+            drive = Drive(times, one.conditions, self.kinds) if self.kinds else None
+            trajectories.append(Trajectory(one.id, torch.tensor(times), torch.tensor(values), start, drive))
+        return trajectories
+
+    def training_length(self, series: Series) -> int:
+        """Empty rows do not count: they could make up all of either part."""
+        rows = series.measured_rows
+        seen = rows[: max(2, round(len(rows) * (1 - self.test_fraction)))]
+        return int(seen.max(initial=0)) + 1
+
+    def state_sizes(self, series: list[Series]) -> list[float]:
+        """A typical magnitude of each entry: from its training values, or else its given start, or else 1."""
+        seen = torch.tensor(np.concatenate([one.values[: self.training_length(one)] for one in series]))
+        sizes = torch.zeros(len(self.state_names), dtype=torch.float64)
+        for name, value in self.given.items():
+            sizes[self.place(name, "initial_state")] = abs(value)
+        for name, size in zip(self.value_columns, seen.square().nanmean(0).sqrt(), strict=True):
+            if size > 0:
+                sizes[_places(name, self.state_names)] = size
+        return sizes.where(sizes > 0, 1.0).tolist()
+
+    def _starts(self, series: list[Series]) -> Tensor:
+        """Each entry's given value, or else its first observation, or else the other trajectories' mean."""
+        starts = torch.full((len(series), len(self.state_names)), math.nan, dtype=torch.float64)
+        if self.has_start:
+            if self.given:
+                raise ValueError("The equations' start method gives the start, so leave initial_state out.")
+            return starts.zero_()
+        firsts = torch.stack([_first_values(one.values[: self.training_length(one)]) for one in series])
+        for name, column in zip(self.value_columns, firsts.T, strict=True):
+            starts[:, _places(name, self.state_names)] = column[:, None]
+        starts = starts.where(starts.isfinite(), starts.nanmean(0))
+        for name, value in self.given.items():
+            starts[:, self.place(name, "initial_state")] = value
+        for name, start in zip(self.state_names, starts[0].tolist(), strict=True):
+            if not math.isfinite(start):
+                raise ValueError(
+                    f"{name!r} is not observed in training, so it needs a starting value or a guess: "
+                    f"--data.initial_state '{{{name}: 1.0}}'. Or give the equations a start method."
+                )
+        return starts
+
+
+def _places(name: str, names: list[str]) -> list[int]:
+    """Letter case counts only where it tells names apart."""
+    exact = [i for i, own in enumerate(names) if own == name]
+    return exact or [i for i, own in enumerate(names) if own.casefold() == name.casefold()]
+
+
+def _trimmed(series: Series, start_is_given: bool) -> Series:
+    """The series without the empty rows at its start, but for one that tells the time of a given state."""
+    kept = np.arange(len(series.times)) >= series.measured_rows[0]
+    kept[0] |= start_is_given
+    return Series(series.id, series.times[kept], series.values[kept])
+
+
+def _first_values(rows: np.ndarray) -> Tensor:
+    """Each column's first value, or NaN if it has none."""
+    values = torch.tensor(rows)
+    return values.gather(0, values.isfinite().byte().argmax(0, keepdim=True))[0]

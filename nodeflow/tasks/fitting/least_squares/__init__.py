@@ -1,0 +1,1 @@
+"""Gauss-Newton on exact Jacobians, and the standard errors that they give."""

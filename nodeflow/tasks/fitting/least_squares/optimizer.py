@@ -1,0 +1,57 @@
+"""The optimiser that stands for Gauss-Newton in a config."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+from nodeflow import ODEBlock
+from nodeflow.tasks.fitting.fitted_values import layer_weights
+from nodeflow.tasks.fitting.simulation.equations import parameter_vector
+from nodeflow.tasks.lbfgs import BacktrackingLBFGS
+
+_MOST_PARAMETERS = 50
+
+
+def why_no_jacobian(network: ODEBlock) -> str:
+    """Empty if the network is small enough for a sensitivity for each parameter."""
+    if any(weight.requires_grad for weight in layer_weights(network).values()):
+        return "the network has neural layers"
+    if len(parameter_vector(network)) > _MOST_PARAMETERS:
+        return f"the network has more than {_MOST_PARAMETERS} parameters"
+    return ""
+
+
+class GaussNewton(BacktrackingLBFGS):
+    """SciPy's `least_squares`, wherever an `ODEFit` has a Jacobian for it, and otherwise L-BFGS.
+
+    There is none for neural layers, for more than 50 parameters, or if the solver's gradient is not aca.
+    """
+
+    has_jacobian = False  # the task then moves the parameters, with this optimiser's settings
+
+    def __init__(
+        self,
+        params: Iterable,
+        lr: float = 0.5,
+        max_iter: int = 30,
+        history_size: int = 50,
+        tolerance: float = 1e-8,
+    ) -> None:
+        """Set the effort of one step.
+
+        Args:
+            params: The parameters, as one group.
+            lr: About how far a parameter may move in the first iteration: in its logarithm if it is positive,
+                and otherwise as a share of its size. The limit grows while such moves succeed.
+            max_iter: Iterations in each step.
+            history_size: For L-BFGS, the number of past iterations from which the curvature is estimated.
+            tolerance: Stop when an iteration promises to lower the loss by less than this share of it.
+        """
+        super().__init__(params, lr, max_iter, history_size, tolerance)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
+        if not self.has_jacobian or closure is None:
+            return super().step(closure)
+        with torch.enable_grad():
+            return float(closure().detach())
