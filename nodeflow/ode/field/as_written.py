@@ -34,7 +34,7 @@ class FieldAsWritten(Field):
         self._is_mixed = len(set(layout.dtypes)) > 1
         self._is_half = layout.dtypes[0] != layout.dtype
         self._offsets = list(accumulate(layout.sizes))
-        self._shape = torch.Size(self._offsets[-1:]) if layout.is_tuple else layout.shapes[0]
+        self._shape = torch.Size(self._offsets[-1:]) if layout.has_members else layout.shapes[0]
 
     def shortcut(self) -> Evaluate:
         return self.__call__ if self._is_mixed or self._is_half or self._for_adjoint else self._call
@@ -71,7 +71,7 @@ class FieldAsWritten(Field):
 
     def _call(self, t: Tensor, z: Tensor) -> Tensor:
         layout = self.layout
-        if layout.is_tuple:
+        if layout.has_members:
             # Slices, since autograd lets no result of `split` be changed in place.
             parts = zip(self._offsets, layout.sizes, layout.shapes, strict=True)
             state = layout.assemble([z[end - size : end].view(shape) for end, size, shape in parts])
@@ -80,9 +80,9 @@ class FieldAsWritten(Field):
         else:
             slope = result = self.function(t, state := z, *self.args)
         if not (isinstance(slope, Tensor) and slope.shape == self._shape):
-            slope = None if layout.is_tuple else self._broadcast(result, z)
+            slope = None if layout.has_members else self._broadcast(result, z)
         if slope is not None and slope.dtype == layout.dtype:
-            return slope if layout.is_tuple or self._reuses_memory is False else self._own(slope)
+            return slope if layout.has_members or self._reuses_memory is False else self._own(slope)
         if slope is None or (slope.is_complex() and not layout.dtype.is_complex):
             raise not_a_derivative(state, result)
         return slope.to(layout.dtype)

@@ -23,7 +23,9 @@ class Field:
         self.function, self.args, self.layout = function, list(args), layout
         self._expected = layout.shapes[0], layout.dtype
         # Autocast chooses each operation's precision itself, so it gets the state unrounded.
-        self.as_packed = not layout.is_tuple and (layout.dtypes[0] == layout.dtype or autocast_dtype(device))
+        self.as_packed = not layout.has_members and (
+            layout.dtypes[0] == layout.dtype or autocast_dtype(device)
+        )
         self._first_result: torch.UntypedStorage | None = None
         self._reuses_memory: bool | None = None
 

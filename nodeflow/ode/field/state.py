@@ -19,7 +19,7 @@ class Layout:
     The packed state is at least float32, so that many small steps add up in half-precision models too.
 
     Attributes:
-        is_tuple: Whether the state has members, in a tuple or a dict.
+        has_members: Whether the state has members, in a tuple or a dict.
         batch: The shape of what takes its own steps: empty, or with `per_sample` the number of rows. Each row
             is then packed by itself.
         sizes: The number of elements of each member, in one such row.
@@ -28,7 +28,7 @@ class Layout:
     def __init__(self, state: State, per_sample: bool = False) -> None:
         members: list[Tensor] = []
         self._outline = outline_of(state, members)
-        self.is_tuple = not isinstance(state, Tensor)
+        self.has_members = not isinstance(state, Tensor)
         self._is_plain_tuple = self._outline == tuple(range(len(members))) and not hasattr(state, "_fields")
         if not members or not all(isinstance(member, Tensor) for member in members):
             raise TypeError(f"The state must be a tensor or a tuple or dict of them, not {describe(state)}.")
@@ -56,14 +56,14 @@ class Layout:
 
     def pack(self, state: Any) -> Tensor:
         """One tensor from a state, or from a derivative of the same structure."""
-        if not self.is_tuple:
+        if not self.has_members:
             return state if state.dtype == self.dtype else state.to(self.dtype)
         parts = zip(self.leaves(state), self.sizes, strict=True)
         return torch.cat([member.reshape(*self.batch, size).to(self.dtype) for member, size in parts], dim=-1)
 
     def members(self, packed: Tensor) -> list[Tensor]:
         """Views of the members, each with any leading dimensions of `packed`."""
-        if not self.is_tuple:
+        if not self.has_members:
             return [packed]
         parts = zip(packed.split(self.sizes, dim=-1), self.row_shapes, strict=True)
         return [part.view((*packed.shape[:-1], *shape)) for part, shape in parts]
@@ -74,7 +74,7 @@ class Layout:
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each row, in a shape that broadcasts against the packed state."""
-        dimensions = 1 if self.is_tuple else len(self.row_shapes[0])
+        dimensions = 1 if self.has_members else len(self.row_shapes[0])
         return values.view(*values.shape, *[1] * dimensions) if self.batch else values
 
     def leaves(self, state: Any) -> list[Tensor]:
@@ -87,11 +87,14 @@ class Layout:
 
     def unpack(self, packed: Tensor) -> Any:
         """The user's structure and dtypes. Members are copies, so that each can be changed in place."""
-        if not self.is_tuple and packed.dtype == self.dtypes[0]:
+        if not self.has_members and packed.dtype == self.dtypes[0]:
             return packed
         parts = zip(self.members(packed), self.dtypes, strict=True)
         return self.assemble(
-            [(part if dtype.is_complex else part.real).to(dtype, copy=self.is_tuple) for part, dtype in parts]
+            [
+                (part if dtype.is_complex else part.real).to(dtype, copy=self.has_members)
+                for part, dtype in parts
+            ]
         )
 
     def matches(self, value: object) -> bool:

@@ -171,7 +171,7 @@ def ranks_of(surroundings: Sequence[object]) -> dict[Tensor, int]:
 
 def first_direction(layout: Layout) -> Tensor:
     """For one row of the packed state."""
-    shape = torch.Size([sum(layout.sizes)]) if layout.is_tuple else layout.row_shapes[0]
+    shape = torch.Size([sum(layout.sizes)]) if layout.has_members else layout.row_shapes[0]
     return direction(shape, layout.dtype, 0, torch.Size())
 
 

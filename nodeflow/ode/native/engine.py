@@ -138,9 +138,9 @@ class NativeSolve:
         job.progress = pointers.to_table(self._progress).values
 
         budget = plan.graph_budget_mb * 2**20
-        job.budget = (
-            -1 if not differentiable else 0 if budget < math.inf and saved_tensors_are_hooked() else budget
-        )
+        if budget < math.inf and saved_tensors_are_hooked():  # whose user wants the memory
+            budget = 0
+        job.budget = budget if differentiable else -1
         job.max_checkpoints = plan.max_checkpoints or 0
         work = (program.work + 8 * sum(sizes) * job.rows + 256) * (sum(sizes) if job.stiff_method else 1)
         job.slice = 1 + _WORK_BETWEEN_PAUSES // work
@@ -151,9 +151,8 @@ class NativeSolve:
         tolerance = Tolerance(stepping.rtol, stepping.atol, None, self._layout, start.device)
         for name, level in (("rtol", tolerance.rtol), ("atol", tolerance.atol)):
             if isinstance(level, Tensor):
-                setattr(
-                    job, name, self._pointers.to_array("B", level.detach().expand_as(start).numpy().tobytes())
-                )
+                each = level.detach().expand_as(start).numpy().tobytes()
+                setattr(job, name, self._pointers.to_array("B", each))
             else:
                 setattr(job, f"same_{name}", level)
 

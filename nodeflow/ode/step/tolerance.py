@@ -62,10 +62,10 @@ def per_element(name: str, levels: Levels, layout: Layout, device: torch.device)
     if isinstance(levels, int | float):
         return levels
     dtype = layout.dtype.to_real()
-    if isinstance(levels, Tensor) and (levels.dim() == 0 or not layout.is_tuple):
+    if isinstance(levels, Tensor) and (levels.dim() == 0 or not layout.has_members):
         return levels.detach().to(dtype).to(device)
-    if not layout.is_tuple or len(levels) != len(layout.shapes):
-        state = f"has {len(layout.shapes)} members" if layout.is_tuple else "is a single tensor"
+    if not layout.has_members or len(levels) != len(layout.shapes):
+        state = f"has {len(layout.shapes)} members" if layout.has_members else "is a single tensor"
         raise ValueError(f"`{name}` has {len(levels)} values, one for each member, but the state {state}.")
     members = [torch.as_tensor(level, dtype=dtype, device=device) for level in levels]
     parts = zip(members, layout.row_shapes, strict=True)

@@ -59,7 +59,8 @@ static inline void strips(T* __restrict c, const T* a, const T* b) {
     constexpr int widest = rows < 4 ? 8 / rows : accumulators / 4;
     constexpr int width = left / lanes < widest ? left / lanes : widest;
     if constexpr (width == 0) {
-        if constexpr (left > 0) strips<left, lanes / 2, rows, inner, columns, row_stride, inner_stride>(c, a, b);
+        if constexpr (left > 0)
+            strips<left, lanes / 2, rows, inner, columns, row_stride, inner_stride>(c, a, b);
     } else {
         constexpr int tallest = width == 1 ? 8 : 4, height = rows < tallest ? rows : tallest;
         constexpr int whole_rows = rows - rows % height, done = left - left % (width * lanes);

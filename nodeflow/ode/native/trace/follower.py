@@ -184,7 +184,7 @@ def _root(point: Point) -> _Node:
     layout = point.layout
     key = (
         point.derivatives,
-        layout.is_tuple,
+        layout.has_members,
         layout.batch,
         *layout.shapes,
         *layout.dtypes,

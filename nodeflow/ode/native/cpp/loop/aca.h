@@ -5,15 +5,22 @@
 class Aca {
 public:
     Aca(System& system, Index most_memory)
-        : system(system), job(system.job), keeping(job.budget > 0), spare(system.arena.take<char>(most_memory)),
-          slope(system.states(1)), part(system.states(1)), recomputed(system.states(1)),
-          adjoint{system.states(1), system.states(1)}, checkpoints(system) {}
+        : system(system),
+          job(system.job),
+          keeping(job.budget > 0),
+          spare(system.arena.take<char>(most_memory)),
+          slope(system.states(1)),
+          part(system.states(1)),
+          recomputed(system.states(1)),
+          adjoint{system.states(1), system.states(1)},
+          checkpoints(system) {}
 
     // Where an evaluation or a step of `bytes` is to leave what its derivative needs.
     char* memory_for(Index bytes) {
         keeping &= job.saved_bytes + weight(bytes) <= job.budget;
         if (!keeping) return spare;
-        if (unclaimed_bytes < bytes || !unclaimed) unclaimed = system.arena.take<char>(unclaimed_bytes = bytes);
+        if (unclaimed_bytes < bytes || !unclaimed)
+            unclaimed = system.arena.take<char>(unclaimed_bytes = bytes);
         return unclaimed;
     }
 
@@ -29,8 +36,11 @@ public:
     }
 
     void begin_backward(const Real* grad_outputs, void* const* sums) {
-        system.sums = sums, next = last, recomputing = nullptr;
-        adjoint.outputs = grad_outputs, adjoint.slope_is_zero = true;
+        system.sums = sums;
+        next = last;
+        recomputing = nullptr;
+        adjoint.outputs = grad_outputs;
+        adjoint.slope_is_zero = true;
         copy(adjoint.z, grad_outputs + (job.end_only ? 0 : job.outputs.count - 1) * system.size, system.size);
         clear(adjoint.slope, system.padded);
     }
@@ -73,10 +83,16 @@ private:
 
     void append(Stepper* stepper, const Span* spans, Index bytes) {
         Record* record = system.arena.take<Record>(1);
-        *record = {last, nullptr, stepper, system.arena.take<Span>(system.rows), keeping ? unclaimed : nullptr};
-        if (last) last->next = record, record->number = last->number + 1;
+        *record = {last, nullptr, stepper, system.arena.take<Span>(system.rows),
+                   keeping ? unclaimed : nullptr};
+        if (last) {
+            last->next = record;
+            record->number = last->number + 1;
+        }
         copy(record->spans, spans, system.rows);
-        last = record, unclaimed = nullptr, job.saved_bytes += weight(bytes);
+        last = record;
+        unclaimed = nullptr;
+        job.saved_bytes += weight(bytes);
     }
 
     // On the way from the latest checkpoint to the step that is next to be pulled back.
@@ -89,13 +105,15 @@ private:
             if (spans[r].moves() && spans[r].t1 != system.clocks[r].clock.end)
                 system.copy_row(recomputed, recomputing->stepper->z1, r);
         recomputing = recomputing->next;
-        if (recomputing->number == next_to_hold && recomputing != next) checkpoints.hold(*recomputing, recomputed);
+        if (recomputing->number == next_to_hold && recomputing != next)
+            checkpoints.hold(*recomputing, recomputed);
     }
 
     // Returns the first slope's tape, which follows the step's memory.
     char* step_again(Stepper& stepper, const Span* spans, const Real* z0) {
         char* tape = spare + stepper.memory_bytes + (-stepper.memory_bytes & 63);
-        system.set_start_times(spans), system.set_steps(spans);
+        system.set_start_times(spans);
+        system.set_steps(spans);
         system.evaluate(tape, z0, slope);
         stepper.step(spans, z0, slope, spare, true);
         return tape;
@@ -119,8 +137,10 @@ private:
         adjoint.slope_is_zero = true;
         for (Index r = 0; r < system.rows; ++r) {
             for (Index i = r * system.width; i < (r + 1) * system.width; ++i) {
-                if (spans[r].moves()) adjoint.z[i] += part[i], adjoint.slope[i] = 0;
-                else adjoint.slope_is_zero &= adjoint.slope[i] == 0;
+                if (spans[r].moves()) {
+                    adjoint.z[i] += part[i];
+                    adjoint.slope[i] = 0;
+                } else adjoint.slope_is_zero &= adjoint.slope[i] == 0;
             }
         }
     }

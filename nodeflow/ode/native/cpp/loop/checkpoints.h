@@ -30,16 +30,20 @@ public:
             if (!dispensable) record.level = latest->level + 1;
             drop(dispensable ? *dispensable : latest);
         } else {
-            --unmade, give_back(system.arena.take<Real>(system.padded));
+            --unmade;
+            give_back(system.arena.take<Real>(system.padded));
             system.job.saved_bytes += system.padded * sizeof(Real);
         }
         hold(record, z0);
     }
 
     void hold(Record& record, const Real* z0) {
-        record.z0 = free, free = *(Real**)free, --free_count;
+        record.z0 = free;
+        free = *(Real**)free;
+        --free_count;
         copy(record.z0, z0, system.padded);
-        record.held_before = latest, latest = &record;
+        record.held_before = latest;
+        latest = &record;
     }
 
     // After its step has been pulled back. The first always stays.
@@ -53,7 +57,8 @@ public:
         if (slots == 1) return target;
         Index sweeps = 1;
         while (reach(slots, sweeps) < states) ++sweeps;
-        return latest->number + Index(larger(larger(1.0, reach(slots, sweeps - 2)), states - reach(slots - 1, sweeps)));
+        return latest->number +
+               Index(larger(larger(1.0, reach(slots, sweeps - 2)), states - reach(slots - 1, sweeps)));
     }
 
 private:
@@ -61,7 +66,11 @@ private:
     Index unmade, free_count = 0;
     Real* free = nullptr;  // each free state starts with the address of the next
 
-    void give_back(Real* state) { *(Real**)state = free, free = state, ++free_count; }
+    void give_back(Real* state) {
+        *(Real**)state = free;
+        free = state;
+        ++free_count;
+    }
 
     // The link to the last state, other than the first, that lies before one of a higher level.
     Record** last_dispensable() const {
@@ -72,12 +81,14 @@ private:
 
     void drop(Record*& link) {
         give_back(link->z0);
-        link->z0 = nullptr, link = link->held_before;
+        link->z0 = nullptr;
+        link = link->held_before;
     }
 
     static double reach(Index slots, Index sweeps) {
         double binomial = sweeps >= 0;
-        for (Index i = 1; i <= smaller(slots, sweeps); ++i) binomial = binomial * (larger(slots, sweeps) + i) / i;
+        for (Index i = 1; i <= smaller(slots, sweeps); ++i)
+            binomial = binomial * (larger(slots, sweeps) + i) / i;
         return binomial;
     }
 };

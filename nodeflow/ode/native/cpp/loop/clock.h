@@ -20,11 +20,17 @@ struct Clock {
     const Job* job;
 
     void set(const Job& of, double from, double to) {
-        job = &of, start = from, end = to, direction = to >= from ? 1 : -1;
+        job = &of;
+        start = from;
+        end = to;
+        direction = to >= from ? 1 : -1;
         const double first = smaller(from, to), last = larger(from, to);
         low = Real(first) >= first ? first : beside(first, 1);
         high = Real(last) <= last ? last : beside(last, -1);
-        if (low > high) low = first, high = last;
+        if (low > high) {
+            low = first;
+            high = last;
+        }
     }
 
     bool jumps_at(double t) const {
@@ -46,6 +52,7 @@ struct Clock {
 private:
     static double beside(double t, double side) {
         t = Real(t);
-        return t + side * (sizeof(Real) == 8 ? larger(ulp(t), __DBL_MIN__) : larger<double>(ulp(t) * 0x1p29, __FLT_MIN__));
+        return t + side * (sizeof(Real) == 8 ? larger(ulp(t), __DBL_MIN__)
+                                             : larger<double>(ulp(t) * 0x1p29, __FLT_MIN__));
     }
 };

@@ -9,7 +9,10 @@ struct Controller : Progress {
 
     void begin(const Job& job, double start, double end, double warm_size) {
         clock.set(job, start, end);
-        t = start, stop = job.control ? clock.stop_after(start) : end, previous_ratio = 1, stiff = !job.explicit_method;
+        t = start;
+        stop = job.control ? clock.stop_after(start) : end;
+        previous_ratio = 1;
+        stiff = !job.explicit_method;
         size = warm_size || !job.control ? warm_size : job.control->first_step;
     }
 
@@ -22,8 +25,10 @@ struct Controller : Progress {
         if (accepted + rejected >= control.max_steps) throw OUT_OF_STEPS;
         if (step * (1 + control.sliver) >= room) return stop;
         const bool is_given_first_step = size == control.first_step && accepted + rejected == 0;
-        if (2 * step > room && control.even_finish && !is_given_first_step) step = larger(0.5 * room, control.min_step);
-        if (step < 1e-15 * magnitude(t) + 1e-300 && step < 4 * ulp(t)) throw non_finite_in_a_row ? NON_FINITE : TOO_SHORT;
+        if (2 * step > room && control.even_finish && !is_given_first_step)
+            step = larger(0.5 * room, control.min_step);
+        if (step < 1e-15 * magnitude(t) + 1e-300 && step < 4 * ulp(t))
+            throw non_finite_in_a_row ? NON_FINITE : TOO_SHORT;
         return t + clock.direction * step;
     }
 

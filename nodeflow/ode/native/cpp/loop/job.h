@@ -34,14 +34,23 @@ struct Progress {
     Index accepted, rejected, stiff;
 };
 
-enum Status : Index { DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY, NEEDS_TANGENT };
+enum Status : Index {
+    DONE,
+    PAUSED,
+    NON_FINITE,
+    TOO_SHORT,
+    OUT_OF_STEPS,
+    FAULT,
+    OUT_OF_MEMORY,
+    NEEDS_TANGENT
+};
 
 struct Job {
     const Field* field;
     const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
     const Control* control;                        // null for fixed steps
     const Suspicion* suspicion;                    // null if no step's gradient is measured
-    Times stops, jumps;                            // ascending; for fixed steps, `stops` is the grid as [count, rows]
+    Times stops, jumps;  // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
     Index rows, members;  // the state has one row for each clock
@@ -51,9 +60,9 @@ struct Job {
 
     Times outputs;  // [count, rows]
     Index end_only;
-    double budget;  // in bytes; negative if there will be no backward pass
+    double budget;          // in bytes; negative if there will be no backward pass
     Index max_checkpoints;  // or 0
-    Index slice;    // after so many steps, Python gets the chance to interrupt
+    Index slice;            // after so many steps, Python gets the chance to interrupt
 
     const void* const* tensors;
     const void *z0, *first_direction;

@@ -5,11 +5,26 @@
 using Real = REAL;
 constexpr double infinity = __builtin_inf();
 
-template <class T> static inline T larger(T a, T b) { return a > b ? a : b; }
-template <class T> static inline T smaller(T a, T b) { return a < b ? a : b; }
-template <class T> static inline T magnitude(T x) { return x < 0 ? -x : x; }
-template <class T> static inline void copy(T* to, const T* from, Index n) { __builtin_memcpy(to, from, n * sizeof(T)); }
-template <class T> static inline void clear(T* x, Index n) { __builtin_memset((void*)x, 0, n * sizeof(T)); }
+template <class T>
+static inline T larger(T a, T b) {
+    return a > b ? a : b;
+}
+template <class T>
+static inline T smaller(T a, T b) {
+    return a < b ? a : b;
+}
+template <class T>
+static inline T magnitude(T x) {
+    return x < 0 ? -x : x;
+}
+template <class T>
+static inline void copy(T* to, const T* from, Index n) {
+    __builtin_memcpy(to, from, n * sizeof(T));
+}
+template <class T>
+static inline void clear(T* x, Index n) {
+    __builtin_memset((void*)x, 0, n * sizeof(T));
+}
 
 class Arena {
 public:
@@ -44,7 +59,9 @@ private:
         char* chunk = (char*)__builtin_malloc(bytes);
         if (!chunk) throw OUT_OF_MEMORY;
         *(char**)chunk = last_chunk;
-        last_chunk = chunk, next = chunk + sizeof chunk, end = chunk + bytes;
+        last_chunk = chunk;
+        next = chunk + sizeof chunk;
+        end = chunk + bytes;
     }
 
     char *last_chunk = nullptr, *next = nullptr, *end = nullptr;
@@ -63,8 +80,15 @@ static inline void for_row(Index width, Work work) {
     for (; i + lanes <= width; i += lanes) work(i, Vector{});
     for (; i < width; ++i) work(i, Real{});
 }
-template <class T> static inline T load(T like, const Real* x) { return __builtin_memcpy(&like, x, sizeof like), like; }
-template <class T> static inline void store(Real* x, T value) { __builtin_memcpy(x, &value, sizeof value); }
+template <class T>
+static inline T load(T like, const Real* x) {
+    __builtin_memcpy(&like, x, sizeof like);
+    return like;
+}
+template <class T>
+static inline void store(Real* x, T value) {
+    __builtin_memcpy(x, &value, sizeof value);
+}
 
 // A weighted sum of states that lie one after another, without its zero terms.
 struct Sum {
@@ -85,7 +109,8 @@ struct Sum {
     }
 
     // out = base + factor * sum, where the base and the factor may be missing.
-    __attribute__((noinline)) void into(Real* out, const Real* base, const Real* factor, const Real* states) const {
+    __attribute__((noinline)) void into(Real* out, const Real* base, const Real* factor,
+                                        const Real* states) const {
         for (Index i = 0; i < padded; i += lanes) {
             Vector total = {};
             for (Index j = 0; j < count; ++j) total += terms[j].weight * at(states, terms[j].offset + i);

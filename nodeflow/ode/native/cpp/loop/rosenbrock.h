@@ -16,7 +16,8 @@ struct Factors {
             pivots[k] = int(best);
             for (Index j = 0; best != k && j < n; ++j) swap(lu[k * n + j], lu[best * n + j]);
             const Real inverse = lu[k * n + k] = lu[k * n + k] != 0 ? 1 / lu[k * n + k] : __builtin_nan("");
-            for (Index i = k + 1; i < n; ++i) subtract(lu + i * n, lu[i * n + k] *= inverse, lu + k * n, k + 1, n);
+            for (Index i = k + 1; i < n; ++i)
+                subtract(lu + i * n, lu[i * n + k] *= inverse, lu + k * n, k + 1, n);
         }
     }
 
@@ -35,7 +36,8 @@ struct Factors {
 private:
     static void swap(Real& a, Real& b) {
         const Real kept = a;
-        a = b, b = kept;
+        a = b;
+        b = kept;
     }
     static void subtract(Real* __restrict x, Real factor, const Real* y, Index from, Index to) {
         for (Index j = from; j < to; ++j) x[j] -= factor * y[j];
@@ -47,16 +49,27 @@ private:
     }
 };
 
-// After the tapes, a step's memory has its stages, each row's factors and their pivots. Tape 0 is the Jacobian's.
+// After the tapes, a step's memory has its stages, each row's factors and their pivots. Tape 0 is the
+// Jacobian's.
 class Rosenbrock final : public Stepper {
 public:
     Rosenbrock(System& system, const Method& method)
-        : Stepper(system, method), tapes_bytes(memory_bytes), coupling(sums(method.stages)),
-          from_coupled(sums(method.stages)), drift(system.states(1)), unit(system.states(1)), part(system.states(1)),
-          grad_forcings(system.states(method.stages)), by_time(system.arena.take<Real>(system.rows)) {
+        : Stepper(system, method),
+          tapes_bytes(memory_bytes),
+          coupling(sums(method.stages)),
+          from_coupled(sums(method.stages)),
+          drift(system.states(1)),
+          unit(system.states(1)),
+          part(system.states(1)),
+          grad_forcings(system.states(method.stages)),
+          by_time(system.arena.take<Real>(system.rows)) {
         const Index n = method.stages;
-        memory_bytes += (n * system.padded + system.size * system.width) * sizeof(Real) + system.size * sizeof(int);
-        for (Index i = 0; i < n; ++i) coupling[i].with(method.c + i * n, i), from_coupled[i].with(method.c + i, n, 0, n);
+        memory_bytes +=
+            (n * system.padded + system.size * system.width) * sizeof(Real) + system.size * sizeof(int);
+        for (Index i = 0; i < n; ++i) {
+            coupling[i].with(method.c + i * n, i);
+            from_coupled[i].with(method.c + i, n, 0, n);
+        }
     }
 
     void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool) override {
@@ -64,10 +77,14 @@ public:
         linearise(spans, z0, memory);
         for (Index i = 0; i < method.stages; ++i) {
             Real* k = stages + i * padded;
-            if (i > 0) to_state[i].into(work, z0, system.h, stages), evaluate_stage(spans, i, work, memory);
+            if (i > 0) {
+                to_state[i].into(work, z0, system.h, stages);
+                evaluate_stage(spans, i, work, memory);
+            }
             coupling[i].into(k, i > 0 ? k : slope, nullptr, stages);
             const Real gamma = Real(method.gamma), d = Real(method.d[i]);
-            for (Index j = 0; j < padded; j += lanes) at(k, j) = gamma * (d ? at(k, j) + d * at(drift, j) : at(k, j));
+            for (Index j = 0; j < padded; j += lanes)
+                at(k, j) = gamma * (d ? at(k, j) + d * at(drift, j) : at(k, j));
             for (Index r = 0; r < system.rows; ++r) factors(memory, r).solve(k + r * system.width);
         }
         solution.into(z1, z0, system.h, stages);
@@ -94,7 +111,8 @@ private:
         system.evaluate(memory, z0, part);
         for (Index i = 0; i < n; ++i) {
             for (Index r = 0; r < system.rows; ++r) unit[r * n + i] = 1;
-            system.field.jacobian_row(system.fixed, memory, system.scratch, system.fault, unit, part, by_time);
+            system.field.jacobian_row(system.fixed, memory, system.scratch, system.fault, unit, part,
+                                      by_time);
             for (Index r = 0; r < system.rows; ++r) {
                 const Real h = system.h[r * n], gamma_h = Real(method.gamma) * h;
                 Real* line = factors(memory, r).lu + i * n;
@@ -123,7 +141,8 @@ private:
             Real* forcing = grad_forcings + i * padded;
             from_later[i].into(work, nullptr, system.h, grads);
             from_coupled[i].into(work, work, nullptr, grad_forcings);
-            for (Index r = 0; r < system.rows; ++r) factors(memory, r).solve_transposed(work + r * system.width);
+            for (Index r = 0; r < system.rows; ++r)
+                factors(memory, r).solve_transposed(work + r * system.width);
             for (Index j = 0; j < padded; j += lanes) at(forcing, j) = Real(method.gamma) * at(work, j);
             if (i > 0) system.pull_back(tape(memory, i), forcing, grads + i * padded);
 

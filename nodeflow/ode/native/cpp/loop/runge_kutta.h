@@ -7,12 +7,15 @@ public:
     RungeKutta(System& system, const Method& method)
         : Stepper(system, method), last(method.stages - 1), apart(sum()), differences(system.states(2)) {
         for (Index i = 0; i < last; ++i) {
-            const double weight = method.a[last * method.all_stages + i] - method.a[(last - 1) * method.all_stages + i];
+            const double weight =
+                method.a[last * method.all_stages + i] - method.a[(last - 1) * method.all_stages + i];
             apart.with(&weight, 1, i);
         }
     }
 
-    const Real* end_slope() const { return method.first_same_as_last ? stages + last * system.padded : nullptr; }
+    const Real* end_slope() const {
+        return method.first_same_as_last ? stages + last * system.padded : nullptr;
+    }
 
     void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool replay) override {
         copy(stages, slope, system.padded);
@@ -31,7 +34,8 @@ public:
         for (Index i = 0; i < padded; i += lanes)
             at(differences, i) = at(slopes, last * padded + i) - at(slopes, (last - 1) * padded + i);
         apart.into(differences + padded, nullptr, nullptr, slopes);
-        system.scale(differences, from, to), system.scale(differences + padded, from, to);
+        system.scale(differences, from, to);
+        system.scale(differences + padded, from, to);
         for (Index r = 0; r < system.rows; ++r) {
             const double squared = double(System::sum_of_squares(differences + r * width, width)) /
                                    System::sum_of_squares(differences + padded + r * width, width);
@@ -49,7 +53,8 @@ private:
         evaluate_stage(spans, i, work, memory);
     }
 
-    void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint, bool has_outputs) override {
+    void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint,
+                          bool has_outputs) override {
         const Index padded = system.padded;
         for (Index i = method.all_stages - 1; i > 0; --i) {
             const bool starts_next_step = i == last && method.first_same_as_last;

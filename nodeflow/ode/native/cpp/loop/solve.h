@@ -11,17 +11,27 @@ inline void* operator new(__SIZE_TYPE__, void* place) noexcept { return place; }
 class Solve {
 public:
     explicit Solve(Job& job)
-        : system(job), job(job), explicit_stepper(make<RungeKutta>(job.explicit_method)),
-          stiff_stepper(make<Rosenbrock>(job.stiff_method)), aca(system, most_memory()), watch(system), z(system.states(1)),
-          slope(system.states(1)), fresh_slope(system.states(1)), spans(system.arena.zeros<Span>(system.rows)),
-          rows(system.arena.zeros<Row>(system.rows)), ratios(system.arena.zeros<double>(system.rows)),
+        : system(job),
+          job(job),
+          explicit_stepper(make<RungeKutta>(job.explicit_method)),
+          stiff_stepper(make<Rosenbrock>(job.stiff_method)),
+          aca(system, most_memory()),
+          watch(system),
+          z(system.states(1)),
+          slope(system.states(1)),
+          fresh_slope(system.states(1)),
+          spans(system.arena.zeros<Span>(system.rows)),
+          rows(system.arena.zeros<Row>(system.rows)),
+          ratios(system.arena.zeros<double>(system.rows)),
           stiffness(system.arena.zeros<double>(system.rows)) {
         copy(z, (const Real*)job.z0, system.size);
         for (Index r = 0; r < system.rows; ++r) {
-            rows[r].next_output = 1, rows[r].t0 = system.clocks[r].t;
+            rows[r].next_output = 1;
+            rows[r].t0 = system.clocks[r].t;
             for (Index j = 0; j < (job.end_only || is_running(r) ? 1 : job.outputs.count); ++j)
                 system.copy_row(output(j), z, r);
-            running += rows[r].needs_slope = is_running(r);
+            rows[r].needs_slope = is_running(r);
+            running += is_running(r);
             note_time(r);
         }
     }
@@ -37,7 +47,8 @@ public:
         }
         if (running) return PAUSED;
         for (Index r = 0; r < system.rows; ++r)
-            for (Index i = system.clocks[r].accepted; i < job.grid.count; ++i) grid[i * system.rows + r] = system.clocks[r].t;
+            for (Index i = system.clocks[r].accepted; i < job.grid.count; ++i)
+                grid[i * system.rows + r] = system.clocks[r].t;
         return reported(DONE);
     }
 
@@ -90,18 +101,26 @@ private:
         system.evaluate(aca.memory_for(system.tape_bytes), z, fresh_slope);
         aca.record_slope(spans);
         for (Index r = 0; r < system.rows; ++r)
-            if (spans[r].moves()) system.copy_row(slope, fresh_slope, r), rows[r].needs_slope = false;
+            if (spans[r].moves()) {
+                system.copy_row(slope, fresh_slope, r);
+                rows[r].needs_slope = false;
+            }
     }
 
     void find_first_sizes() {
         const auto lacking = [&] {
-            for (Index r = 0; r < system.rows; ++r)
-                if (is_running(r) && !system.clocks[r].size) return job.failed_row = r, true;
+            for (Index r = 0; r < system.rows; ++r) {
+                if (is_running(r) && !system.clocks[r].size) {
+                    job.failed_row = r;
+                    return true;
+                }
+            }
             return false;
         };
         const Method& method = *(job.explicit_method ? job.explicit_method : job.stiff_method);
         if (!lacking()) return;
-        estimate_first_steps(system, z, slope, system.arena.take<char>(system.tape_bytes), method.error_order);
+        estimate_first_steps(system, z, slope, system.arena.take<char>(system.tape_bytes),
+                             method.error_order);
         if (lacking()) throw NON_FINITE;
     }
 
@@ -118,7 +137,10 @@ private:
         stepper->step(spans, z, slope, memory, false);
         if (system.fault) throw FAULT;
         if (!judge(*stepper, memory)) return;
-        if (claim_outputs()) stepper->complete(spans, z, memory), stepper->write_outputs(spans, z, output(0));
+        if (claim_outputs()) {
+            stepper->complete(spans, z, memory);
+            stepper->write_outputs(spans, z, output(0));
+        }
         aca.record_step(*stepper, spans, z);
         move_on(stepper->z1, stepper == explicit_stepper ? explicit_stepper->end_slope() : nullptr);
     }
@@ -127,7 +149,8 @@ private:
     bool judge(Stepper& stepper, char* memory) {
         const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
         for (Index r = 0; r < system.rows; ++r)
-            if (spans[r].moves()) ratios[r] = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
+            if (spans[r].moves())
+                ratios[r] = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
         const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
         if (may_change_over) stepper.find_stiffness(stepper.stages, z, stepper.z1, stiffness);
         if (job.suspicion && job.budget >= 0)
@@ -140,11 +163,15 @@ private:
                 any = true;
                 if (may_change_over) system.clocks[r].note_stiffness(*job.control, stiffness[r]);
             } else {
-                spans[r].t1 = spans[r].t0, astray |= ratios[r] > job.control->astray_ratio;
+                spans[r].t1 = spans[r].t0;
+                astray |= ratios[r] > job.control->astray_ratio;
             }
         }
         // A row that went astray may have left infinities on the tapes that its batch mates keep.
-        if (any && astray && job.budget > 0) system.set_steps(spans), stepper.step(spans, z, slope, memory, false);
+        if (any && astray && job.budget > 0) {
+            system.set_steps(spans);
+            stepper.step(spans, z, slope, memory, false);
+        }
         return any;
     }
 
@@ -155,8 +182,10 @@ private:
             Index& next = rows[r].next_output;
             spans[r].first_output = next;
             while (spans[r].moves() && next < job.outputs.count - 1 &&
-                   direction * system.output_time(next, r) <= direction * spans[r].t1)
-                ++next, any = true;
+                   direction * system.output_time(next, r) <= direction * spans[r].t1) {
+                ++next;
+                any = true;
+            }
             spans[r].end_output = next;
         }
         return any;
@@ -213,7 +242,9 @@ private:
 
 // Python repeats `forward` and `backward` while they return PAUSED, and may `release` the solve at any time.
 
-EXPORTED Index job_bytes() { return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Suspicion) + sizeof(Progress); }
+EXPORTED Index job_bytes() {
+    return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Suspicion) + sizeof(Progress);
+}
 
 EXPORTED void release(Job* job) {
     delete (Solve*)job->solve;
@@ -229,6 +260,7 @@ EXPORTED Status forward(Job* job) {
     return ((Solve*)job->solve)->forward();
 }
 
-EXPORTED Status backward(Job* job, const Real* grad_outputs, Real* grad_z0, void* const* sums, Index resuming) {
+EXPORTED Status backward(Job* job, const Real* grad_outputs, Real* grad_z0, void* const* sums,
+                         Index resuming) {
     return ((Solve*)job->solve)->backward(grad_outputs, grad_z0, sums, resuming);
 }

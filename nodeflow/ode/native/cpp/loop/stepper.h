@@ -38,7 +38,10 @@ public:
         for (Index i = 0; i < method.stages; ++i) {
             Real* change = changes + i * system.padded;
             if (i == 0) copy(change, first_change, system.padded);
-            else to_state[i].into(work, tangent, system.h, changes), system.push_forward(tape(memory, i), work, change);
+            else {
+                to_state[i].into(work, tangent, system.h, changes);
+                system.push_forward(tape(memory, i), work, change);
+            }
             push_stage(i, memory, tangent, changes);
         }
         solution.into(ahead, tangent, system.h, changes);
@@ -50,7 +53,8 @@ public:
 
     void write_outputs(const Span* spans, const Real* z0, Real* outputs) {
         const Index padded = system.padded, width = system.width;
-        for (Index p = 0; p < method.powers; ++p) polynomial[p].into(powers + p * padded, nullptr, system.h, stages);
+        for (Index p = 0; p < method.powers; ++p)
+            polynomial[p].into(powers + p * padded, nullptr, system.h, stages);
         for (Index r = 0; r < system.rows; ++r) {
             for (Index j = spans[r].first_output; j < spans[r].end_output; ++j) {
                 const double time = system.output_time(j, r);
@@ -72,7 +76,10 @@ public:
         pull_back_stages(spans, memory, adjoint, has_outputs);
         to_start.into(grad_z0, grad_z0, nullptr, grads);
         for (Index r = 0; r < system.rows; ++r)
-            if (spans[r].moves()) system.copy_row(adjoint.z, grad_z0, r), system.copy_row(adjoint.slope, work, r);
+            if (spans[r].moves()) {
+                system.copy_row(adjoint.z, grad_z0, r);
+                system.copy_row(adjoint.slope, work, r);
+            }
         adjoint.slope_is_zero = false;
     }
 
@@ -84,14 +91,27 @@ protected:
     Sum *const to_state, *const from_later, *const polynomial;
 
     Stepper(System& system, const Method& method)
-        : method(method), memory_bytes(method.all_stages * system.tape_bytes), stages(system.states(method.all_stages)),
-          z1(system.states(1)), system(system), work(system.states(1)), powers(system.states(method.powers)),
-          grads(system.states(method.all_stages + 1 + method.powers)), grad_z1(grads + method.all_stages * system.padded),
-          grad_powers(grad_z1 + system.padded), grad_z0(system.states(1)), solution(sum()), error(sum()), to_start(sum()),
-          to_state(sums(method.all_stages)), from_later(sums(method.all_stages)), polynomial(sums(method.powers)) {
+        : method(method),
+          memory_bytes(method.all_stages * system.tape_bytes),
+          stages(system.states(method.all_stages)),
+          z1(system.states(1)),
+          system(system),
+          work(system.states(1)),
+          powers(system.states(method.powers)),
+          grads(system.states(method.all_stages + 1 + method.powers)),
+          grad_z1(grads + method.all_stages * system.padded),
+          grad_powers(grad_z1 + system.padded),
+          grad_z0(system.states(1)),
+          solution(sum()),
+          error(sum()),
+          to_start(sum()),
+          to_state(sums(method.all_stages)),
+          from_later(sums(method.all_stages)),
+          polynomial(sums(method.powers)) {
         const Index n = method.all_stages;
         const double one = 1;
-        solution.with(method.b, n), error.with(method.error, n);
+        solution.with(method.b, n);
+        error.with(method.error, n);
         for (Index i = 0; i < n; ++i) {
             to_state[i].with(method.a + i * n, i);
             from_later[i].with(method.a + i, n, 0, n).with(method.b + i, 1, n);
@@ -102,7 +122,8 @@ protected:
     }
 
     // Fills the stages' part of `grads`, and leaves the gradient of the first slope in `work`.
-    virtual void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint, bool has_outputs) = 0;
+    virtual void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint,
+                                  bool has_outputs) = 0;
 
     // From the change of a stage's slope to that of the stage, where they differ.
     virtual void push_stage(Index, char*, const Real*, Real*) {}
@@ -126,7 +147,8 @@ private:
     void horner(Real* __restrict out, const Real* z0, const Real* coefficients, Real theta) const {
         const Index padded = system.padded, highest = method.powers - 1;
         for_row(system.width, [&](Index i, auto sum) {
-            for (Index p = highest; p >= 0; --p) sum = theta * (sum + load(sum, coefficients + p * padded + i));
+            for (Index p = highest; p >= 0; --p)
+                sum = theta * (sum + load(sum, coefficients + p * padded + i));
             store(out + i, load(sum, z0 + i) + sum);
         });
     }
@@ -152,6 +174,7 @@ private:
     }
 
     void add(Real* __restrict row, Real weight, const Real* other) const {
-        for_row(system.width, [&](Index i, auto x) { store(row + i, load(x, row + i) + weight * load(x, other + i)); });
+        for_row(system.width,
+                [&](Index i, auto x) { store(row + i, load(x, row + i) + weight * load(x, other + i)); });
     }
 };

@@ -23,20 +23,32 @@ struct System {
     bool fault = false;
 
     explicit System(Job& job)
-        : job(job), field(*job.field), rows(job.rows), width(width_of(job)), size(rows * width),
-          padded(size + (-size & (lanes - 1))), tape_bytes(field.tape_bytes + (-field.tape_bytes & 63)),
-          clocks(arena.zeros<Controller>(rows)), t(arena.take<Real>(rows)), h(states(1)),
-          rtol(levels(job.rtol, job.same_rtol)), atol(levels(job.atol, job.same_atol)),
-          fixed(arena.take<char>(field.fixed_bytes)), scratch(arena.take<char>(field.scratch_bytes)) {
+        : job(job),
+          field(*job.field),
+          rows(job.rows),
+          width(width_of(job)),
+          size(rows * width),
+          padded(size + (-size & (lanes - 1))),
+          tape_bytes(field.tape_bytes + (-field.tape_bytes & 63)),
+          clocks(arena.zeros<Controller>(rows)),
+          t(arena.take<Real>(rows)),
+          h(states(1)),
+          rtol(levels(job.rtol, job.same_rtol)),
+          atol(levels(job.atol, job.same_atol)),
+          fixed(arena.take<char>(field.fixed_bytes)),
+          scratch(arena.take<char>(field.scratch_bytes)) {
         for (Index r = 0; r < rows; ++r)
-            clocks[r].begin(job, output_time(0, r), output_time(job.outputs.count - 1, r), job.progress[r].size);
+            clocks[r].begin(job, output_time(0, r), output_time(job.outputs.count - 1, r),
+                            job.progress[r].size);
         field.prepare(fixed, nullptr, scratch, fault, job.tensors);
     }
 
     __attribute__((noinline)) Real* states(Index count) { return arena.zeros<Real>(count * padded); }
     double output_time(Index i, Index r) const { return job.outputs.values[i * rows + r]; }
     void copy_row(Real* to, const Real* from, Index r) const {
-        for_row(width, [&, first = r * width](Index i, auto x) { store(to + first + i, load(x, from + first + i)); });
+        for_row(width, [&, first = r * width](Index i, auto x) {
+            store(to + first + i, load(x, from + first + i));
+        });
     }
 
     // At the times `t`.
@@ -82,7 +94,8 @@ struct System {
         double largest = 0;
         x += r * width;
         for (Index m = 0; m < job.members; x += job.member_sizes[m++]) {
-            const double mean = double(sum_of_squares(x, job.member_sizes[m])) / larger<Index>(job.member_sizes[m], 1);
+            const double mean =
+                double(sum_of_squares(x, job.member_sizes[m])) / larger<Index>(job.member_sizes[m], 1);
             largest = mean == mean ? larger(largest, mean) : infinity;
         }
         return __builtin_sqrt(largest);
@@ -115,7 +128,8 @@ private:
 
     Real* levels(const void* each, double same) {
         Real* level = states(1);
-        for (Index i = 0; i < padded; ++i) level[i] = i >= size ? 1 : each ? ((const Real*)each)[i] : Real(same);
+        for (Index i = 0; i < padded; ++i)
+            level[i] = i >= size ? 1 : each ? ((const Real*)each)[i] : Real(same);
         return level;
     }
 };
