@@ -57,7 +57,7 @@ class PythonSolve:
         )
         self._stepper = self._make_stepper()
         if self._gradient in ("aca", "naive") or is_transformed():
-            self._stepper.tangent = AutogradTangent(self._surroundings, self._layout)
+            self._stepper.tangent = AutogradTangent(self._surroundings, self._layout, self._start)
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         stats, stepper = self._stats, self._stepper

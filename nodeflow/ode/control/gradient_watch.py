@@ -30,7 +30,9 @@ class Suspicion:
         level: The relative tolerance, or the absolute one where there is none.
         always: Measure every step.
         wakes_below: An error ratio below this starts the watch, as the start of a solve does.
-        rests_above: An accepted step with a larger one ends it.
+        rests_above: An accepted step with a larger one ends it,
+        outweighs: unless the gradient's ratio is so many times the state's.
+        few_elements: In a state of at most so many, one element at rest is suspect too.
         least_swing: A state that swings less is nearly at rest.
         most_swing: A larger swing means nearly a straight line.
         too_good: An error below this share of the predicted one means nearly a polynomial.
@@ -41,8 +43,10 @@ class Suspicion:
     always: bool = False
     wakes_below: float = 1e-6
     rests_above: float = 1e-2
+    outweighs: float = 10.0
+    few_elements: int = 32
     least_swing: float = 1e-2
-    most_swing: float = 30.0
+    most_swing: float = 8.0
     too_good: float = 1e-3
     vouches_for: int = 8
 
@@ -120,7 +124,9 @@ class GradientWatch:
         self, accepted: Any, watched: Any, suspect: Any, vouched: Any, size: Any, ratio: Any, own: Any
     ) -> None:
         settings = self._settings
-        awake = watched & ((ratio < settings.rests_above) | settings.always)
+        awake = watched & (
+            (ratio < settings.rests_above) | (own > settings.outweighs * ratio) | settings.always
+        )
         self._awake = np.where(accepted, awake, self._awake | watched)
         self._carried = np.where(accepted, awake & suspect, self._carried)
         self._at_start = self._at_start & ~accepted
@@ -134,14 +140,18 @@ class GradientWatch:
 
     @torch.no_grad()
     def _motion(self, step: Step) -> list[Tensor]:
-        """The lengths of the step's change, of its bend, and of the tolerance."""
+        """The lengths of the step's change, of its bend (0 if an element rests), and of the tolerance."""
         tolerance, clock = self._stepper.tolerance, self._stepper.clock
         layout, change = tolerance.layout, step.z1 - step.z0
         bend = torch.addcmul(change, layout.spread(clock.tensor(step.t0 - step.t1)), step.start_slope)
         parts = (change, bend, tolerance.scale(step.z0))
-        if not layout.batch:  # flattening would copy a channels-last state
-            return [torch.linalg.vector_norm(part) for part in parts]
-        return [torch.linalg.vector_norm(layout.flat(part), dim=1) for part in parts]
+        if layout.batch or sum(layout.sizes) <= self._settings.few_elements:
+            lengths = [torch.linalg.vector_norm(layout.flat(part), dim=-1) for part in parts]
+        else:  # flattening would copy a channels-last state
+            lengths = [torch.linalg.vector_norm(part) for part in parts]
+        if sum(layout.sizes) <= self._settings.few_elements:
+            lengths[1] = lengths[1] * layout.flat((change != 0) | (bend != 0)).all(-1)
+        return lengths
 
     def _is_ordinary(self, ratio: Any, change: Any, bend: Any, scale: Any) -> Any:
         settings, order = self._settings, self._stepper.tableau.error_order

@@ -1,5 +1,6 @@
 """How finely a device really computes, which for float32 depends on torch's settings."""
 
+from collections.abc import Iterable
 from operator import attrgetter
 
 import torch
@@ -15,3 +16,8 @@ def resolution(dtype: torch.dtype, device: str) -> float:
     """The relative spacing of the numbers that kernels may work with. CUDA's convolutions default to TF32."""
     settings = _FLOAT32_SETTINGS.get(device, ()) if dtype.to_real() == torch.float32 else ()
     return max([torch.finfo(dtype).eps, *(_SHORTCUTS.get(setting.fp32_precision, 0) for setting in settings)])
+
+
+def rounding_of(dtypes: Iterable[torch.dtype], device: str) -> float:
+    """How far two evaluations at one point may differ, relatively, where kernels sum in any order."""
+    return min(100 * max(resolution(dtype, device) for dtype in dtypes), 0.05)

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.graph import edge_of, sealed, walk
+from nodeflow.ode.gradients.graph import edge_of, leaf_of, sealed, walk
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -28,23 +28,34 @@ from nodeflow.ode.torch_internals import (
     own_parameters,
 )
 
+ROUNDING_SHARE = 0.1
+
 
 class AutogradTangent:
     """It follows the dynamics, so a fast mode that has decayed stops limiting the steps."""
 
-    def __init__(self, surroundings: list[object], layout: Layout) -> None:
+    def __init__(self, surroundings: list[object], layout: Layout, start: Tensor) -> None:
         self._surroundings, self._layout = surroundings, layout
+        self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
         self._failed = False
 
     def measure(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Sequence[Tensor]:
         start = first_direction(self._layout).to(step.z0.device).expand_as(step.z0)
+        if not self._start_has_derivative:
+            start = self._where(np.asarray(step.t0) == np.asarray(stepper.clock.start), 0 * start, start)
         self._value = self._ahead = start = self._where(carried, self._value, start)
         try:
             if not self._failed:
                 self._ahead, error, *stages = self._push_forward(stepper, step, rows, start)
-                ratio = stepper.tolerance.ratio(error, start, self._ahead)
+                # Unlike a state at rest, its tangent cannot be held to less than the field's rounding.
+                floor = (
+                    ROUNDING_SHARE * stepper.rounding * (1 + torch.maximum(start.abs(), self._ahead.abs()))
+                )
+                ratio = stepper.tolerance.norm(
+                    error / (stepper.tolerance.scale_of_step(start, self._ahead) + floor)
+                )
                 if not stages:
                     return ratio, torch.zeros_like(ratio)
                 assert stepper.switch is not None
@@ -89,7 +100,7 @@ class AutogradTangent:
 
         def moves(tensors: Iterable[Tensor]) -> tuple[Tensor, ...]:
             return start.contiguous(), *(
-                direction(x.shape, x.dtype, ranks[x], batch).to(x.device) for x in tensors
+                direction(x.shape, x.dtype, ranks.get(x, -1), batch).to(x.device) for x in tensors
             )
 
         try:
@@ -100,7 +111,7 @@ class AutogradTangent:
             with torch.enable_grad(), saving_plainly():
                 stand_ins = [x.detach().requires_grad_() for x in ranks] if in_forward_mode() else []
                 results = take_step(z0.requires_grad_(), *stand_ins)
-                used = list(ranks) if stand_ins else _reached(results, ranks)
+                used = list(ranks) if stand_ins else _reached(results, ranks, z0)
                 with sealed(stand_ins or used), without_autocast(z0.device.type):
                     return push_forward(results, [z0, *(stand_ins or used)], moves(used))
         finally:
@@ -108,10 +119,13 @@ class AutogradTangent:
             stepper.evaluations = twin.evaluations
 
 
-def _reached(results: Sequence[Tensor], tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Those of `tensors` that lead to `results` directly, and not only through another of them."""
-    edges = {edge_of(tensor): tensor for tensor in tensors}
-    return [edges[edge] for edge in walk(results, edges.__contains__)[1] if edge in edges]
+def _reached(results: Sequence[Tensor], known: Iterable[Tensor], z0: Tensor) -> list[Tensor]:
+    """What `results` depend on besides `z0`: the nearest of the `known` tensors, and any other leaves."""
+    edges = {edge_of(tensor): tensor for tensor in known}
+    found = (
+        edges[edge] if edge in edges else leaf_of(edge[0]) for edge in walk(results, edges.__contains__)[1]
+    )
+    return [x for x in found if x is not None and x is not z0 and x.layout == torch.strided]
 
 
 class _Substituting(TorchFunctionMode):
@@ -143,6 +157,9 @@ def push_forward(
     weights = [torch.ones_like(result, requires_grad=True) for result in results]
     grads = torch.autograd.grad(_dot(results, weights), inputs, create_graph=True, allow_unused=True)
     pairs = [(grad, move) for grad, move in zip(grads, moves, strict=True) if grad is not None]
+    nodes, _ = walk((grad for grad, _ in pairs), {edge_of(x) for x in inputs}.__contains__)
+    if any(node.name() == "torch::autograd::Error" for node in nodes):  # which autograd would go around
+        raise RuntimeError("A function in it is marked once_differentiable")
     total = _dot(*zip(*pairs, *((weight, 0) for weight in weights), strict=True))
     return torch.autograd.grad(total, weights, retain_graph=True, create_graph=create_graph)
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.errors import blaming
+from nodeflow.ode.field.precision import rounding_of
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.tangent import direction, first_direction, ranks_of
+from nodeflow.ode.gradients.tangent import ROUNDING_SHARE, direction, first_direction, ranks_of
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
 from nodeflow.ode.native.runtime.machine import Machine, built_loop
@@ -103,7 +104,10 @@ class NativeSolve:
         loop = built_loop(program, z.dtype, self._problem.f, captured)
         tensors = [_in_order(x) for x in (self._start, *captured, *directions[1:])]
         machine = Machine(loop, self._job(program, tensors, z, differentiable), self._pointers)
-        machine.job.first_direction = directions[0].data_ptr() if directions else None
+        if directions:
+            job, dtypes = machine.job, self._layout.dtypes
+            job.first_direction, job.z0_has_gradient = directions[0].data_ptr(), self._start.requires_grad
+            job.tangent_rounding = ROUNDING_SHARE * rounding_of(dtypes, "cpu")
         try:
             status = machine.forward()
             if status not in (Status.DONE, Status.NEEDS_TANGENT):

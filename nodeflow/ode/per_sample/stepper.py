@@ -29,7 +29,11 @@ class SampleStepper(Stepper):
     def __init__(self, start: Tensor, **parts: Any) -> None:
         super().__init__(**parts)
         self.layout = self.tolerance.layout
-        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), start.detach()
+        # A row that never runs borrows the start of one that does.
+        runs, state = self.clock.running(self.clock.start), start.detach()
+        if runs.any() and not runs.all():
+            state = state.where(self.flags(runs), state[int(runs.argmax())])
+        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), state
         never = self.clock.direction * np.inf
         self._stiff_from = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else never
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.layer_state import Layers, Snapshot
-from nodeflow.ode.field.precision import resolution
+from nodeflow.ode.field.precision import rounding_of
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
@@ -89,9 +89,7 @@ class Stepper:
 
     @cached_property
     def rounding(self) -> float:
-        """How far two evaluations at one point may differ, relatively, where kernels sum in any order."""
-        dtypes = {self.clock.dtype, *self.field_dtypes}
-        return min(100 * max(resolution(dtype, self.clock.device.type) for dtype in dtypes), 0.05)
+        return rounding_of({self.clock.dtype, *self.field_dtypes}, self.clock.device.type)
 
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""

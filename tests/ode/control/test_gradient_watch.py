@@ -137,6 +137,46 @@ def test_in_forward_mode_and_under_transforms(settings):
         assert slope == pytest.approx(0.14357, rel=3e-3)
 
 
+@ENGINES
+@pytest.mark.parametrize("end", [6, 60])
+def test_one_element_at_rest_beside_a_slow_one(end, compiled):
+    def field(t, z, goal):
+        return torch.stack([relaxing(t, z[0], goal), -0.1 * z[1]])
+
+    assert slope_of(field, [0.0, 1.0], end, 0.0, Solver(compile=compiled)) == pytest.approx(1, rel=1e-3)
+
+
+@ENGINES
+def test_a_weight_that_has_just_left_zero(compiled):
+    assert slope_of(wiggling, [0.0], 3, 0.01, Solver(compile=compiled)) == pytest.approx(
+        wiggle_slope(0.01), rel=3e-3
+    )
+
+
+def test_a_parameter_that_only_the_graph_shows():
+    weights = [*range(100), torch.zeros((), requires_grad=True)]
+    z = solve(lambda t, z: wiggling(t, z, weights[-1]), torch.zeros(()), [0, 3]).z
+    assert torch.autograd.grad(z[-1], weights[-1])[0] == pytest.approx(0.14357, rel=3e-3)
+
+
+@ENGINES
+def test_an_unstable_rest_that_no_parameter_moves_takes_few_steps(compiled):
+    rate = torch.ones((), requires_grad=True)
+    solution = solve(lambda t, z: rate * z * (1 - z), torch.zeros(1), [0, 1000], Solver(compile=compiled))
+    assert solution.stats.accepted < 15
+
+
+@ENGINES
+def test_the_tangent_is_not_held_to_less_than_rounding(compiled):
+    goal, solver = (
+        torch.zeros((), dtype=torch.float32, requires_grad=True),
+        Solver(rtol=1e-9, atol=1e-12, compile=compiled),
+    )
+    solution = solve(relaxing, torch.zeros(1, dtype=torch.float32), [0, 6], solver, (goal,))
+    assert solution.stats.accepted < 30
+    assert torch.autograd.grad(solution.z[-1], goal)[0] == pytest.approx(1 - math.exp(-12), rel=1e-5)
+
+
 def test_through_odeint_and_a_warm_block():
     goal = torch.zeros((), requires_grad=True)
     z = odeint(lambda t, z: relaxing(t, z, goal), torch.zeros(()), torch.tensor([0.0, 6.0]))
@@ -207,7 +247,12 @@ class NotDifferentiable(torch.autograd.Function):
     forward = staticmethod(DifferentiableOnce.forward)
 
 
-def test_a_field_without_a_second_derivative_is_warned_of():
+class MarkedOnce(DifferentiableOnce):
+    backward = staticmethod(torch.autograd.function.once_differentiable(lambda ctx, grad: grad.clone()))
+
+
+@pytest.mark.parametrize("function", [DifferentiableOnce, MarkedOnce])
+def test_a_field_without_a_second_derivative_is_warned_of(function):
     w = torch.zeros(1, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="set max_step"):
-        solve(lambda t, z: DifferentiableOnce.apply(w - z), torch.zeros(1, 1), [0, 1])
+        solve(lambda t, z: function.apply(w - z), torch.zeros(1, 1), [0, 1])

@@ -77,6 +77,19 @@ def test_auto_survives_a_tolerance_that_hides_the_fast_species(tolerance):
     )
 
 
+def test_an_infinite_jacobian_fails_and_does_not_freeze_the_state():
+    with pytest.raises(SolverError, match="finite Jacobian"):
+        solve(lambda t, z: 1 - 2 * z.sqrt(), torch.zeros(1), [0, 3], Solver("rodas5p", compile=True))
+
+
+@budgets
+def test_a_sample_that_takes_no_step_spoils_no_gradient(budget):
+    rate, z0 = torch.tensor(1.0, requires_grad=True), torch.tensor([[1.0], [0.0]], requires_grad=True)
+    settings = {"per_sample": True, "graph_budget_mb": budget}
+    solution = assert_as_python(lambda t, z: -(rate * z).sqrt(), z0, [[0, 0], [1, 0]], [z0, rate], **settings)
+    assert torch.autograd.grad(solution.z[-1].sum(), rate)[0] == pytest.approx(-0.25, rel=1e-3)
+
+
 def test_a_singular_matrix_is_a_rejected_step():
     gamma, z0 = 0.21193756319429014, torch.ones(2, requires_grad=True)
     solution = assert_as_python(lambda t, z: z / gamma, z0, [0, 1], [z0], method="rodas5p", first_step=1)

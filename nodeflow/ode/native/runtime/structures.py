@@ -35,8 +35,8 @@ class Control(ctypes.Structure):
 
 class Suspicion(ctypes.Structure):
     _fields_ = _fields(
-        ("level wakes_below rests_above least_swing most_swing too_good", c_double),
-        ("always vouches_for", c_int64),
+        ("level wakes_below rests_above outweighs least_swing most_swing too_good", c_double),
+        ("always few_elements vouches_for", c_int64),
     )
 
 
@@ -53,9 +53,9 @@ class Job(ctypes.Structure):
         ("stops jumps", Times),
         ("jumps_everywhere rows members", c_int64),
         ("member_sizes rtol atol", c_void_p),
-        ("same_rtol same_atol", c_double),
+        ("same_rtol same_atol tangent_rounding", c_double),
         ("outputs", Times),
-        ("end_only", c_int64),
+        ("end_only z0_has_gradient", c_int64),
         ("budget", c_double),
         ("max_checkpoints slice", c_int64),
         ("tensors z0 first_direction z progress", c_void_p),
@@ -85,7 +85,7 @@ class Pointers:
 
     def to_table(self, table: np.ndarray) -> Times:
         self._kept.append(table := np.ascontiguousarray(table))
-        return Times(ctypes.addressof(ctypes.c_char.from_buffer(table)), len(table))
+        return Times(ctypes.addressof(ctypes.c_char.from_buffer(table.data)), len(table))
 
     def to_times(self, times: Sequence[float]) -> Times:
         return Times(self.to_array("d", times), len(times))

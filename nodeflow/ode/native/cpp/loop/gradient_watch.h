@@ -73,7 +73,8 @@ private:
         const Suspicion& settings = *system.job.suspicion;
         row.awake |= row.watched;
         if (!accepted) return;
-        row.awake = row.watched && (ratio < settings.rests_above || settings.always);
+        row.awake = row.watched &&
+                    (ratio < settings.rests_above || own > settings.outweighs * ratio || settings.always);
         row.carried = row.awake && row.suspect;
         if (settings.always || !row.watched) return;
         if (row.vouched || own >= settings.rests_above) --row.vouched_steps;
@@ -95,6 +96,9 @@ private:
 
     bool is_ordinary(Index r, double ratio, Index order) const {
         const Suspicion& settings = *system.job.suspicion;
+        for (Index i = r * system.width; system.width <= settings.few_elements && i < (r + 1) * system.width;
+             ++i)
+            if (change[i] == 0 && change[system.padded + i] == 0) return false;
         const auto length = [&](Index part) {
             return __builtin_sqrt(
                 System::sum_of_squares(change + part * system.padded + r * system.width, system.width));
@@ -117,8 +121,12 @@ private:
             first_slope = system.states(1);
             first_tape = system.arena.take<char>(system.tape_bytes);
         }
-        for (Index r = 0; r < system.rows; ++r)
-            if (!rows[r].carried) copy(tangent + r * system.width, system.first_direction, system.width);
+        for (Index r = 0; r < system.rows; ++r) {
+            if (rows[r].carried) continue;
+            if (system.job.z0_has_gradient || system.clocks[r].accepted)
+                copy(tangent + r * system.width, system.first_direction, system.width);
+            else clear(tangent + r * system.width, system.width);
+        }
         system.set_start_times(spans);
         system.evaluate(first_tape, z0, first_slope);
         stepper.step(spans, z0, slope, memory, false);  // as in Python, so that both count alike

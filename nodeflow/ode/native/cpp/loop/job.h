@@ -19,8 +19,8 @@ struct Control {
 };
 
 struct Suspicion {
-    double level, wakes_below, rests_above, least_swing, most_swing, too_good;
-    Index always, vouches_for;
+    double level, wakes_below, rests_above, outweighs, least_swing, most_swing, too_good;
+    Index always, few_elements, vouches_for;
 };
 
 struct Times {
@@ -57,9 +57,10 @@ struct Job {
     const Index* member_sizes;
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
+    double tangent_rounding;
 
     Times outputs;  // [count, rows]
-    Index end_only;
+    Index end_only, z0_has_gradient;
     double budget;          // in bytes; negative if there will be no backward pass
     Index max_checkpoints;  // or 0
     Index slice;            // after so many steps, Python gets the chance to interrupt

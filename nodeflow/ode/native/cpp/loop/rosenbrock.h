@@ -2,7 +2,8 @@
 #pragma once
 #include "stepper.h"
 
-// An LU factorisation with row pivoting. A singular matrix gives NaN, which rejects the step.
+// An LU factorisation with row pivoting. A matrix that is singular or not finite gives NaN, which rejects the
+// step.
 struct Factors {
     Real* lu;  // with the reciprocals of the diagonal
     int* pivots;
@@ -15,7 +16,9 @@ struct Factors {
                 if (magnitude(lu[i * n + k]) > magnitude(lu[best * n + k])) best = i;
             pivots[k] = int(best);
             for (Index j = 0; best != k && j < n; ++j) swap(lu[k * n + j], lu[best * n + j]);
-            const Real inverse = lu[k * n + k] = lu[k * n + k] != 0 ? 1 / lu[k * n + k] : __builtin_nan("");
+            const Real pivot = lu[k * n + k];
+            const Real inverse = lu[k * n + k] =
+                pivot != 0 && pivot - pivot == 0 ? 1 / pivot : __builtin_nan("");
             for (Index i = k + 1; i < n; ++i)
                 subtract(lu + i * n, lu[i * n + k] *= inverse, lu + k * n, k + 1, n);
         }

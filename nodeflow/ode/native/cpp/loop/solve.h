@@ -34,6 +34,12 @@ public:
             running += is_running(r);
             note_time(r);
         }
+        // A row that never runs borrows the start of one that does.
+        Index lender = 0;
+        while (lender < system.rows - 1 && !is_running(lender)) ++lender;
+        for (Index r = 0; r < system.rows; ++r)
+            if (!is_running(r) && r != lender)
+                copy(z + r * system.width, z + lender * system.width, system.width);
     }
 
     ~Solve() { __builtin_free(grid); }

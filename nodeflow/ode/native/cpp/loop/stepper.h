@@ -47,7 +47,7 @@ public:
         solution.into(ahead, tangent, system.h, changes);
         if (stiffness) find_stiffness(changes, tangent, ahead, stiffness);
         error.into(work, nullptr, system.h, changes);
-        system.scale(work, tangent, ahead);
+        system.scale(work, tangent, ahead, Real(system.job.tangent_rounding));
         return work;
     }
 
