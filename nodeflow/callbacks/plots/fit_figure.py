@@ -12,7 +12,6 @@ from nodeflow import SolverError
 from nodeflow.data.trajectories.base import Trajectory
 from nodeflow.tasks import ODEFit
 from nodeflow.tasks.fitting.base import Rollouts, TrajectoryTask
-from nodeflow.tasks.fitting.least_squares.optimizer import why_no_jacobian
 
 _MOST_TRAJECTORIES, _MOST_COLUMNS, _CURVE_POINTS = 4, 9, 400
 
@@ -64,7 +63,7 @@ def _curves(task: TrajectoryTask, rollouts: Rollouts) -> list[_Curve]:
     if not isinstance(task, ODEFit):
         return [_Curve(trajectory.times.cpu(), states.cpu()) for trajectory, states in rollouts]
     fine = [trajectory.at(_fine_times(trajectory)) for trajectory, _ in rollouts]
-    if not why_no_jacobian(task.network):
+    if not task.why_no_jacobian():
         with suppress(SolverError):  # the report says why
             bands = task.uncertainty().band(fine)
             return [_Curve(one.times.cpu(), *band) for one, band in zip(fine, bands, strict=True)]

@@ -11,6 +11,8 @@ from nodeflow.data.table.contents import Series
 from nodeflow.data.table.errors import cell_error, first_row
 from nodeflow.data.table.writer import FORMULA_START
 
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+
 
 def parse_ids(column: pd.Series, path: Path) -> pd.Series:
     """The ids without what programs add: the apostrophe before a formula, the .0 of a whole number."""
@@ -25,6 +27,12 @@ def parse_ids(column: pd.Series, path: Path) -> pd.Series:
         if (twin := seen.setdefault(name.casefold(), name)) != name:
             warnings.warn(f"{path}: the ids {twin!r} and {name!r} are read as two series.", stacklevel=4)
             break
+    if column.iloc[-1].casefold() in _SUMMARIES and (column == column.iloc[-1]).sum() == 1:
+        warnings.warn(
+            f"{path}: row {column.index[-1]} is read as a series called {column.iloc[-1]!r}. Remove it if it "
+            "only sums up the others.",
+            stacklevel=4,
+        )
     return column.map(dict(zip(distinct, plain, strict=True)))
 
 

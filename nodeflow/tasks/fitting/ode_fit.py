@@ -25,7 +25,7 @@ from nodeflow.tasks.fitting.fitted_values import layer_weights, named_parameters
 from nodeflow.tasks.fitting.horizon import Horizon
 from nodeflow.tasks.fitting.initial_states import InitialStates
 from nodeflow.tasks.fitting.least_squares.descent import Effort
-from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton, why_no_jacobian
+from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton
 from nodeflow.tasks.fitting.least_squares.report import FitReport
 from nodeflow.tasks.fitting.least_squares.residuals import Residuals
 from nodeflow.tasks.fitting.least_squares.search import Search
@@ -33,10 +33,12 @@ from nodeflow.tasks.fitting.least_squares.uncertainty import Uncertainty
 from nodeflow.tasks.fitting.least_squares.unknowns import Unknowns
 from nodeflow.tasks.fitting.noise import Noise, parse_level
 from nodeflow.tasks.fitting.positive import PositiveParameters
-from nodeflow.tasks.fitting.simulation.equations import defines
+from nodeflow.tasks.fitting.simulation.equations import defines, parameter_vector
 from nodeflow.tasks.fitting.simulation.task import SimulatingTask
 from nodeflow.tasks.heartbeat import Heartbeat
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
+
+_MOST_PARAMETERS = 50  # each costs a solve of its sensitivity
 
 
 class ODEFit(SimulatingTask):
@@ -49,6 +51,7 @@ class ODEFit(SimulatingTask):
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
     noise: Mapping[str, float | str] = MappingProxyType({})
     multistart, multistart_seed = 1, 0
+    _by_gauss_newton = False
     _search: Search | None = None
     _residuals: Residuals | None = None
     _best_parameters: list[Tensor] | None = None
@@ -128,9 +131,19 @@ class ODEFit(SimulatingTask):
         """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
         return named_parameters(self.network)
 
+    def why_no_jacobian(self) -> str:
+        """What rules out Gauss-Newton and standard errors, if anything does."""
+        if any(weight.requires_grad for weight in layer_weights(self.network).values()):
+            return "the network has neural layers"
+        if len(parameter_vector(self.network)) > _MOST_PARAMETERS:
+            return f"the network has more than {_MOST_PARAMETERS} parameters"
+        if self._has_own_rollout() or type(self).training_step is not ODEFit.training_step:
+            return "a subclass has its own rollout or loss"
+        return ""
+
     def uncertainty(self) -> Uncertainty:
         """At the present parameters, on the training data of the latest run."""
-        if reason := why_no_jacobian(self.network):
+        if reason := self.why_no_jacobian():
             raise ValueError(f"There are no standard errors, because {reason}.")
         guess = self._search.guess if self._search else {}
         accuracy = float(np.clip(10 * np.max(self.network.solver.rtol), 1e-6, 1e-3))
@@ -141,7 +154,7 @@ class ODEFit(SimulatingTask):
         """The present parameters with their errors, on the training data of the latest run."""
         report = FitReport()
         report.add_values({name.removeprefix("parameters/"): x for name, x in self._named_values().items()})
-        if reason := why_no_jacobian(self.network):
+        if reason := self.why_no_jacobian():
             report.notes.append(f"There are no standard errors, because {reason}.")
         elif self._horizon.share < 1:
             report.notes.append("There are no standard errors, because the fit has not reached all rows.")
@@ -178,7 +191,7 @@ class ODEFit(SimulatingTask):
             )
         configured: Any = super().configure_optimizers()
         optimizer = configured["optimizer"] if isinstance(configured, dict) else configured
-        reason = why_no_jacobian(self.network)
+        reason = self.why_no_jacobian()
         if not isinstance(optimizer, GaussNewton):
             reason = "the optimizer is not nodeflow.tasks.GaussNewton"
         elif reason := reason or (self.network.solver.gradient != "aca" and "the gradient is not aca") or "":

@@ -46,3 +46,8 @@ def test_measurements_may_be_lacking_only_if_that_is_allowed(tmp_path, text):
     assert np.isnan(read(tmp_path, text, value_columns=["x"], allow_empty=True).series[0].values).all()
     with pytest.raises(TableError, match="column 'x'"):
         read(tmp_path, text, value_columns=["x"])
+
+
+def test_a_row_of_totals_does_not_become_a_subject_unnoticed(tmp_path):
+    with pytest.warns(UserWarning, match="row 4 is read as a series called 'Total'"):
+        read(tmp_path, HEADER + "a,0,70,1,5,1\na,1,70,1,5,2\nTotal,1,140,2,10,3")

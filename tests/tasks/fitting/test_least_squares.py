@@ -89,7 +89,8 @@ def test_a_parameter_that_is_held_has_no_error(tmp_path, optimizer, settings, no
     assert note in notes
 
 
-def test_parameters_that_the_data_cannot_see_are_named_and_spoil_no_other(tmp_path):
+@pytest.mark.parametrize("bounds", [{}, {"volume": (1, 2)}], ids=["free", "one at a bound"])
+def test_parameters_that_the_data_cannot_see_are_named_and_spoil_no_other(tmp_path, bounds):
     class Redundant(Drug):
         def __init__(self):
             super().__init__()
@@ -99,11 +100,12 @@ def test_parameters_that_the_data_cannot_see_are_named_and_spoil_no_other(tmp_pa
             return z + self.share * u["dose"]
 
     rows = drug_trial()
-    _, table, notes = fit_trial(tmp_path, rows, Redundant())
+    _, table, notes = fit_trial(tmp_path, rows, Redundant(), bounds=bounds)
     values, covariance = by_scipy(trial_errors(rows), [0.2, 0.5])
     assert_agrees(table.loc[["rate"]], values[:1], covariance[:1, :1])
     assert "cannot tell apart: volume, share." in notes and "do not depend on: unused." in notes
     assert table.drop(index="rate", columns="value").isna().all(axis=None)
+    assert table["value"].between(0.1, 10).all()
 
 
 class Decays(ODEBlock):
@@ -208,6 +210,19 @@ def test_wrong_settings_are_refused(tmp_path, settings, message):
         fit_trial(tmp_path, rows, **settings)
 
 
+def test_a_subclass_with_its_own_rollout_is_fitted_through_it(tmp_path):
+    class Doubled(ODEFit):
+        def rollout(self, trajectory):
+            return 2 * super().rollout(trajectory)
+
+    path = write_columns(tmp_path / "t.csv", time=[0, 1], x=[2, 2 * np.exp(-0.5)])
+    task = Doubled(Decays(), optimizer=GaussNewton, learn_initial_state=False)
+    Trainer(accelerator="cpu", max_epochs=1, **SILENT).fit(
+        task, TrajectoryTable(path, initial_state={"x": 1})
+    )
+    assert task.fitted_parameters()["rate"] == pytest.approx(0.5, rel=1e-3)
+
+
 def test_a_long_step_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(heartbeat, "QUIET_SECONDS", 0.001)
     asked = threading.Event()
@@ -218,11 +233,14 @@ def test_a_long_step_shows_progress(monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [{}, {"conc": "10%"}], ids=["constant", "relative"])
-def test_the_intervals_hold_the_truth_as_often_as_they_say(tmp_path, noise):
+def test_the_intervals_hold_the_truth_as_often_as_they_say(tmp_path, noise, monkeypatch):
+    monkeypatch.setattr(ODEFit, "run_folder", tmp_path)
     held = []
     for seed in range(200):
         rows = drug_trial(seed, *((0, 0.1) if noise else (0.5, 0)))
-        table = fit_trial(tmp_path, rows, noise=noise)[1]
+        rows.to_csv(tmp_path / "trial.csv", index=False)
+        fit(Drug(), TrajectoryTable(tmp_path / "trial.csv", **DRUG_COLUMNS), noise=noise)
+        table = pd.read_csv(tmp_path / "parameters.csv", index_col="name")
         held.append((table["lower"] < [0.2, 0.5]) & (table["upper"] > [0.2, 0.5]))
     shares = pd.DataFrame(held).mean()
     print(shares.to_dict())

@@ -119,8 +119,7 @@ def jets(network, trajectories, lengths=None):
         (Tank, {"method": "auto", "compile": True}, "native"),
         (Tank, {"method": "rodas5p", "compile": True}, "native"),
         (FillingTank, {"compile": True}, "native"),
-        (Tank, {}, "python"),
-        (Tank, {"method": "rk4", "step_size": 0.05}, "python"),
+        (Tank, {"method": "rk4", "step_size": 0.05, "compile": True}, "native"),
         (BranchingTank, {"method": "auto", "compile": True}, "python"),
     ],
 )

@@ -13,6 +13,7 @@ from nodeflow.tasks.fitting.least_squares.residuals import Linearisation, Residu
 
 _SMALLEST_MOVE = 1e-11
 _MOST_REWEIGHTINGS = 30
+_DAMPING = 1e-5
 _SAME_PLACE = 0.02  # in moves
 
 
@@ -76,10 +77,9 @@ class _Descent:
         self._held = np.flatnonzero(held & (lengths is not None))
         self._from_guess = -unknowns.moves_to(guess, start, self._units)
         self._prior = len(found.errors) ** -0.5
-        self._padding = np.zeros(
-            0 if residuals.is_sparse else len(start)
-        )  # the errors of the curvature's rows
-        self._curvature = MissingCurvature(len(self._padding))
+        # The errors that go with the rows of damping and of curvature.
+        self._padding = np.zeros(0 if residuals.is_sparse else 2 * len(start))
+        self._curvature = MissingCurvature(len(self._padding) // 2)
 
     def run(self) -> Outcome:
         unknowns, effort = self._unknowns, self._effort
@@ -134,7 +134,10 @@ class _Descent:
                 [jacobian, self._prior * sparse.identity(len(x), format="csr")[self._held]], "csr"
             )
         jacobian = np.vstack([jacobian, self._prior * np.eye(len(x))[self._held]])
-        step = np.linalg.lstsq(jacobian, self._vector, rcond=None)[0]
+        # Where parameters cannot be told apart, the solver's noise would send them far along their valley.
+        damping = np.diag(_DAMPING * np.linalg.norm(jacobian, axis=0))
+        damped = np.vstack([jacobian, damping])
+        step = np.linalg.lstsq(damped, np.pad(self._vector, (0, len(x))), rcond=None)[0]
         promise = np.square(jacobian @ step).sum() / (self._vector @ self._vector or 1)
         if promise <= self._effort.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
             raise _Settled
@@ -143,4 +146,4 @@ class _Descent:
             lowest = self._residuals.loss(found) * (1 - promise)
             if np.abs(way + step).max() < _SAME_PLACE and lowest > known.loss * (1 - _SAME_PLACE):
                 raise _Found
-        return np.vstack([jacobian, self._curvature.rows(x, self._vector, jacobian)])
+        return np.vstack([damped, self._curvature.rows(x, self._vector, jacobian)])

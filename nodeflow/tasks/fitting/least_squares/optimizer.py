@@ -5,21 +5,7 @@ from typing import Any
 
 import torch
 
-from nodeflow import ODEBlock
-from nodeflow.tasks.fitting.fitted_values import layer_weights
-from nodeflow.tasks.fitting.simulation.equations import parameter_vector
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
-
-_MOST_PARAMETERS = 50
-
-
-def why_no_jacobian(network: ODEBlock) -> str:
-    """Empty if the network is small enough for a sensitivity for each parameter."""
-    if any(weight.requires_grad for weight in layer_weights(network).values()):
-        return "the network has neural layers"
-    if len(parameter_vector(network)) > _MOST_PARAMETERS:
-        return f"the network has more than {_MOST_PARAMETERS} parameters"
-    return ""
 
 
 class GaussNewton(BacktrackingLBFGS):

@@ -57,7 +57,10 @@ class Uncertainty:
         # The method stays strictly inside, so a bound holds what is near it and would go on across it.
         pressing = (room < _NEAR_A_BOUND) & (np.abs(descent) >= room * curvature.diagonal())
         self.at_bound = ~self.idle & (pressing | (np.minimum(below, above) < 1e-9))
-        inverse, rank = self._invert(curvature, accuracy)
+        if self.at_bound.any():  # a bound that has only ended a valley determines nothing
+            for valley in _invert(curvature, ~self.idle, accuracy)[2]:
+                self.at_bound[valley] = False
+        inverse, rank, self.valleys = _invert(curvature, ~(self.at_bound | self.idle), accuracy)
 
         self.freedom = self.count - rank
         variance = float(errors @ errors) / self.freedom if self.freedom > 0 else math.nan
@@ -92,16 +95,18 @@ class Uncertainty:
             bands.append((jet[:, 0], self._quantile * variances.clamp_min(0).sqrt()))
         return bands
 
-    def _invert(self, curvature: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
-        """The inverse and the rank in the directions that the data see. The others make up `valleys`."""
-        free = np.flatnonzero(~(self.at_bound | self.idle))
-        lengths = np.sqrt(curvature.diagonal()[free])
-        strengths, directions = np.linalg.eigh(curvature[np.ix_(free, free)] / lengths / lengths[:, None])
-        seen = strengths > accuracy**2
-        flat = np.abs(directions[:, ~seen] @ directions[:, ~seen].T) > _PART_IN_A_VALLEY
-        labels = connected_components(sparse.csr_matrix(flat))[1]
-        self.valleys = [free[labels == label] for label in np.unique(labels[flat.diagonal()])]
-        scaled = directions[:, seen] / np.sqrt(strengths[seen]) / lengths[:, None]
-        inverse = np.zeros_like(curvature)
-        inverse[np.ix_(free, free)] = scaled @ scaled.T
-        return inverse, int(seen.sum())
+
+def _invert(
+    curvature: np.ndarray, among: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, int, list[np.ndarray]]:
+    """The inverse and the rank in the directions that the data see, and the valleys that the others make."""
+    free = np.flatnonzero(among)
+    lengths = np.sqrt(curvature.diagonal()[free])
+    strengths, directions = np.linalg.eigh(curvature[np.ix_(free, free)] / lengths / lengths[:, None])
+    seen = strengths > accuracy**2
+    flat = np.abs(directions[:, ~seen] @ directions[:, ~seen].T) > _PART_IN_A_VALLEY
+    labels = connected_components(sparse.csr_matrix(flat))[1] if flat.any() else np.zeros(len(free))
+    scaled = directions[:, seen] / np.sqrt(strengths[seen]) / lengths[:, None]
+    inverse = np.zeros_like(curvature)
+    inverse[np.ix_(free, free)] = scaled @ scaled.T
+    return inverse, int(seen.sum()), [free[labels == label] for label in np.unique(labels[flat.diagonal()])]

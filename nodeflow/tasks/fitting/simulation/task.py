@@ -29,7 +29,9 @@ class SimulatingTask(TrajectoryTask):
     def predict_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
         # Only the native engine is worth a trace to equations that the block can solve by itself.
         natively = self.network.solver.compile and self.device.type == "cpu"
-        if is_plain(self.network, batch[0]) and not (natively and len(batch) > 1):
+        if self._has_own_rollout() or (
+            is_plain(self.network, batch[0]) and not (natively and len(batch) > 1)
+        ):
             return super().predict_step(batch, batch_idx)
         return list(zip(batch, self._simulate(batch), strict=True))
 
@@ -48,6 +50,11 @@ class SimulatingTask(TrajectoryTask):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_simulators": None}
+
+    def _has_own_rollout(self) -> bool:
+        """Whether a subclass has changed how a trajectory is solved, which the simulator would not see."""
+        own_solve = type(self.network).trajectory is not ODEBlock.trajectory
+        return own_solve or type(self).rollout is not SimulatingTask.rollout
 
     def _simulator(self, example: Trajectory) -> Simulator:
         kept = {} if self._simulators is None else self._simulators
