@@ -1,60 +1,46 @@
 """Fitting the parameters of any ODEBlock to observed trajectories."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
 import torch
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from nodeflow import ODEBlock, SolverError
+from nodeflow import ODEBlock
 from nodeflow.checkpoint import CheckpointError
-from nodeflow.data.table import write_csv
 from nodeflow.data.trajectories.base import Trajectory
-from nodeflow.tasks.base import OptimizerFactory, evaluating
+from nodeflow.tasks.base import OptimizerFactory
 from nodeflow.tasks.fitting import limits
 from nodeflow.tasks.fitting.base import Rollouts, count_observed
-from nodeflow.tasks.fitting.fitted_values import layer_weights, named_parameters, named_starts
+from nodeflow.tasks.fitting.fitted_values import layer_weights
 from nodeflow.tasks.fitting.horizon import Horizon
 from nodeflow.tasks.fitting.initial_states import InitialStates
 from nodeflow.tasks.fitting.least_squares.descent import Effort
 from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton
-from nodeflow.tasks.fitting.least_squares.report import FitReport
-from nodeflow.tasks.fitting.least_squares.residuals import Residuals
 from nodeflow.tasks.fitting.least_squares.search import Search
-from nodeflow.tasks.fitting.least_squares.uncertainty import Uncertainty
-from nodeflow.tasks.fitting.least_squares.unknowns import Unknowns
+from nodeflow.tasks.fitting.least_squares.task import ReportingTask
 from nodeflow.tasks.fitting.noise import Noise, parse_level
 from nodeflow.tasks.fitting.positive import PositiveParameters
-from nodeflow.tasks.fitting.simulation.equations import defines, parameter_vector
-from nodeflow.tasks.fitting.simulation.task import SimulatingTask
+from nodeflow.tasks.fitting.simulation.equations import defines
 from nodeflow.tasks.heartbeat import Heartbeat
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
-_MOST_PARAMETERS = 50  # each costs a solve of its sensitivity
 
-
-class ODEFit(SimulatingTask):
+class ODEFit(ReportingTask):
     """Least squares between an ODE's solution and the observations, in float64.
 
     A long rollout from a poor guess has a loss full of local minima, so the fit begins with the first rows of
     each trajectory and takes in more with each epoch. The run ends once a step on all rows has converged.
     """
 
-    bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
     noise: Mapping[str, float | str] = MappingProxyType({})
-    multistart, multistart_seed = 1, 0
+    multistart_seed = 0
     _by_gauss_newton = False
-    _search: Search | None = None
-    _residuals: Residuals | None = None
-    _best_parameters: list[Tensor] | None = None
     _known_loss: float | None = None  # while Gauss-Newton lets Lightning count a step that it has taken
 
     def __init__(
@@ -127,43 +113,9 @@ class ODEFit(SimulatingTask):
         self._horizon = Horizon(first_horizon, horizon_growth)
         self._best: tuple[float, dict[str, float]] = (math.inf, {})  # the lowest val/loss, and its values
 
-    def fitted_parameters(self) -> dict[str, float]:
-        """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
-        return named_parameters(self.network)
-
     def why_no_jacobian(self) -> str:
-        """What rules out Gauss-Newton and standard errors, if anything does."""
-        if any(weight.requires_grad for weight in layer_weights(self.network).values()):
-            return "the network has neural layers"
-        if len(parameter_vector(self.network)) > _MOST_PARAMETERS:
-            return f"the network has more than {_MOST_PARAMETERS} parameters"
-        if self._has_own_rollout() or type(self).training_step is not ODEFit.training_step:
-            return "a subclass has its own rollout or loss"
-        return ""
-
-    def uncertainty(self) -> Uncertainty:
-        """At the present parameters, on the training data of the latest run."""
-        if reason := self.why_no_jacobian():
-            raise ValueError(f"There are no standard errors, because {reason}.")
-        guess = self._search.guess if self._search else {}
-        accuracy = float(np.clip(10 * np.max(self.network.solver.rtol), 1e-6, 1e-3))
-        with self._showing_progress("standard errors"):
-            return Uncertainty(self._make_residuals(), guess, accuracy)
-
-    def report(self) -> FitReport:
-        """The present parameters with their errors, on the training data of the latest run."""
-        report = FitReport()
-        report.add_values({name.removeprefix("parameters/"): x for name, x in self._named_values().items()})
-        if reason := self.why_no_jacobian():
-            report.notes.append(f"There are no standard errors, because {reason}.")
-        elif self._horizon.share < 1:
-            report.notes.append("There are no standard errors, because the fit has not reached all rows.")
-        else:
-            try:
-                report.add_estimates(self.uncertainty(), self._search)
-            except SolverError as error:
-                report.notes.append(f"There are no standard errors, because their solve fails: {error}")
-        return report
+        own_loss = type(self).training_step is not ODEFit.training_step
+        return "a subclass has its own loss" if own_loss else super().why_no_jacobian()
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -194,7 +146,8 @@ class ODEFit(SimulatingTask):
         reason = self.why_no_jacobian()
         if not isinstance(optimizer, GaussNewton):
             reason = "the optimizer is not nodeflow.tasks.GaussNewton"
-        elif reason := reason or (self.network.solver.gradient != "aca" and "the gradient is not aca") or "":
+        elif reason or self.network.solver.gradient != "aca":
+            reason = reason or "the gradient is not aca"
             rank_zero_info(f"Fitting with L-BFGS and not Gauss-Newton, because {reason}.")
         else:
             optimizer.has_jacobian = True
@@ -232,33 +185,6 @@ class ODEFit(SimulatingTask):
         with self._showing_progress("fitting"):
             if step(optimizer, optimizer_closure):
                 self.trainer.should_stop = True
-
-    def on_train_epoch_end(self) -> None:
-        self._heartbeat.reset()
-
-    def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
-        with self._showing_progress("validating"):
-            return super().validation_step(batch, batch_idx)
-
-    def test_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
-        self._report_values()
-        return super().test_step(batch, batch_idx)
-
-    def on_train_end(self) -> None:
-        if self._horizon.share < 1 and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
-            rank_zero_warn(
-                f"The fit ended having seen only {self._horizon.share:.0%} of the rows. Raise "
-                "trainer.max_epochs or horizon_growth or, if the solve fails beyond that point, try another "
-                "starting guess."
-            )
-        if self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
-            with self._at_best():
-                report = self.report()
-            title = f"Best fit, with val/loss {self._best[0]:.6g}" if self._best_parameters else "Last fit"
-            rank_zero_info(f"{title}:\n{report}")
-            if folder := self.run_folder or (self.logger and self.logger.log_dir):
-                write_csv(path := Path(folder, "parameters.csv"), report.table)
-                rank_zero_info(f"Parameters: {path}")
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)
@@ -298,11 +224,6 @@ class ODEFit(SimulatingTask):
 
     def _has_new_starts(self) -> bool:
         return self.initial_states is not None and not self.initial_states.covers(self.data.training)
-
-    def _make_residuals(self) -> Residuals:
-        data = self.data
-        unknowns = Unknowns(self.network, self._positive.names, self.bounds, self.initial_states, data)
-        return Residuals(self._simulator(data.training[0]), data, unknowns, self._noise, self.discount)
 
     def _gauss_newton_step(self, optimizer: Any, closure: Callable[[], Any]) -> bool:
         """Like `_gradient_step`, it returns whether the fit is finished."""
@@ -356,52 +277,6 @@ class ODEFit(SimulatingTask):
             self._best = (float(loss), values)
             self._best_parameters = [parameter.detach().clone() for parameter in self.parameters()]
         return loss
-
-    def _named_values(self) -> dict[str, float]:
-        values = {f"parameters/{name}": value for name, value in self.fitted_parameters().items()}
-        if self.initial_states:
-            starts = named_starts(self.initial_states, self.data)
-            values |= {f"initial_state/{name}": value for name, value in starts.items()}
-        return values
-
-    def _report_values(self) -> dict[str, float]:
-        values = self._named_values()
-        for name, value in values.items():
-            self._report(name, value)
-        return values
-
-    @contextmanager
-    def _at_best(self) -> Iterator[None]:
-        """With the parameters of the lowest val/loss, in evaluation mode."""
-        last = [parameter.detach().clone() for parameter in self.parameters()]
-        try:
-            _assign(self.parameters(), self._best_parameters or last)
-            with evaluating(self):
-                yield
-        finally:
-            _assign(self.parameters(), last)
-
-    def _showing_progress(self, activity: str) -> AbstractContextManager[None]:
-        def status() -> str:
-            residuals, search = self._residuals, self._search
-            if activity != "fitting":
-                return activity
-            text = f"fitting {self._horizon.share:.0%} of the rows"
-            if search and self.multistart > 1 and self._horizon.share == 1:
-                text += f", start {min(len(search.losses) + 1, self.multistart)} of {self.multistart}"
-            if residuals and residuals.first_seconds:
-                text += f", solve {residuals.solves}, loss {residuals.latest_loss:.5g}"
-            return text
-
-        shown = (
-            self.trainer.is_global_zero and self.trainer.progress_bar_callback and self.trainer.state.stage
-        )
-        return self._heartbeat.beating(status) if shown else nullcontext()
-
-
-def _assign(parameters: Iterable[Tensor], values: list[Tensor]) -> None:
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.detach().copy_(value)
 
 
 def _sum_of_squares(tensors: Iterable[Tensor]) -> Tensor | float:

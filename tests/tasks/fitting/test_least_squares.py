@@ -117,7 +117,7 @@ class Decays(ODEBlock):
         return -self.rate * z
 
 
-@pytest.mark.parametrize("subjects", [3, 120], ids=["dense", "sparse"])
+@pytest.mark.parametrize("subjects", [3, pytest.param(120, marks=pytest.mark.slow)], ids=["dense", "sparse"])
 def test_learned_starts_have_errors_too(tmp_path, subjects):
     random, time, ids = (
         np.random.default_rng(0),
@@ -179,6 +179,7 @@ def test_a_guess_that_fails_far_out_is_fitted_on_its_first_rows(tmp_path):
         fit(BlowUp(100.0), data, learn_initial_state=False)
 
 
+@pytest.mark.slow
 def test_a_fit_that_cannot_reach_the_last_rows_says_why(tmp_path):
     class Ending(Decays):
         def dynamics(self, t, z):

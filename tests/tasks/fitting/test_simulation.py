@@ -117,9 +117,11 @@ def jets(network, trajectories, lengths=None):
     ("kind", "settings", "engine"),
     [
         (Tank, {"method": "auto", "compile": True}, "native"),
-        (Tank, {"method": "rodas5p", "compile": True}, "native"),
+        pytest.param(Tank, {"method": "rodas5p", "compile": True}, "native", marks=pytest.mark.slow),
         (FillingTank, {"compile": True}, "native"),
-        (Tank, {"method": "rk4", "step_size": 0.05, "compile": True}, "native"),
+        pytest.param(
+            Tank, {"method": "rk4", "step_size": 0.05, "compile": True}, "native", marks=pytest.mark.slow
+        ),
         (BranchingTank, {"method": "auto", "compile": True}, "python"),
     ],
 )
@@ -138,6 +140,7 @@ def test_without_a_compiler_the_result_is_the_same(data, expected, monkeypatch):
     assert network.stats.engine == "python"
 
 
+@pytest.mark.slow
 def test_many_trajectories_go_in_groups_and_may_stop_early(data, expected, monkeypatch):
     monkeypatch.setattr(simulator, "_MOST_VALUES_AT_ONCE", 8)
     used = [0, 1, 5, 6, 7, 9]
@@ -145,7 +148,9 @@ def test_many_trajectories_go_in_groups_and_may_stop_early(data, expected, monke
     np.testing.assert_allclose(found[used], expected[used], rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("settings", [{"compile": True}, {"gradient": "adjoint"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"compile": True}, pytest.param({"gradient": "adjoint"}, marks=pytest.mark.slow)], ids=str
+)
 def test_gradients_flow_back_through_impulses_and_inputs(data, expected, settings):
     network, trajectories = Tank(), data.training
     network.solver = Solver(rtol=1e-7, atol=1e-7, **settings)
