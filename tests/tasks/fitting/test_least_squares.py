@@ -14,6 +14,7 @@ from torch import nn
 from nodeflow import ODEBlock, Solver, SolverError
 from nodeflow.data import TrajectoryTable
 from nodeflow.tasks import BacktrackingLBFGS, GaussNewton, ODEFit, heartbeat
+from nodeflow.tasks.fitting.simulation.simulator import Simulator
 from tests.equations import DRUG_COLUMNS, BlowUp, Drug, Spring, concentrations, drug_trial, write_columns
 from tests.tasks.fitting.test_ode_fit import SILENT
 
@@ -236,11 +237,18 @@ def test_a_long_step_shows_progress(monkeypatch, capsys):
 @pytest.mark.parametrize("noise", [{}, {"conc": "10%"}], ids=["constant", "relative"])
 def test_the_intervals_hold_the_truth_as_often_as_they_say(tmp_path, noise, monkeypatch):
     monkeypatch.setattr(ODEFit, "run_folder", tmp_path)
-    held = []
+    network, simulators, held = Drug(), [], []
+
+    def traced_once(task, example):  # a trace takes far longer than a fit
+        simulators[:] = simulators or [Simulator(network, example)]
+        return simulators[0]
+
+    monkeypatch.setattr(ODEFit, "_simulator", traced_once)
     for seed in range(200):
         rows = drug_trial(seed, *((0, 0.1) if noise else (0.5, 0)))
         rows.to_csv(tmp_path / "trial.csv", index=False)
-        fit(Drug(), TrajectoryTable(tmp_path / "trial.csv", **DRUG_COLUMNS), noise=noise)
+        network.load_state_dict(Drug().state_dict())
+        fit(network, TrajectoryTable(tmp_path / "trial.csv", **DRUG_COLUMNS), noise=noise)
         table = pd.read_csv(tmp_path / "parameters.csv", index_col="name")
         held.append((table["lower"] < [0.2, 0.5]) & (table["upper"] > [0.2, 0.5]))
     shares = pd.DataFrame(held).mean()
