@@ -202,7 +202,11 @@ def test_operations_and_their_gradients(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_operations_in_a_stiff_method_which_differentiates_them_twice(kind):
     for term in KINDS[kind]:
-        check([term], method="rodas5p")
+        if "hardsigmoid" in (getattr(term, "__defaults__", None) or ()):
+            with pytest.raises(RuntimeError, match="derivative for aten::hardsigmoid_backward"):
+                check([term], method="rodas5p")  # torch has no second derivative of it
+        else:
+            check([term], method="rodas5p")
 
 
 @pytest.mark.parametrize("kind", ["transcendental", "activations"])
@@ -226,6 +230,14 @@ def test_matrices_of_awkward_sizes(batch, widths, dtype):
     assert_as_python(
         lambda t, z: net(z), z0, [0, 1], [z0, *net.parameters()], step_size=0.5, tolerance=tolerance
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_shuffle_that_gcc_gets_wrong_in_vectors_of_eight_doubles(dtype):
+    torch.set_default_dtype(dtype)
+    z0, w = torch.randn(8, requires_grad=True), torch.randn(8, requires_grad=True)
+    order = [0, 1, 6, 3, 4, 5, 6, 7]
+    assert_as_python(lambda t, z: z[order] * w, z0, [0, 1], [z0, w], step_size=0.5, tolerance=1e-5)
 
 
 def test_large_states_with_and_without_a_pattern():

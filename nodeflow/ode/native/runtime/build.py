@@ -23,7 +23,9 @@ _FLAGS = (
     *("-std=c++17", "-fPIC", "-pipe", "-w", "-fvisibility=hidden", "-fno-strict-aliasing", "-fwrapv"),
     *("-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off"),
 )
-_FOR_THIS_CPU = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
+# In vectors of eight doubles, GCC 12 compiles some shuffles wrongly: (0, 1, 6, 3, 4, 5, 6, 7) is one.
+_NARROW, _WIDE = "-mprefer-vector-width=256", "-mprefer-vector-width=512"
+_FOR_THIS_CPU = (("-march=native", _NARROW), ("-mcpu=native",), ())
 _ABANDONED_AFTER = 24 * 3600  # seconds; what a killed build has left is then removed
 
 _loaded: dict[str, ctypes.CDLL] = {}
@@ -37,6 +39,7 @@ class Compiler(NamedTuple):
 class Unit(NamedTuple):
     source: str
     optimisation: str
+    without_doubles: bool = False  # lets the compiler use its widest vectors
 
 
 def find_compiler() -> Compiler:
@@ -85,7 +88,7 @@ def _compiler(named: str | None, path: str | None) -> Compiler | None:
 
 
 def _key(unit: Unit, compiler: Compiler) -> str:
-    return _digest(compiler.identity, *unit)
+    return _digest(compiler.identity, *map(str, unit))
 
 
 def _digest(*texts: str) -> str:
@@ -144,6 +147,7 @@ def _build(unit: Unit, compiler: Compiler, library: Path) -> None:
     with tempfile.TemporaryDirectory(prefix=f"building-{int(time.time())}-", dir=library.parent) as folder:
         built = Path(folder, library.name)
         options = [unit.optimisation, "-shared", f"-I{_HEADERS}", "-o", str(built), "-x", "c++", "-", "-lm"]
+        options += [_WIDE] * (unit.without_doubles and _NARROW in compiler.command)
         done = _run([*compiler.command, *options], unit.source, {**os.environ, "TMPDIR": folder})
         if done.returncode:
             lines = done.stderr.splitlines() or [f"status {done.returncode}"]

@@ -66,7 +66,7 @@ def built_loop(
             raise Refusal(program.failure)
         units = (
             build.Unit(f'#define REAL {c_type(dtype)}\n#include "loop/solve.h"\n', "-O2"),
-            build.Unit(program.source.text, "-O3"),
+            build.Unit(program.source.text, "-O3", without_doubles="double" not in program.source.text),
         )
         if not build.is_loaded(units[1]):
             _count_build(program, f, captured)
