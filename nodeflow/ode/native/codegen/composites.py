@@ -14,7 +14,9 @@ Dims = list[int] | None
 
 
 def _added_product(self: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
-    return (a @ b) * alpha + (self * beta if beta else 0)
+    # Not @, whose decomposition imports SymPy, which takes half a second.
+    product = {1: torch.mv, 2: torch.mm, 3: torch.bmm}[b.dim()]
+    return product(a, b) * alpha + (self * beta if beta else 0)
 
 
 def _mean(self: Tensor, dim: Dims = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
@@ -195,7 +197,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "addmm": _added_product,
     "addmv": _added_product,
     "baddbmm": _added_product,
-    "mv": lambda matrix, vector: (matrix @ vector[:, None])[:, 0],
+    "mv": lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
     "dot": lambda a, b: (a * b).sum(),
     "trace": lambda matrix: matrix.diagonal().sum(),
     "addr": lambda self, a, b, **factors: _added_product(self, a[:, None], b[None], **factors),
