@@ -1,10 +1,13 @@
 """Initial states that are fitted along with the equations."""
 
+from itertools import compress
 from typing import Any, Self
 
 import torch
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
+from nodeflow.checkpoint import CheckpointError
 from nodeflow.data.trajectories.base import Trajectory, TrajectoryData, column_sizes
 
 
@@ -42,6 +45,22 @@ class InitialStates(nn.Module):
     def covers(self, trajectories: list[Trajectory]) -> bool:
         """Whether each of the trajectories has a correction."""
         return all(_start_of(trajectory) in self._rows for trajectory in trajectories)
+
+    def leave_out_others(self, data: TrajectoryData) -> None:
+        """Let a run resume that was stored when trajectories with a single measurement did not count."""
+        known = [self.covers([trajectory]) for trajectory in data.training]
+        others = [whole for whole, is_known in zip(data.testing, known, strict=True) if not is_known]
+        if not any(known) or any(whole.values.isfinite().any(1).sum() > 1 for whole in others):
+            raise CheckpointError(
+                "The data has trajectories or initial states that the checkpoint has not fitted, so it "
+                "cannot resume. Start a new run, with the fitted parameters as its guess."
+            )
+        rank_zero_warn(
+            f"The checkpoint was fitted without the trajectories {[whole.id for whole in others]}, which "
+            "have a single measurement, and goes on without them. A new run counts them."
+        )
+        data.training = list(compress(data.training, known))
+        data.testing = list(compress(data.testing, known))
 
     def row_of(self, trajectory: Trajectory) -> int:
         """The place of a training trajectory's correction in `shift`."""

@@ -159,11 +159,9 @@ class ODEFit(ReportingTask):
     def on_fit_start(self) -> None:
         limits.check_guesses(self.network, self.bounds)
         self._positive.begin()
-        if self._has_new_starts():
-            raise CheckpointError(
-                "The data has trajectories or initial states that the checkpoint has not fitted, so it "
-                "cannot resume. Start a new run, with the fitted parameters as its guess."
-            )
+        if self.initial_states is not None and self._has_new_starts():
+            self.initial_states.leave_out_others(self.data)
+            self._noise = Noise(self.noise, self.relative_errors, self.data)
 
     def on_train_epoch_start(self) -> None:
         self._horizon.grow()

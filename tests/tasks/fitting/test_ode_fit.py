@@ -218,6 +218,23 @@ def test_a_resumed_fit_refuses_starts_that_it_would_not_learn(springs, tmp_path,
         run_cli(tmp_path, "fit", f"--ckpt_path={path}", change)
 
 
+@pytest.mark.parametrize("optimizer", ["BacktrackingLBFGS", "GaussNewton"])
+def test_a_run_that_left_out_a_single_measurement_resumes_without_it(tmp_path, optimizer):
+    table = write_springs(tmp_path / "springs.csv")
+    flags = [
+        *spring_args(tmp_path),
+        "--data.initial_state={x: 1.0, v: 0.5}",
+        "--model.learn_initial_state=true",
+    ]
+    flags.append(f"--model.optimizer=nodeflow.tasks.{optimizer}")
+    stored = run_cli(tmp_path, "fit", *flags, "--trainer.max_epochs=1").run_dir / "checkpoints/last.ckpt"
+    lone = pd.DataFrame({"run": "lone", "time": [0, 1], "x": [np.nan, 50]})
+    pd.concat([pd.read_csv(table), lone]).to_csv(table, index=False)
+    with pytest.warns(UserWarning, match=r"without the trajectories \['lone'\]"):
+        run = run_cli(tmp_path, "fit", f"--ckpt_path={stored}", "--trainer.max_epochs=12")
+    assert run.model.fitted_parameters()["stiffness"] == pytest.approx(4, abs=1e-3)
+
+
 def test_a_network_that_is_no_ode_is_refused():
     with pytest.raises(TypeError, match="needs an ODEBlock"):
         ODEFit(torch.nn.Linear(1, 1))
