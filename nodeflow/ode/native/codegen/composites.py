@@ -15,8 +15,8 @@ Dims = list[int] | None
 
 def _added_product(self: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
     # Not @, whose decomposition imports SymPy, which takes half a second.
-    product = {1: torch.mv, 2: torch.mm, 3: torch.bmm}[b.dim()]
-    return product(a, b) * alpha + (self * beta if beta else 0)
+    product = a.mv(b) if b.dim() == 1 else a.mm(b) if b.dim() == 2 else a.bmm(b)
+    return product * alpha + (self * beta if beta else 0)
 
 
 def _mean(self: Tensor, dim: Dims = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
