@@ -75,6 +75,8 @@ def test_a_change_gives_the_new_result(change, monkeypatch):
     monkeypatch.setitem(SETTINGS, "offset", 0.0)
     field, z0 = Changeable(), torch.randn(2, 3, requires_grad=True)
     assert_as_python(field, z0, [0, 1], [z0, *field.parameters()])
+    if change in NEED_NO_BUILD:  # any new values may be the first whose gradient has to be measured
+        solve(field, z0, [0, 1], Solver(compile=True, control_gradient=True))
     known = dict(build._loaded)
     CHANGES[change](field)
     assert_as_python(field, z0, [0, 1], [z0, *(p for p in field.parameters() if p.requires_grad)])

@@ -55,7 +55,8 @@ class Uncertainty:
         room = np.where(descent < 0, below, above)
         self.idle = curvature.diagonal() == 0
         # The method stays strictly inside, so a bound holds what is near it and would go on across it.
-        pressing = (room < _NEAR_A_BOUND) & (np.abs(descent) >= room * curvature.diagonal())
+        near = room < _NEAR_A_BOUND
+        pressing = near & (np.abs(descent) >= np.where(near, room, 0) * curvature.diagonal())
         self.at_bound = ~self.idle & (pressing | (np.minimum(below, above) < 1e-9))
         if self.at_bound.any():  # a bound that has only ended a valley determines nothing
             for valley in _invert(curvature, ~self.idle, accuracy)[2]:

@@ -121,8 +121,10 @@ def test_a_singular_matrix_is_a_rejected_step():
     h = 0.9
     rates = torch.tensor([1.0, 1 / (RODAS5P.gamma * h)])
     assert 1 - RODAS5P.gamma * h * rates[1] == 0
-    solution = solve(lambda t, z: rates * z, z0, [0, 1], Solver("rodas5p", 0.1, 0.1, first_step=h))
-    assert (solution.stats.rejected, solution.step_times[1]) == (1, 0.2 * h)
+    solver = Solver("rodas5p", 0.1, 0.1, first_step=h)
+    # With a gradient, the element at rest has a step rejected for its derivative's sake too.
+    plain, solution = (solve(lambda t, z: rates * z, start, [0, 1], solver) for start in (z0.detach(), z0))
+    assert (plain.stats.rejected, plain.step_times[1], solution.step_times[1]) == (1, 0.2 * h, 0.2 * h)
     assert torch.autograd.grad(solution.z[-1, 0], z0)[0].tolist() == pytest.approx([math.e, 0], abs=1e-3)
 
 
