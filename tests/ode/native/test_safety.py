@@ -51,7 +51,9 @@ def test_no_text_of_the_user_s_reaches_the_source(monkeypatch):
     assert sources and not any(word in unit.source for unit in sources for word in ("secret", "987654"))
 
 
-def test_ctrl_c_stops_a_long_solve():
+def test_ctrl_c_stops_a_long_solve(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     solver = Solver(max_step=1e-9, max_steps=10**12, compile=True)
     assert solve(lambda t, z: z.sin(), torch.ones(500), [0, 1e-8], solver).stats.engine == "native"
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
