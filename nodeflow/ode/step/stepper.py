@@ -217,10 +217,14 @@ class Stepper:
         return step
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
-        evaluate = self.field
-        if not (eager or self.compiled is None or self.layers.noise.uses_copies):
-            evaluate = self.compiled.evaluate
+        evaluate = self.field if eager or self.compiled is None else self._compiled_if_possible
         return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
+
+    def _compiled_if_possible(self, t: Tensor, z: Tensor) -> Tensor:
+        # Decided for each call: compiled code cannot draw from copies, and compiling may start a thread.
+        if self.compiled is None or self.layers.noise.uses_copies:
+            return self.field(t, z)
+        return self.compiled.evaluate(t, z)
 
     def _within(self, t0: Time, t1: Time, evaluate: Evaluate) -> Evaluate:
         """`evaluate`, for the stages of one step."""
