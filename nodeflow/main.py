@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from nodeflow import cli
+from nodeflow import cli, studies
 from nodeflow.cli.faults import exiting_with_a_message
 
 
@@ -12,8 +12,6 @@ def main(args: Sequence[str] | None = None) -> None:
     args = sys.argv[1:] if args is None else args
     with exiting_with_a_message():
         if args and args[0] == "studies":
-            from nodeflow import studies  # takes seconds, which --help should not wait for
-
             studies.main(args[1:])
         else:
             cli.run(args)

@@ -19,6 +19,17 @@ def test_importing_and_solving_load_torch_alone():
     assert heavy & set(loaded.split()) == set()
 
 
+def test_a_bare_import_offers_every_name_even_to_the_compiler():
+    program = (
+        "import nodeflow, torch;"
+        "assert {*nodeflow.__all__, 'ode'} <= set(dir(nodeflow)) and not hasattr(nodeflow, 'solv');"
+        "print(torch.compile(lambda z: z + len(nodeflow.Solver.__name__), backend='eager')(torch.ones(())));"
+        "assert nodeflow.block.ODEBlock is nodeflow.ODEBlock and nodeflow.compat.odeint is nodeflow.odeint"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout == "tensor(7.)\n"
+
+
 def test_one_module_holds_all_of_torch_s_private_api():
     private = re.compile(
         r"\btorch(\.\w+)*\.(_[A-Za-z]|experimental)|from torch\S* import .*\b_"

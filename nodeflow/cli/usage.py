@@ -1,4 +1,4 @@
-"""``--help`` and ``--version``, which answer without loading Lightning."""
+"""``--help`` and ``--version``, which answer without loading torch."""
 
 import shutil
 import sys
@@ -17,7 +17,7 @@ _COMMANDS = {
     "studies": "Run one of the paper's comparisons.",
 }
 _SYNOPSIS = "--config RECIPE [--config OVERLAY ...] [--KEY VALUE ...]"
-_HELP = ("-h", "--help")
+HELP = ("-h", "--help")
 _SETTINGS = {
     "--model.KEY VALUE": "The task, such as --model.optimizer.lr 0.01",
     "--model.network.KEY VALUE": "The network, such as --model.network.width 8",
@@ -36,7 +36,7 @@ _LOOKING_UP = {
 def answer_or_check(args: Sequence[str]) -> None:
     """Print the help or the version and exit, or else make sure that ``args`` start with a command."""
     first = args[0] if args else "--help"
-    if first in _HELP:
+    if first in HELP:
         print(_overview())
     elif first == "--version":
         print(
@@ -49,7 +49,7 @@ def answer_or_check(args: Sequence[str]) -> None:
         )
     elif first == "studies":
         raise ValueError("A study builds no single run. Give it to nodeflow.cli.main.")
-    elif any(arg in _HELP for arg in args):
+    elif any(arg in HELP for arg in args):
         print(_command_help(first))
     else:
         return
@@ -74,9 +74,9 @@ def _overview() -> str:
         [
             f"usage: nodeflow COMMAND {_SYNOPSIS}\n       nodeflow COMMAND --help\n       nodeflow --version",
             "Train and evaluate neural ODEs. To begin: nodeflow fit --config digits.yaml",
-            _table("commands", _COMMANDS),
-            _table("recipes", recipes),
-            _table("overlays, to give after a recipe", overlays),
+            table("commands", _COMMANDS),
+            table("recipes", recipes),
+            table("overlays, to give after a recipe", overlays),
         ]
     )
 
@@ -94,14 +94,15 @@ def _command_help(command: str) -> str:
         [
             f"usage: nodeflow {command} {_SYNOPSIS}",
             _COMMANDS[command],
-            _table("options", options),
-            _table("settings, which apply in the order given", _SETTINGS),
-            _table("looking up settings", _LOOKING_UP),
+            table("options", options),
+            table("settings, which apply in the order given", _SETTINGS),
+            table("looking up settings", _LOOKING_UP),
         ]
     )
 
 
-def _table(title: str, rows: Mapping[str, str]) -> str:
+def table(title: str, rows: Mapping[str, str]) -> str:
+    """A section of a help text, wrapped to the terminal."""
     indent, width = max(map(len, rows)) + 4, max(shutil.get_terminal_size().columns - 1, 60)
     lines = [
         textwrap.fill(

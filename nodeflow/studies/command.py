@@ -5,34 +5,22 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 
 from nodeflow.cli.parser import Parser
 from nodeflow.cli.runs import DEFAULT_ROOT
-from nodeflow.studies.gradient_check import gradient_check
-from nodeflow.studies.gradient_error import gradient_error
-from nodeflow.studies.gradient_methods import gradient_methods
 from nodeflow.studies.harness.report import Report
-from nodeflow.studies.reliability import reliability
-from nodeflow.studies.reversibility import reversibility
-from nodeflow.studies.solver_robustness import solver_robustness
+from nodeflow.studies.usage import NAMES
 
 STUDIES: dict[str, Callable[..., Report]] = {
-    "gradient-error": gradient_error,
-    "gradient-check": gradient_check,
-    "reversibility": reversibility,
-    "solver-robustness": solver_robustness,
-    "gradient-methods": gradient_methods,
-    "reliability": reliability,
+    name: resolve_name("nodeflow.studies.{0}:{0}".format(name.replace("-", "_"))) for name in NAMES
 }
 RECIPE_OPTION = re.compile(r"(-c|--(config|ckpt_path|seed_everything|model|data|trainer|monitor))([.=]|$)")
-RECIPE_HELP = (
-    "The model is chosen as for fit and test: --config, --ckpt_path, --model.*, --data.*, --trainer.*."
-)
 
 
-def main(args: Sequence[str]) -> None:
-    """Run the study that `args` names, print its table, and write its CSV files and figure."""
-    own, recipe = _separate([name.replace("_", "-") for name in args[:1]] + list(args[1:]) or ["--help"])
+def run(args: Sequence[str]) -> None:
+    """Parse a study's name and options, run it, and publish its report."""
+    own, recipe = _separate([name.replace("_", "-") for name in args[:1]] + list(args[1:]))
     parser = _parser()
     parsed = parser.parse_args(own)
     study, options = STUDIES[parsed.study], dict(vars(parser.instantiate(parsed)[parsed.study]))
@@ -58,20 +46,13 @@ def main(args: Sequence[str]) -> None:
 
 
 def _parser() -> Parser:
-    usage = "nodeflow studies {} [--KEY VALUE ...]"
-    parser = Parser(usage=usage.format("NAME"), description="Run one of the paper's comparisons.")
+    parser = Parser()
     subcommands = parser.add_subcommands(dest="study")
     for name, study in STUDIES.items():
-        summary = (study.__doc__ or "").partition("\n")[0]
-        takes_recipe = "recipe" in inspect.signature(study).parameters
-        subparser = Parser(
-            usage=usage.format(name), description=summary, epilog=RECIPE_HELP if takes_recipe else None
-        )
-        subparser.add_argument(
-            "--output", type=Path, default=Path(DEFAULT_ROOT, "studies", name), help="Folder for the results."
-        )
+        subparser = Parser()
+        subparser.add_argument("--output", type=Path, default=Path(DEFAULT_ROOT, "studies", name))
         subparser.add_function_arguments(study, as_group=False, skip={"recipe", "output"})
-        subcommands.add_subcommand(name, subparser, help=summary)
+        subcommands.add_subcommand(name, subparser)
     return parser
 
 

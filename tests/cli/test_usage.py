@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -32,11 +33,23 @@ def test_the_version_comes_with_torch_s(answer):
     )
 
 
-def test_help_does_not_wait_for_lightning():
-    command = [sys.executable, "-X", "importtime", "-m", "nodeflow", "predict", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "--output" in done.stdout
-    assert "nodeflow.cli" in done.stderr and "lightning" not in done.stderr
+@pytest.mark.parametrize(
+    ("command", "shown"),
+    [
+        ("-m nodeflow predict --help", "--output"),
+        ("train.py --help", "digits.yaml"),
+        ("-m nodeflow --version", "torch"),
+        ("-m nodeflow studies --help", "solver-robustness"),
+        ("-m nodeflow.studies gradient_error -h", "--solver.KEY"),
+        ("train.py studies solver-robustness --help", "'[euler, rk2, rk4]'"),
+    ],
+)
+def test_help_does_not_wait_for_torch(command, shown):
+    command = [sys.executable, "-X", "importtime", *command.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[2])
+    assert shown in " ".join(done.stdout.split())
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert "nodeflow" in imported and not imported & {"torch", "lightning", "numpy"}
 
 
 @pytest.mark.parametrize(
