@@ -1,7 +1,9 @@
 """From rows in any order to series: their ids, repeated times, and sorting."""
 
 import re
+import unicodedata
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,13 @@ from nodeflow.data.table.errors import cell_error, first_row
 from nodeflow.data.table.writer import FORMULA_START
 
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+_PAIRS_SHOWN = 5
+_MARK = r"[-\s_.,;:!?/\\'\"`()\u2010-\u201f]"
+_PUNCTUATION = re.compile(
+    rf"(?P<gap>(?<=\d){_MARK}+(?=\d))|(?P<meant>(?<![^\s=(_])[-.](?=\d)|(?<=\w)(?:-|'+)$)|{_MARK}"
+)
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
+_PLAIN_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "æ": "ae", "œ": "oe"})
 
 
 def parse_ids(column: pd.Series, path: Path) -> pd.Series:
@@ -22,11 +31,15 @@ def parse_ids(column: pd.Series, path: Path) -> pd.Series:
     plain = distinct.str.replace(f"^'(?={FORMULA_START})", "", regex=True)
     if plain.str.fullmatch(r"\d+(?:[.,]0)?").all():
         plain = plain.str.replace("[.,]0$", "", regex=True)
-    seen: dict[str, str] = {}
-    for name in plain:
-        if (twin := seen.setdefault(name.casefold(), name)) != name:
-            warnings.warn(f"{path}: the ids {twin!r} and {name!r} are read as two series.", stacklevel=4)
-            break
+    if twins := _find_twins(plain.unique()):
+        pairs = [f"{first!r} and {second!r}" for first, second in twins]
+        others = f" So are {'; '.join(pairs[1:_PAIRS_SHOWN])}." if pairs[1:] else ""
+        more = f" There are {len(pairs)} such pairs." if pairs[_PAIRS_SHOWN:] else ""
+        warnings.warn(
+            f"{path}: the ids {pairs[0]} are read as two series.{others}{more} "
+            "If they are one, spell them alike.",
+            stacklevel=4,
+        )
     if column.iloc[-1].casefold() in _SUMMARIES and (column == column.iloc[-1]).sum() == 1:
         warnings.warn(
             f"{path}: row {column.index[-1]} is read as a series called {column.iloc[-1]!r}. Remove it if it "
@@ -34,6 +47,29 @@ def parse_ids(column: pd.Series, path: Path) -> pd.Series:
             stacklevel=4,
         )
     return column.map(dict(zip(distinct, plain, strict=True)))
+
+
+def _find_twins(names: Iterable[str]) -> list[tuple[str, str]]:
+    """Pairs of ids that look like two spellings of one."""
+    seen: dict[str, str] = {}
+    twins = []
+    for name in names:
+        # An umlaut may be typed without its dots, or with an e.
+        spellings = dict.fromkeys([_essence(name), _essence(name.casefold().translate(_UMLAUTS))])
+        firsts = [seen.setdefault(spelling, name) for spelling in spellings]
+        twins += [(first, name) for first in firsts if first != name][:1]
+    return twins
+
+
+def _essence(name: str) -> str:
+    """An id without its case, accents, spacing, punctuation and leading zeros.
+
+    What may tell ids apart stays: a sign, a grade such as A+ or A-, a prime, and the gap in 1.1 or 1-1.
+    """
+    text = unicodedata.normalize("NFKD", name.casefold()).translate(_PLAIN_LETTERS)
+    text = re.sub("(?<=[a-z])[\u0300-\u036f]+", "", text)  # in other scripts, a mark makes another letter
+    text = re.sub(r"(?<![\d.,])0+(?=\d)|(?<=[^\W\d][.,])0+(?=\d)", "", text)
+    return _PUNCTUATION.sub(lambda match: match["meant"] or ("|" if match["gap"] else ""), text) or name
 
 
 def check_duplicates(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, cells: list[pd.Series]) -> None:

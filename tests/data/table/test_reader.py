@@ -178,6 +178,62 @@ def test_ids_that_differ_only_in_case_draw_a_warning(read):
         assert len(read(CLEAN + "B,5,1,1\n").series) == 3
 
 
+def with_ids(*ids):
+    return CLEAN + "".join(f'"{name}",5,1,1\n' for name in ids)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        *("Anna|Anna.", "Anna Lee|anna  lee", "Anna-Lee|Anna_Lee", "O'Neil|O\u2019Neil", "José|Jose"),
+        *("Müller|Mueller", "Muller|Müller", "Søren|Soren", "007|7", "P01|p1", "A-1|A1", "No. 1|No.01"),
+        *("1-2|1_2", "7|7.", "\uff21\uff11|A1"),
+    ],
+)
+def test_two_spellings_of_an_id_draw_a_warning_that_names_both(read, pair):
+    first, second = pair.split("|")
+    with pytest.warns(UserWarning, match=re.escape(f"{first!r} and {second!r} are read as two series")):
+        assert len(read(with_ids(first, second)).series) == 4
+
+
+def test_the_warning_names_further_pairs_and_counts_the_rest(read):
+    with pytest.warns(UserWarning, match="So are 'p1' and 'P1'; .* There are 7 such pairs"):
+        read(with_ids(*(f"{letter}{number}" for number in range(7) for letter in "pP")))
+
+
+@pytest.mark.filterwarnings("error")
+def test_ids_that_differ_in_meaning_draw_no_warning(read):
+    ids = [
+        "1.1",
+        "11",
+        "1.01",
+        "1.10",
+        "1",
+        "-1",
+        ".1",
+        "10",
+        "100",
+        "1-11",
+        "11-1",
+        "A+",
+        "A-",
+        "a'",
+        "T=5",
+        "T=-5",
+        "x_1",
+        "x_-1",
+        "Anna",
+        "Anne",
+        "か",
+        "が",
+        "и",
+        "й",
+        "?",
+        "!",
+    ]
+    assert len(read(with_ids(*ids)).series) == len(ids) + 2
+
+
 def test_value_columns_default_to_the_named_columns_of_numbers(read):
     assert read(",id,t,note,X,empty\n0,a,1,fine,2,\n", values=None).value_columns == ["X"]
     with pytest.raises(TableError, match="'2o' is not a number"):
