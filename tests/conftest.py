@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,17 @@ def stand_in(monkeypatch):
         pytest.skip("needs a torch newer than 2.9, and a machine without an accelerator")
     monkeypatch.setattr(stand_in_device, "current", stand_in_device.StandIn())
     return stand_in_device.current
+
+
+@pytest.fixture
+def own_folder(tmp_path, monkeypatch):
+    """An empty working directory for a user's modules, which are forgotten afterwards."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # a test may rewrite a module within a second
+    yield tmp_path
+    for path in tmp_path.iterdir():
+        if path.suffix == ".py":
+            sys.modules.pop(path.stem, None)
 
 
 def pytest_runtest_setup(item):

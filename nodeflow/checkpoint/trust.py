@@ -92,6 +92,7 @@ def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
     # The parser stores the shortest path to an object, which the user may have spelt out in full.
     for spelling in vouched:
         if spelling.startswith(f"{module_name}.") and spelling.endswith(f".{name}"):
+            _import_if_present(spelling.rpartition(".")[0])
             with contextlib.suppress(ImportError, AttributeError, ValueError):
                 if (found := resolve_name(spelling)) is resolve_name(path):
                     return found
@@ -107,6 +108,16 @@ def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
         "on the command line, also give the --config or flag that names it; in Python, import it first, "
         "or pass the argument that holds it to load_from_checkpoint."
     )
+
+
+def _import_if_present(module_name: str) -> None:
+    """An error inside the user's module must show, and not pass for a lack of trust."""
+    if all(part.isidentifier() for part in module_name.split(".")):
+        try:
+            importlib.import_module(module_name)
+        except ModuleNotFoundError as error:
+            if not f"{module_name}.".startswith(f"{error.name}."):
+                raise
 
 
 def _is_own(module_name: str) -> bool:

@@ -12,6 +12,7 @@ from nodeflow.checkpoint import CheckpointError, read_checkpoint
 from nodeflow.checkpoint.file import SECTION
 from nodeflow.checkpoint.trust import check_settings
 from nodeflow.cli import runs
+from nodeflow.cli.config_text import Entry
 from nodeflow.cli.configs import Config
 
 # The Trainer's settings that decide what is computed, and not where or how visibly.
@@ -79,6 +80,17 @@ class Command:
             elif flag := re.fullmatch(rf"--{key}(?:\.class_path)?=(.+)", item.replace(".init_args", "")):
                 found = flag[1]
         return found
+
+    def entry_at_fault(self, keys: Sequence[str], report: str) -> Entry | None:
+        """The line of a config that the parser's `report` on a key is about, unless a flag is to blame."""
+        entries = [entry for config in reversed(self.configs) for entry in config.entries]
+        if stray := next((e for e in entries if e.beside_class_path and e.keys[:1] == tuple(keys[:1])), None):
+            return stray
+        found = [entry for entry in entries if entry.keys == tuple(keys)]
+        quoted = [e for e in found if e.text and re.search(rf"value: {re.escape(e.text)}\.?(\s|$)", report)]
+        flags = (item.replace(".init_args", "") for item in self._items if isinstance(item, str))
+        flagged = any(re.match(rf"--{re.escape('.'.join(keys))}[=+.]", flag) for flag in flags)
+        return next(iter(quoted or ([] if flagged else found)), None)
 
     def _no_recipe(self) -> str:
         given = " and ".join(config.path.name for config in self.configs if config.path)

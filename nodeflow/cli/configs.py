@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from nodeflow.cli.config_text import Entry, read_settings
 from nodeflow.cli.spelling import did_you_mean
 
 _PACKAGE = Path(__file__).parents[1]
@@ -24,17 +25,18 @@ class Config:
     """One ``--config``: a file, or settings written inline."""
 
     settings: dict[str, Any]
+    entries: Sequence[Entry] = field(default=(), repr=False)
     path: Path | None = None
 
     @classmethod
     def find(cls, name: str) -> "Config":
         """Read ``name`` from the working directory, or else from the shipped configs."""
         if name.lstrip().startswith("{"):
-            return cls(_parse(name, name))
+            return cls(*read_settings(name, name))
         given = Path(name).expanduser()
         for path in (given, Path(f"{given}.yaml"), SHIPPED / given, SHIPPED / f"{given}.yaml"):
             if path.is_file():
-                return cls(_parse(path.read_bytes(), str(path)), path)
+                return cls(*read_settings(path.read_bytes(), str(path)), path)
         known = [*(path.name for path in Path.cwd().glob("*.yaml")), *shipped_names()]
         raise FileNotFoundError(
             f"There is no config {name}, in {Path.cwd()} or among the shipped ones, which nodeflow --help "
@@ -48,12 +50,12 @@ class Config:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(self._text().encode()).hexdigest()
+        return hashlib.sha256(_one_line(self.settings).encode()).hexdigest()
 
     @property
     def argument(self) -> str:
         """The option that gives this config to the parser."""
-        return f"--config={self._text()}"
+        return f"--config={_one_line(_without_empty(self.settings, ('model', 'trainer', 'monitor')))}"
 
     def get(self, section: str, key: str) -> Any:
         inner = self.settings.get(section)
@@ -68,15 +70,16 @@ class Config:
         value = value.get("class_path") if isinstance(value, dict) else value
         return value if isinstance(value, str) else None
 
-    def _text(self) -> str:
-        return yaml.safe_dump(self.settings, default_flow_style=True, sort_keys=False, width=float("inf"))
+
+def _without_empty(value: Any, sections: Sequence[str] = ("init_args",)) -> Any:
+    """A section whose lines are all commented out changes nothing. The parser would take it for null."""
+    if isinstance(value, list):
+        return [_without_empty(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    kept = {key: _without_empty(inner) for key, inner in value.items()}
+    return {key: inner for key, inner in kept.items() if inner is not None or key not in sections}
 
 
-def _parse(text: str | bytes, name: str) -> dict[str, Any]:
-    try:
-        settings = yaml.safe_load(text)
-    except yaml.YAMLError as error:
-        raise ValueError(f"{name} is not valid YAML: {error}") from error
-    if not isinstance(settings, dict):
-        raise ValueError(f"{name} must hold settings under keys such as model:, data: and trainer:.")
-    return settings
+def _one_line(settings: dict[str, Any]) -> str:
+    return yaml.safe_dump(settings, default_flow_style=True, sort_keys=False, width=float("inf"))

@@ -4,25 +4,35 @@ import linecache
 import os
 import signal
 import sys
+import sysconfig
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType, TracebackType
 
 # They check settings that nodeflow only passes on.
 _CHECKING_PACKAGES = ("lightning.", "torch.optim.")
+_LIBRARIES = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
 
 
-@contextmanager
-def exiting_with_a_message() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    except Exception as error:
-        explanation = find_explanation(error)
-        if explanation is None or os.environ.get("NODEFLOW_TRACEBACK"):
-            raise
-        sys.exit(f"error: {explanation}")
+class exiting_with_a_message:
+    """A context for a command. A class, since `contextmanager` would restore a trimmed traceback."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            sys.exit(128 + signal.SIGINT)
+        if not isinstance(error, Exception) or os.environ.get("NODEFLOW_TRACEBACK"):
+            return
+        explanation, own = find_explanation(error), _find_own_error(error)
+        if explanation is not None:
+            sys.exit(f"error: {explanation}{_describe(own, explanation) if own else ''}")
+        if own is not None:  # the parser's wrappers and the libraries' frames would bury the user's lines
+            own.__traceback__ = _from_own_code(own.__traceback__)
+            if own is error:
+                raise own
+            raise own from own.__cause__
 
 
 def find_explanation(error: BaseException | None) -> BaseException | None:
@@ -44,3 +54,31 @@ def _is_deliberate(error: BaseException) -> bool:
 
         return isinstance(error, ValueError | MisconfigurationException)
     return module.startswith("nodeflow.")
+
+
+def _find_own_error(error: BaseException | None) -> BaseException | None:
+    """``error``, or its first cause, that arose in the user's code or passed through it."""
+    while not (error is None or isinstance(error, SyntaxError) or _from_own_code(error.__traceback__)):
+        error = error.__cause__
+    return error
+
+
+def _from_own_code(trace: TracebackType | None) -> TracebackType | None:
+    while trace is not None and not _is_own(trace.tb_frame):
+        trace = trace.tb_next
+    return trace
+
+
+def _is_own(frame: FrameType) -> bool:
+    file = Path(frame.f_code.co_filename)
+    installed = {"site-packages", "dist-packages"} & set(file.parts)
+    return file.is_file() and not installed and not any(map(file.is_relative_to, _LIBRARIES))
+
+
+def _describe(own: BaseException, explanation: BaseException) -> str:
+    """The last line of the user's that led to a message of ours, and their error if that was another."""
+    places = [(frame, line) for frame, line in traceback.walk_tb(own.__traceback__) if _is_own(frame)]
+    lines = traceback.StackSummary.extract(iter(places[-1:])).format()
+    if own is not explanation and str(own) not in str(explanation):
+        lines += traceback.format_exception_only(own)
+    return "\n" + "".join(lines).rstrip()

@@ -1,37 +1,39 @@
 """The LightningCLI, with what every recipe gets: a run folder, TensorBoard, checkpoints and the monitor."""
 
 import contextlib
-import inspect
 import os
 import shlex
 import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar
+from lightning.pytorch.callbacks import LearningRateMonitor, ModelSummary, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from nodeflow.callbacks import ExactResume, ShardEvaluation, SolverMonitor
 from nodeflow.callbacks.best_and_last import LAST, BestAndLast
+from nodeflow.callbacks.hparams import LogSettings
 from nodeflow.callbacks.predictions import PredictionWriter
 from nodeflow.callbacks.progress import ProgressLines, TerminalBar
+from nodeflow.callbacks.summary import ModelSize
 from nodeflow.checkpoint import CheckpointFiles
 from nodeflow.checkpoint.settings import precision_name
 from nodeflow.cli import runs
-from nodeflow.cli.class_changes import discarding_old_arguments
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
+from nodeflow.cli.configs import Config
 from nodeflow.cli.hardware import choose_hardware
 from nodeflow.cli.notices import drop_idle_notices
 from nodeflow.cli.parser import Parser
+from nodeflow.cli.parser_internals import parse_unchecked
+from nodeflow.cli.sizes import fill_required, missing_arguments, size_network
 from nodeflow.tasks import Task
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
@@ -64,6 +66,15 @@ class NodeflowCLI(LightningCLI):
             load_from_checkpoint_support=False,
         )
 
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = cast(Parser, super().init_parser(**kwargs))
+        parser.find_entry = self.command.entry_at_fault
+        return parser
+
+    @property
+    def _command_parser(self) -> Parser:
+        return cast(Parser, self._parser(self.subcommand))
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_class_arguments(SolverMonitor, "monitor")
 
@@ -82,9 +93,41 @@ class NodeflowCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         for section in ("trainer", "monitor"):
             if f"--{section}.help" in args:
-                self._parser(self.subcommand).print_section_help(section)  # type: ignore[attr-defined]
-        with discarding_old_arguments():
-            self.config = parser.parse_args(args)
+                self._command_parser.print_section_help(section)
+        settings = [arg for arg in args if not arg.startswith("--print_config")]
+        self.config = parse_unchecked(parser, settings)
+        config = self.config[self.subcommand].clone()
+        model = config.pop("model", None)  # checked once the data has filled it in
+        if settings != args:
+            parse_unchecked(parser, [*args, *self._required_sizes(model, config)])  # prints and exits
+        if model is None:
+            parser.error("model is empty. Give a recipe, such as --config digits.yaml.")
+        self._command_parser.check(config)
+
+    def _required_sizes(self, model: Any, config: Namespace) -> list[str]:
+        """What the model requires from the data, as arguments. The data is read only if there is any."""
+        if not missing_arguments(model) or missing_arguments(config.get("data")):
+            return []
+        fill_required(model, getattr(self._make_data(config), "network_args", {}))
+        text = self._command_parser.dump(Namespace(model=model), skip_unset=False, skip_validation=True)
+        return [Config(yaml.safe_load(text)).argument]
+
+    def _make_data(self, config: Namespace) -> Any:
+        return (
+            self._command_parser.instantiate(Namespace(data=config.data)).data if config.get("data") else None
+        )
+
+    def _complete_model(self, model: Namespace) -> None:
+        from_data = getattr(self.datamodule, "network_args", {})
+        if self.command.checkpoint is None:
+            size_network(model.get("init_args.network"), from_data)
+        fill_required(model, from_data)
+        offered = ", ".join(from_data) or "nothing"
+        advice = f"The data fills in {offered}, through its attribute network_args."
+        self._command_parser.check(Namespace(model=model), advice)
+        for key, parameter in missing_arguments(model).items():
+            if parameter.annotation is parameter.empty:  # the parser takes these for optional
+                rank_zero_warn(f"model.{key.replace('init_args.', '')} is not set, and so is None. {advice}")
 
     def _parse_ckpt_path(self) -> None:
         """Lightning lets the checkpoint win over the command line here; Command has ranked them already."""
@@ -94,10 +137,9 @@ class NodeflowCLI(LightningCLI):
 
     def instantiate_classes(self) -> None:
         _settle_auto(self.config[self.subcommand].get("model.init_args.solver"))
-        parser, config = self._parser(self.subcommand), self.config[self.subcommand].clone()
-        self.datamodule = parser.instantiate(Namespace(data=config.data)).data if config.get("data") else None
-        if self.command.checkpoint is None:
-            _size_network(config.model.init_args.get("network"), getattr(self.datamodule, "network_args", {}))
+        parser, config = self._command_parser, self.config[self.subcommand].clone()
+        self.datamodule = self._make_data(config)
+        self._complete_model(config.model)
         stored = yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
         config.pop("data", None)
         self.config_init = Namespace({self.subcommand: parser.instantiate(config)})
@@ -136,6 +178,8 @@ class NodeflowCLI(LightningCLI):
         standard = self._standard_callbacks(options)
         missing = [new for kind, new in standard.items() if not any(isinstance(c, kind) for c in own)]
         options["callbacks"] = missing + own
+        if any(isinstance(callback, ModelSize | ModelSummary) for callback in options["callbacks"]):
+            options["enable_model_summary"] = False  # only stops Lightning from adding its own
         return Trainer(**options | choose_hardware(options, self.model))
 
     def _standard_callbacks(self, options: dict[str, Any]) -> dict[type, Callback]:
@@ -152,6 +196,12 @@ class NodeflowCLI(LightningCLI):
             callbacks[ProgressBar] = TerminalBar() if sys.stdout.isatty() else ProgressLines()
         if self.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
+            callbacks[LogSettings] = LogSettings(
+                {k: v for k, v in self.model.run_config.items() if k != "recipes"}
+            )
+        # With an example input, Lightning's summary has FLOPs and shapes to show.
+        if options["enable_model_summary"] is not False and self.model.example_input_array is None:
+            callbacks[ModelSummary] = ModelSize()
         if self.subcommand == "predict":
             callbacks[PredictionWriter] = PredictionWriter(self._predictions_path())
         return callbacks
@@ -191,17 +241,6 @@ def _settle_auto(solver: Any) -> None:
     if solver.get("step_size") or (solver.get("gradient") == "adjoint" and not solver.get("adjoint_method")):
         rank_zero_info("The method is dopri5, since auto has neither fixed steps nor an adjoint.")
         solver["method"] = "dopri5"
-
-
-def _size_network(network: Any, from_data: dict[str, Any]) -> None:
-    """Give the network the sizes that the data dictates, if it takes them and the user set no other."""
-    if not from_data or not isinstance(network, Namespace):
-        return
-    parameters = inspect.signature(resolve_name(network.class_path)).parameters
-    for name, value in from_data.items():
-        key = f"init_args.{name}"
-        if key in network and (name not in parameters or network[key] == parameters[name].default):
-            network[key] = value
 
 
 def _tensorboard(run: Path) -> TensorBoardLogger:

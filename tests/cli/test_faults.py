@@ -12,20 +12,6 @@ class Buggy(Net):
         raise ValueError("the user's own bug")
 
 
-@pytest.fixture
-def fail(tmp_path, monkeypatch, capsys):
-    """Run a command that must fail, in an empty folder, and return its message."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*args):
-        with pytest.raises(SystemExit) as stop:
-            cli.main(args)
-        assert stop.value.code not in (0, None)
-        return stop.value.code if isinstance(stop.value.code, str) else capsys.readouterr().err
-
-    return run
-
-
 @pytest.mark.parametrize(
     ("wrong", "named"),
     [

@@ -144,6 +144,14 @@ def test_training_again_never_overwrites_a_run(root):
     assert elsewhere.run_dir == root / "other/tiny/version_0"
 
 
+@pytest.mark.parametrize("own", [[], ["--trainer.callbacks+=ModelSummary"]])
+def test_a_fit_starts_with_the_model_s_size_or_the_user_s_own_summary(tmp_path, caplog, capsys, own):
+    run_tiny(tmp_path, "fit", "--trainer.enable_model_summary=true", "--trainer.fast_dev_run=1", *own)
+    shown = (caplog.text + capsys.readouterr().out).lower()
+    assert ("trainable parameters of net: 67" in shown, "flops" in shown) == (not own, bool(own))
+    assert "already configured" not in shown
+
+
 def test_a_task_may_be_named_by_flags_alone(tmp_path):
     run = build(tmp_path, "fit", "--model", "Classifier", "--model.network", "tests.tiny.Net")
     assert type(run.model.network).__name__ == "Net"

@@ -1,23 +1,16 @@
 """From a file's bytes to its text."""
 
-import codecs
 import re
 import unicodedata
 import warnings
 from pathlib import Path
 
 from nodeflow.data.table.errors import TableError
+from nodeflow.text_encoding import decode_legacy, wide_encoding
 
 MAX_BYTES = 100_000_000
 ENCODING_ADVICE = "Save it as UTF-8, or name its encoding, as in --data.format.encoding cp1251."
 
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _BINARY_SIGNATURES = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -26,7 +19,6 @@ _BINARY_SIGNATURES = {
     b"\x89HDF": "an HDF5 file",
     b"\x93NUMPY": "a NumPy array",
 }
-_ESCAPED_BYTES_AS_CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # Other scripts, read as cp1252, give runs of accented letters or symbols that names do not contain.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž°µ²³€\u2013\u2019\xa0]")
 
@@ -63,26 +55,13 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     for signature, kind in _BINARY_SIGNATURES.items():
         if data.startswith(signature):
             raise TableError(f"this is {kind}, not text. Save the table as CSV.")
-    encoding = encoding or _wide_encoding(data)
+    encoding = encoding or wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8"), False
     except LookupError:
         raise TableError(f"{encoding!r} is not a known encoding. {ENCODING_ADVICE}") from None
     except UnicodeDecodeError as error:
         if encoding is None:
-            # Byte by byte, so that a UTF-8 file with a few legacy letters keeps its other ones.
-            return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_BYTES_AS_CP1252), True
+            return decode_legacy(data), True
         row = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise TableError(f"row {row} is not valid {encoding}. {ENCODING_ADVICE}") from None
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte that goes with each digit.
-    head = data[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
