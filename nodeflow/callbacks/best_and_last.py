@@ -58,6 +58,8 @@ class BestAndLast(Checkpoint):
         if math.isfinite(score) and (best is None or sign * score <= sign * best):
             self.best_model_score, self.best_model_path = score, str(self.dirpath / BEST)
             trainer.save_checkpoint(self.best_model_path, weights_only=False)
+            for logger in trainer.loggers:  # TensorBoard's HParams tab shows each scalar's last value
+                logger.log_metrics({f"best/{self.monitor}": score}, trainer.global_step)
 
     def state_dict(self) -> dict[str, Any]:
         return {"monitor": self.monitor, "best_model_score": self.best_model_score}
