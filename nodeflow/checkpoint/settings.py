@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import sys
+import traceback
 from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import PurePath
@@ -61,7 +62,17 @@ def rebuild(base: type[T], config: Mapping[str, Any], overrides: Mapping[str, An
         arguments = parser.instantiate(parser.parse_object(stored))
     except ArgumentError as error:
         raise CheckpointError(f"The checkpoint's settings do not build a {cls.__name__}: {error}") from error
+    except ValueError as error:
+        own = _unwrap(error)
+        raise own from own.__cause__
     return cls(**vars(arguments), **overrides)
+
+
+def _unwrap(error: BaseException) -> BaseException:
+    """A constructor's own error, which the parser reports as a problem with its class_path."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    wraps = frame.f_globals.get("__name__", "").startswith("jsonargparse.")
+    return _unwrap(error.__cause__) if wraps and error.__cause__ else error
 
 
 def check_resumed_optimizer(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:

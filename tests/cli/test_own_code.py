@@ -1,11 +1,13 @@
 """A fault in the user's own module shows their file, line and message."""
 
+import importlib
 import sys
 import traceback
 
 import pytest
 
 from nodeflow import cli
+from nodeflow.tasks import Classifier
 from tests.tiny import RECIPE, run_tiny
 
 CLASS = "from {0} import {1}\nclass Mine({1}):\n    def __init__(self) -> None:\n        {2}\n"
@@ -54,9 +56,14 @@ def test_a_message_of_nodeflow_s_names_the_line_that_drew_it(own_folder, fail):
     assert "Unknown method 'rk5'" in message and 'mine.py", line 2' in message
 
 
-def test_a_module_that_broke_after_training_is_not_taken_for_an_untrusted_one(own_folder):
+def test_a_module_that_broke_after_training_shows_when_the_checkpoint_is_loaded(own_folder):
     (own_folder / "mine.py").write_text(CLASS.format(*NETWORK, "super().__init__(3)"))
-    run_tiny("runs", "fit", "--model.network=mine.Mine")
+    run = run_tiny("runs", "fit", "--model.network=mine.Mine")
+    (own_folder / "mine.py").write_text(CLASS.format(*NETWORK, "self.nothing"))
+    importlib.reload(sys.modules["mine"])
+    with pytest.raises(AttributeError, match="nothing") as caught:
+        Classifier.load_from_checkpoint(run.run_dir / "checkpoints/last.ckpt")
+    assert 'mine.py", line 4' in "".join(traceback.format_tb(caught.tb))
     (own_folder / "mine.py").write_text("import nowhere")
     del sys.modules["mine"]
     assert 'mine.py", line 1' in last_words("test", "-c", RECIPE, "--model.network=mine.Mine")
