@@ -4,6 +4,7 @@ from nodeflow.data.images.cifar import CIFAR10, CIFAR100
 from nodeflow.data.images.digits import Digits
 from nodeflow.data.images.folder import ImageFolder
 from nodeflow.data.images.mnist import MNIST, FashionMNIST
+from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.series.from_table import SeriesTable
 from nodeflow.data.series.hopper import Hopper
 from nodeflow.data.trajectories.base import Trajectory, TrajectoryData
@@ -18,6 +19,7 @@ __all__ = [
     "FashionMNIST",
     "Hopper",
     "ImageFolder",
+    "Preprocessing",
     "SeriesTable",
     "ThreeBody",
     "Trajectory",

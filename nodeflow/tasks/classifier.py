@@ -1,22 +1,35 @@
 """Classification with any network that maps a batch of inputs to logits."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
+from nodeflow.checkpoint.file import SECTION
+from nodeflow.data.images import ImageData
+from nodeflow.data.images.first_release import recover_preprocessing
+from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.table import write_csv
-from nodeflow.tasks.base import Task
+from nodeflow.tasks.base import Task, evaluating
 
 
 class Classifier(Task):
-    """Cross-entropy training on batches of ``(inputs, labels)``."""
+    """Cross-entropy training on batches of ``(inputs, labels)``.
+
+    Attributes:
+        classes: The names of the outputs.
+        preprocessing: What `classify` does to images. Like `classes`, it comes from the DataModule's
+            attribute of that name, or is set by hand, and is stored in checkpoints.
+    """
 
     monitor = "val/acc"
     monitor_mode = "max"
+    preprocessing: Preprocessing | None = None
 
     def __init__(self, network: nn.Module, *, label_smoothing: float = 0.0, **kwargs: Any) -> None:
         """Make a classifier of a network.
@@ -33,6 +46,39 @@ class Classifier(Task):
         # A mean of hits, unlike MulticlassAccuracy, needs no class count, and so takes any network.
         stages = ("train", "val", "test")
         self._accuracy = nn.ModuleDict({f"{stage}_acc": MeanMetric("disable") for stage in stages})
+
+    def classify(self, images: Tensor) -> Tensor:
+        """Each class's probability, in the order of `classes`, computed in eval mode and without gradients.
+
+        Args:
+            images: N x C x H x W with values in [0, 1], or uint8. They are cropped, scaled, made grey or
+                colour, and normalised as in training. One image C x H x W gives one vector.
+        """
+        if not isinstance(images, Tensor | np.ndarray):
+            raise TypeError(
+                f"classify takes a tensor N x C x H x W, not a {type(images).__name__}. "
+                "torchvision.io.decode_image(path) reads a file as one."
+            )
+        images = images if isinstance(images, Tensor) else torch.from_numpy(images.copy())
+        if images.ndim == 3:
+            return self.classify(images[None])[0]
+        inputs = self.require_preprocessing()(images)
+        # Lightning's own device and dtype miss a move of the network alone.
+        weight = next((p for p in self.parameters() if p.is_floating_point()), inputs)
+        with evaluating(self):
+            return self.predict_step(inputs.to(weight), 0).to(images.device)
+
+    def require_preprocessing(self) -> Preprocessing:
+        """`preprocessing`, or an error that says how to set it."""
+        if self.preprocessing is None:
+            raise ValueError(
+                "This classifier does not know how its training images were scaled and normalised: its data "
+                "did not say, or it is from a release that did not store it. In Python, set "
+                "model.preprocessing = data.preprocessing for one of nodeflow's DataModules, or else "
+                "nodeflow.data.Preprocessing(size, channels, mean, std). A DataModule of your own can have "
+                "such an attribute, which checkpoints then keep."
+            )
+        return self.preprocessing
 
     def _step(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
         inputs, labels = batch
@@ -74,17 +120,50 @@ class Classifier(Task):
         }
         write_csv(path, pd.DataFrame(columns))
 
+    @property
+    def _datamodule(self) -> Any:
+        return getattr(self._trainer, "datamodule", None)
+
     def _from_data(self, name: str) -> list[str] | None:
-        values = getattr(getattr(self.trainer, "datamodule", None), name, None)
+        values = getattr(self._datamodule, name, None)
         return None if values is None else [str(value) for value in values]
 
+    def _instruct_data(self) -> None:
+        """Training follows the data's preprocessing, and everything after it the model's."""
+        if self.preprocessing and isinstance(self._datamodule, ImageData) and self.trainer.state.fn != "fit":
+            self._datamodule.follow(self.preprocessing)
+
     def setup(self, stage: str) -> None:
+        self._instruct_data()
+        if stage != "predict":  # which may have a checkpoint's classes still to come, and no training data
+            self.classes = self.classes or self._from_data("classes")
+
+    def on_predict_start(self) -> None:
         self.classes = self.classes or self._from_data("classes")
+
+    def on_train_start(self) -> None:
+        if isinstance(offered := getattr(self._datamodule, "preprocessing", None), Preprocessing):
+            self.preprocessing = offered
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["classes"] = self.classes
+        checkpoint["preprocessing"] = asdict(self.preprocessing) if self.preprocessing else None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.classes = checkpoint["classes"]
+        self.preprocessing = stored_preprocessing(checkpoint) or self.preprocessing
+        self._instruct_data()
+
+
+def stored_preprocessing(checkpoint: dict[str, Any]) -> Preprocessing | None:
+    """The preprocessing of a classifier's checkpoint, if that is known."""
+    if "preprocessing" not in checkpoint:
+        return recover_preprocessing(checkpoint, checkpoint[SECTION]["config"].get("data"))
+    # A subclass may have replaced on_train_start, which leaves the DataModule's own record.
+    records = [
+        checkpoint,
+        *(state for state in checkpoint.values() if isinstance(state, dict) and "held_out" in state),
+    ]
+    return next((Preprocessing(**r["preprocessing"]) for r in records if r.get("preprocessing")), None)

@@ -1,7 +1,12 @@
+import copy
+from functools import partial
+
 import pytest
 import torch
+from sklearn.datasets import load_digits
 from torch import nn
 
+from nodeflow.data import Digits, Preprocessing
 from nodeflow.tasks import Classifier
 from tests.tiny import Blobs, own_trainer
 
@@ -38,3 +43,70 @@ def test_an_output_that_no_class_has_is_written_as_its_number(tmp_path):
 def test_negative_label_smoothing_is_refused():
     with pytest.raises(ValueError, match="label_smoothing"):
         Classifier(nn.Identity(), label_smoothing=-0.1)
+
+
+def digit_network():
+    return nn.Sequential(nn.Flatten(), nn.Dropout(0.1), nn.BatchNorm1d(64), nn.Linear(64, 10))
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """A classifier of digits from a Trainer of the user's, loaded again, and its test accuracy."""
+    path = tmp_path_factory.mktemp("digits") / "model.ckpt"
+    torch.manual_seed(0)
+    task = Classifier(digit_network(), optimizer=partial(torch.optim.Adam, lr=0.03))
+    trainer = own_trainer(path.parent, max_epochs=3)
+    trainer.fit(task, Digits())
+    trainer.save_checkpoint(path, weights_only=True)
+    (metrics,) = trainer.test(task, Digits(), verbose=False)
+    return Classifier.load_from_checkpoint(path, network=digit_network()), metrics["test/acc"]
+
+
+@pytest.fixture(scope="module")
+def digits():
+    """The test images in [0, 1] and their labels, straight from scikit-learn."""
+    data, source = Digits(), load_digits()
+    data.setup("predict")
+    chosen = list(map(int, data.predict_names))
+    return (torch.tensor(source.images[chosen, None]) * 255 / 16).round() / 255, torch.tensor(
+        source.target[chosen]
+    )
+
+
+def test_a_loaded_classifier_has_its_test_accuracy_also_in_training_mode(trained, digits):
+    (model, accuracy), (images, labels) = trained, digits
+    probabilities = model.train().classify(images)
+    assert (probabilities.argmax(1) == labels).float().mean() == pytest.approx(accuracy) and accuracy > 0.85
+    assert model.training and not probabilities.requires_grad and model.classes == list("0123456789")
+    torch.testing.assert_close(probabilities, model.eval()((images.float() - 0.305) / 0.376).softmax(1))
+
+
+def test_the_same_images_in_another_form_get_the_same_answer(trained, digits):
+    model, images = trained[0], digits[0][:5]
+    expected = model.classify(images)
+    for other in ((images * 255).round().byte(), images.numpy(), images.half(), images.expand(-1, 3, -1, -1)):
+        torch.testing.assert_close(model.classify(other), expected, atol=2e-3, rtol=0)
+    torch.testing.assert_close(model.classify(images[0]), expected[0])
+    torch.testing.assert_close(copy.deepcopy(model).double().classify(images.float()), expected)
+    with pytest.raises(TypeError, match="decode_image"):
+        model.classify("photo.png")
+
+
+def test_images_go_to_the_model_s_device_and_the_answer_comes_back(trained, digits, stand_in):
+    model, images = trained[0], digits[0][:5]
+    moved = copy.deepcopy(model).to(stand_in.device)
+    torch.testing.assert_close(moved.classify(images), model.classify(images))
+
+
+def test_a_datamodule_of_the_user_s_may_state_its_preprocessing(tmp_path):
+    task, data = Classifier(nn.Sequential(nn.Flatten(), nn.Linear(2, 3))), Blobs()
+    own_trainer(tmp_path).fit(task, data)
+    with pytest.raises(ValueError, match=r"Preprocessing\(size, channels, mean, std\)"):
+        task.classify(torch.ones(1, 1, 1, 2))
+    data.preprocessing = Preprocessing((1, 2), 1, mean=0.5, std=0.1)
+    (trainer := own_trainer(tmp_path)).fit(task, data)
+    trainer.save_checkpoint(tmp_path / "own.ckpt")
+    loaded = Classifier.load_from_checkpoint(tmp_path / "own.ckpt", network=task.network)
+    torch.testing.assert_close(
+        loaded.classify(torch.ones(1, 1, 1, 2)), task(torch.full((1, 2), 5.0)).softmax(1)
+    )

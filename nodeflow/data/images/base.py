@@ -1,18 +1,24 @@
 """What the image DataModules share: splits, loaders and checkpoint state."""
 
+import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nodeflow.data.images.batches import EpochSampler, ImageBatcher
-from nodeflow.data.images.decoding import ImageFiles, find_images
+from nodeflow.data.images.decoding import ImageFiles, check_fits_in_memory, find_images, measure_pixel_range
+from nodeflow.data.images.depth import PixelRange
+from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.images.splits import Samples
 
 Split = Literal["train", "val", "test"]
@@ -27,6 +33,9 @@ class ImageData(LightningDataModule, ABC):
     std: tuple[float, ...]
     crop_padding = 0
     flip = False
+    pixel_range: PixelRange | None = None
+    _range_is_settled = False
+    _range_is_given = False
 
     def __init__(
         self,
@@ -38,6 +47,7 @@ class ImageData(LightningDataModule, ABC):
         crop_padding: int | None = None,
         flip: bool | None = None,
         predict_root: str | Path | None = None,
+        pixel_range: tuple[float, float] | None = None,
     ) -> None:
         """Set how the images are split and batched.
 
@@ -48,7 +58,9 @@ class ImageData(LightningDataModule, ABC):
             split_seed: Seed of the splits, which stay the same when the run's seed changes.
             crop_padding: Shift each training image by up to this many pixels. Null: the data's default.
             flip: Mirror half of the training images. Null: the data's default.
-            predict_root: Folder of unlabelled images for `predict`. Null: the test split.
+            predict_root: An image, or a folder of images, for `predict`. Null: the test split.
+            pixel_range: The values of black and white in files of more than 8 bits, such as [0, 4095].
+                Null: the checkpoint's, or else what suits the training images.
         """
         super().__init__()
         if batch_size < 1:
@@ -61,6 +73,12 @@ class ImageData(LightningDataModule, ABC):
             raise ValueError(
                 f"crop_padding must be from 0 to {self.image_size - 1} pixels, got {crop_padding}."
             )
+        if pixel_range is not None:
+            if len(pixel_range) != 2 or not -math.inf < pixel_range[0] < pixel_range[1] < math.inf:
+                raise ValueError(
+                    f"pixel_range is black and then white, such as [0, 4095]; got {pixel_range}."
+                )
+            self.pixel_range, self._range_is_settled, self._range_is_given = pixel_range, True, True
         self.batch_size = batch_size
         self.val_fraction = val_fraction
         self.train_size = train_size
@@ -69,6 +87,7 @@ class ImageData(LightningDataModule, ABC):
         self.flip = self.flip if flip is None else flip
         self.predict_root = None if predict_root is None else Path(predict_root).expanduser()
         self.predict_names: list[str] = []
+        self._selected: dict[str, Samples] = {}
         self._loaded: dict[str, tuple[Tensor, Tensor]] = {}
         # Fingerprints of the held-out splits, as they are now and as they were in training.
         self._drawn: dict[str, str] = {}
@@ -90,6 +109,22 @@ class ImageData(LightningDataModule, ABC):
         return {"num_classes": self.num_classes, "in_channels": self.in_channels}
 
     @property
+    def preprocessing(self) -> Preprocessing:
+        """What the loaders do to an image. Its `pixel_range` is known once the training images are read."""
+        return Preprocessing(self.image_size, self.in_channels, self.mean, self.std, self.pixel_range)
+
+    def follow(self, trained: Preprocessing) -> None:
+        """Scale the pixels as they were scaled for a trained model."""
+        if trained.channels == self.in_channels:
+            self.mean, self.std = trained.mean, trained.std
+        self._settle_range(trained.pixel_range)
+
+    @property
+    def _needs_no_data_set(self) -> bool:
+        """Predicting new images must work on a machine that has nothing else."""
+        return bool(self.predict_root) and self.trainer is not None and self.trainer.state.fn == "predict"
+
+    @property
     def _held_out(self) -> dict[Split, float]:
         """The splits that the data set lacks, with their shares of the training images, in order."""
         return {"val": self.val_fraction}
@@ -99,7 +134,7 @@ class ImageData(LightningDataModule, ABC):
         """A split that the data set has; "train" includes the images that will be held out."""
 
     def setup(self, stage: str) -> None:
-        """Load the splits that `stage` needs, once."""
+        """Choose the images that `stage` needs. They are decoded later, when a checkpoint has had its say."""
         if stage == "predict" and self.predict_root:
             needed = {"predict": self._unlabelled(self.predict_root)}
         elif stage in ("test", "predict"):
@@ -111,11 +146,13 @@ class ImageData(LightningDataModule, ABC):
                 needed["train"] = self._training_subset(splits["train"])
         if "predict" in needed:
             self.predict_names = needed["predict"].names()
-        self._loaded |= {name: samples.load() for name, samples in needed.items() if name not in self._loaded}
+        for samples in needed.values():
+            check_fits_in_memory((len(samples), self.image_size, self.image_size, self.in_channels))
+        self._selected |= needed
 
     def train_dataloader(self) -> DataLoader:
         """Shuffled and augmented anew by `loader.sampler.set_epoch`, which Lightning calls."""
-        batcher = ImageBatcher(*self._loaded["train"], self.mean, self.std, self.crop_padding, self.flip)
+        batcher = ImageBatcher(*self._load("train"), self.mean, self.std, self.crop_padding, self.flip)
         shard = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         sampler = EpochSampler(batcher, int(os.environ.get("PL_GLOBAL_SEED", 0)), *shard)
         # A last batch of a few images would spoil BatchNorm's statistics.
@@ -131,17 +168,52 @@ class ImageData(LightningDataModule, ABC):
         """The images named by `predict_names`; those without a label have -1."""
         return self._evaluation_loader("predict")
 
+    def validation_images(self, count: int) -> Tensor:
+        """Up to `count` of them, as uint8 [count, channels, height, width]. Nothing is downloaded."""
+        samples = self._splits("val")["val"]
+        return samples.images[samples.indices[:count]].movedim(3, 1)
+
     def state_dict(self) -> dict[str, Any]:
         held_out = self._drawn if self._drawn_in_training is None else self._drawn_in_training
-        return {"classes": self.classes, "held_out": held_out}
+        return {"classes": self.classes, "held_out": held_out, "preprocessing": asdict(self.preprocessing)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict["classes"] != self.classes:
+        if not self._needs_no_data_set and state_dict["classes"] != self.classes:
             raise ValueError(
                 f"The checkpoint was trained on the classes {state_dict['classes']}, but the data has "
                 f"{self.classes}. Point --data.root at folders with the same names."
             )
         self._drawn_in_training = state_dict.get("held_out")
+        if "preprocessing" in state_dict:
+            self.follow(Preprocessing(**state_dict["preprocessing"]))
+        else:  # the first release took 65535 for white
+            self._settle_range(None)
+
+    def _settle_range(self, pixel_range: PixelRange | None) -> None:
+        if not self._range_is_given:
+            if pixel_range != self.pixel_range:
+                self._loaded.clear()
+            self.pixel_range, self._range_is_settled = pixel_range, True
+
+    def _find_range(self) -> PixelRange | None:
+        if not self._range_is_settled:
+            images = self._read("train").images
+            self.pixel_range = measure_pixel_range(images.paths) if isinstance(images, ImageFiles) else None
+            self._range_is_settled = True
+            if self.pixel_range:
+                black, white = self.pixel_range
+                rank_zero_info(
+                    f"Pixel values: {black:g} is black and {white:g} is white (--data.pixel_range)."
+                )
+        return self.pixel_range
+
+    def _files(self, paths: Sequence[Path], labels: Tensor) -> Samples:
+        return Samples.of(ImageFiles(paths, self.image_size, self.in_channels, self._find_range), labels)
+
+    def _load(self, name: str) -> tuple[Tensor, Tensor]:
+        if name not in self._loaded:
+            self._loaded[name] = self._selected[name].load()
+        return self._loaded[name]
 
     def _splits(self, *wanted: Split) -> dict[Split, Samples]:
         """At least the `wanted` splits, each from its own files or else drawn from the training images."""
@@ -160,9 +232,9 @@ class ImageData(LightningDataModule, ABC):
             return train
         return train.hold_out(self.train_size / len(train), self.split_seed)[1]
 
-    def _unlabelled(self, folder: Path) -> Samples:
-        paths = find_images(folder)
-        return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), torch.full((len(paths),), -1))
+    def _unlabelled(self, source: Path) -> Samples:
+        paths = find_images(source)
+        return self._files(paths, torch.full((len(paths),), -1))
 
     def _evaluation_loader(self, name: str) -> DataLoader:
         then, now = self._drawn_in_training, self._drawn
@@ -173,7 +245,7 @@ class ImageData(LightningDataModule, ABC):
                 "fractions, or train again.",
                 stacklevel=3,
             )
-        return self._loader(ImageBatcher(*self._loaded[name], self.mean, self.std))
+        return self._loader(ImageBatcher(*self._load(name), self.mean, self.std))
 
     def _loader(self, batcher: ImageBatcher, **options: Any) -> DataLoader:
         return DataLoader(

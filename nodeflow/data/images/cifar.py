@@ -9,8 +9,9 @@ import torch
 from torchvision import datasets
 from torchvision.datasets.utils import check_integrity, extract_archive
 
+from nodeflow.data.images import first_release
 from nodeflow.data.images.base import ImageData, Split
-from nodeflow.data.images.decoding import ImageFiles, find_classes, find_labelled_images
+from nodeflow.data.images.decoding import find_classes, find_labelled_images
 from nodeflow.data.images.download import download
 from nodeflow.data.images.splits import Samples
 
@@ -55,7 +56,7 @@ class CIFAR10(ImageData):
         """Download and unpack the archive, unless the data is there."""
         source = self._source
         unpacked = self.root / source.base_folder
-        if self._has_image_folders() or unpacked.is_dir():
+        if self._needs_no_data_set or self._has_image_folders() or unpacked.is_dir():
             return
         archive = self.root / source.filename
         if not archive.exists():
@@ -73,8 +74,7 @@ class CIFAR10(ImageData):
 
     def _read(self, split: Split) -> Samples:
         if self._has_image_folders():
-            paths, labels = find_labelled_images(self.root / split, self.classes)
-            return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), labels)
+            return self._files(*find_labelled_images(self.root / split, self.classes))
         official = self._official(split)
         return Samples.of(torch.from_numpy(official.data).contiguous(), torch.tensor(official.targets))
 
@@ -95,4 +95,11 @@ class CIFAR100(CIFAR10):
     """CIFAR-100: like CIFAR-10, with 100 classes."""
 
     num_classes = 100
+    mean = (0.5071, 0.4865, 0.4409)
+    std = (0.2673, 0.2564, 0.2762)
     _source = datasets.CIFAR100
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        if "preprocessing" not in state_dict and (self.mean, self.std) == (CIFAR100.mean, CIFAR100.std):
+            self.follow(first_release.CIFAR)

@@ -2,11 +2,12 @@
 
 import re
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from nodeflow.data.images.base import ImageData, Split
-from nodeflow.data.images.decoding import ImageFiles, find_classes, find_labelled_images
+from nodeflow.data.images.decoding import find_classes, find_labelled_images
 from nodeflow.data.images.splits import Samples
 
 SPLIT_NAMES = {
@@ -50,17 +51,27 @@ class ImageFolder(ImageData):
         super().__init__(**kwargs)
         self.in_channels = 1 if grayscale else 3
         self.test_fraction = test_fraction
-        self._folders = _find_splits(Path(root).expanduser())
-        self._classes = find_classes(self._folders["train"])
-        if len(self._classes) < 2:
-            raise ValueError(
-                f"{self._folders['train']} must hold one folder of images for each of at least two classes, "
-                f"such as cat/ and dog/, but holds {self._classes or 'none'}."
-            )
+        self._root = Path(root).expanduser()
+        if self.predict_root is None:  # new images are predicted without the folders
+            _ = self.classes
 
     @property
     def classes(self) -> list[str]:
         return self._classes
+
+    @cached_property
+    def _folders(self) -> dict[str, Path]:
+        return _find_splits(self._root)
+
+    @cached_property
+    def _classes(self) -> list[str]:
+        classes = find_classes(self._folders["train"])
+        if len(classes) < 2:
+            raise ValueError(
+                f"{self._folders['train']} must hold one folder of images for each of at least two classes, "
+                f"such as cat/ and dog/, but holds {classes or 'none'}."
+            )
+        return classes
 
     @property
     def _held_out(self) -> dict[Split, float]:
@@ -68,8 +79,7 @@ class ImageFolder(ImageData):
         return {split: share for split, share in shares.items() if split not in self._folders}
 
     def _read(self, split: Split) -> Samples:
-        paths, labels = find_labelled_images(self._folders[split], self.classes)
-        return Samples.of(ImageFiles(paths, self.image_size, self.in_channels), labels)
+        return self._files(*find_labelled_images(self._folders[split], self.classes))
 
 
 def _find_splits(root: Path) -> dict[str, Path]:

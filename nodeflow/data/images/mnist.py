@@ -42,6 +42,8 @@ class MNIST(ImageData):
 
     def prepare_data(self) -> None:
         """Download the files that are missing."""
+        if self._needs_no_data_set:
+            return
         names = [name for name, _ in self._source.resources]
         remedy = (
             f"Put {', '.join(names)} into {self.root.resolve()}, "
