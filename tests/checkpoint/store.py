@@ -1,4 +1,4 @@
-"""Adds a tiny run of each task and network to format_1: `python -m tests.checkpoint.store`.
+"""Adds a tiny run of each task, network and DataModule to format_1: `python -m tests.checkpoint.store`.
 
 The stored runs stand for those that users have, so one that exists is never written again.
 """
@@ -9,9 +9,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from tests.checkpoint.stand_ins import FORMAT_1, write_data
 from tests.command_line import run_cli
-
-FORMAT_1 = Path(__file__).resolve().parent / "format_1"
 
 IMAGES = "digits.yaml --model.network.width=1 --data.batch_size=16 --trainer.limit_val_batches=1"
 NO_MOMENTUM = "--model.scheduler=null --model.optimizer.momentum=0"  # which halves the file
@@ -25,6 +24,11 @@ ORBITS = "--data.points=30 --data.horizon=0.1"
 LSTM = f"{ORBITS} --model.network.hidden_size=3"
 SHORT = "--model.optimizer.max_iter=2"
 HARES = f"equations.yaml --data.path=hares.csv --data.id_column=site --data.test_fraction=0.2 {SHORT}"
+EVERY_EPOCH = "--trainer.check_val_every_n_epoch=1"
+SMALL = f"--model.network.width=1 --data.batch_size=4 {NO_MOMENTUM}"
+FOLDER = f"image_folder.yaml {SMALL} --data.image_size=8"
+# Nearly black images leave BatchNorm no variance, and adaptive steps would number thousands.
+CAMERA = f"{FOLDER} --data.root=camera --data.grayscale=true --model.solver.step_size=0.5"
 LAW = "nodeflow.networks.LotkaVolterra"
 
 RUNS = {
@@ -43,6 +47,15 @@ RUNS = {
     "lotka_volterra": f"{HARES} --model.network={LAW}",
     "epidemic": "epidemic.yaml",
     "neural_term": f"{HARES} --model.network=nodeflow.networks.WithNeuralTerm --model.network.law={LAW}",
+    "cifar10": f"cifar.yaml {SMALL} --data.root=cifar10",
+    "cifar100": f"cifar100.yaml {SMALL} --data.root=cifar100",
+    "mnist": f"mnist.yaml {SMALL} --data.root=mnist",
+    "fashion_mnist": f"fashion_mnist.yaml {SMALL} --data.root=mnist",
+    "image_folder": f"{FOLDER} --data.root=photos",
+    "image_folder_16_bit": CAMERA,
+    "hopper": f"hopper_quick.yaml {LATENT} --data.sequences=10 --data.batch_size=2 {EVERY_EPOCH}",
+    # From here on, a classifier's checkpoint holds its preprocessing.
+    "image_folder_12_bit": CAMERA,
 }
 
 
@@ -58,8 +71,7 @@ def store(name):
     recipe, *flags = RUNS[name].split()
     # Relative paths keep this machine's out of the stored settings.
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for table in FORMAT_1.glob("*.csv"):
-            shutil.copy(table, ".")
+        write_data(Path())
         short = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
         run = run_cli("runs", "fit", f"--config={recipe}", *flags, *short).run_dir
         _, scores = score("runs", run / "checkpoints/last.ckpt")

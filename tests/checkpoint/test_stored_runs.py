@@ -4,16 +4,25 @@ import json
 
 import pytest
 
-from nodeflow import networks, tasks
+from nodeflow import data, networks, tasks
 from nodeflow.checkpoint import read_checkpoint
-from tests.checkpoint.store import FORMAT_1, RUNS, score
+from tests.checkpoint.stand_ins import FORMAT_1, write_data
+from tests.checkpoint.store import RUNS, score
 from tests.command_line import run_cli
 from tests.tiny import assert_same_weights
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some 16-bit images are nearly black")
+
+
+@pytest.fixture(scope="module")
+def folder_with_data(tmp_path_factory):
+    write_data(folder := tmp_path_factory.mktemp("stand_ins"))
+    return folder
+
 
 @pytest.fixture(params=RUNS)
-def stored(request, monkeypatch):
-    monkeypatch.chdir(FORMAT_1)  # where the tables are
+def stored(request, folder_with_data, monkeypatch):
+    monkeypatch.chdir(folder_with_data)
     return FORMAT_1 / request.param
 
 
@@ -32,7 +41,11 @@ def test_a_stored_run_resumes_with_its_saved_config(stored, tmp_path):
     assert run.trainer.callback_metrics[run.model.monitor].isfinite()
 
 
-def test_every_task_and_network_has_a_stored_run():
+def test_every_task_network_and_data_module_has_a_stored_run():
     named = {word for config in FORMAT_1.rglob("config.yaml") for word in config.read_text().split()}
-    public = {f"{package.__name__}.{name}" for package in (networks, tasks) for name in package.__all__}
-    assert {path.rpartition(".")[2] for path in public - named} == {"Reconstruction", "SeriesNetwork", "Task"}
+    public = {f"{package.__name__}.{name}" for package in (data, networks, tasks) for name in package.__all__}
+    bases, records = (
+        {"SeriesNetwork", "Task", "TrajectoryData"},
+        {"Preprocessing", "Reconstruction", "Trajectory"},
+    )
+    assert {path.rpartition(".")[2] for path in public - named} == bases | records
