@@ -1,10 +1,11 @@
-"""The `nodeflow` command, which hands its arguments to a recipe's command or to a study."""
+"""The `nodeflow` command, which hands its arguments to a recipe's command, the export or a study."""
 
 import sys
 from collections.abc import Sequence
 
 from nodeflow import cli, studies
 from nodeflow.cli.faults import exiting_with_a_message
+from nodeflow.cli.usage import HELP
 
 
 def main(args: Sequence[str] | None = None) -> None:
@@ -13,5 +14,9 @@ def main(args: Sequence[str] | None = None) -> None:
     with exiting_with_a_message():
         if args and args[0] == "studies":
             studies.main(args[1:])
+        elif args and args[0] == "export" and not set(HELP) & set(args):
+            from nodeflow.export.command import ExportCLI  # takes seconds, which --help should not wait for
+
+            ExportCLI([str(arg) for arg in args[1:]]).execute()
         else:
             cli.run(args)

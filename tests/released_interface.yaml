@@ -45,11 +45,12 @@ names:
   nodeflow.data.CIFAR10: "root= **"
   nodeflow.data.CIFAR100: "root= **"
   nodeflow.data.Digits: "* batch_size= val_fraction= train_size= split_seed= crop_padding= flip=
-    predict_root="
+    predict_root= pixel_range="
   nodeflow.data.FashionMNIST: "root= **"
   nodeflow.data.Hopper: "root= * observed= sequences= val_fraction= **"
   nodeflow.data.ImageFolder: "root * image_size= grayscale= test_fraction= **"
   nodeflow.data.MNIST: "root= **"
+  nodeflow.data.Preprocessing: "size channels mean= std= pixel_range="
   nodeflow.data.SeriesTable: "path= * id_column= time_column= value_columns= val_fraction= test_fraction=
     window= series_per_epoch= format= **"
   nodeflow.data.ThreeBody: "masses= positions= velocities= * gravity= horizon= test_horizon= points= noise=
@@ -71,6 +72,7 @@ names:
   nodeflow.checkpoint.read_checkpoint: "source map_location="
   nodeflow.tasks.BacktrackingLBFGS: "params lr= max_iter= history_size= tolerance="
   nodeflow.tasks.Classifier: "network * label_smoothing= **"
+  nodeflow.tasks.Classifier.classify: "self images"
   nodeflow.tasks.DecayToFloor: "optimizer gamma floor"
   nodeflow.tasks.GaussNewton: "params lr= max_iter= history_size= tolerance="
   nodeflow.tasks.NextStepFit: "network * window= context= **"
@@ -92,6 +94,9 @@ names:
   nodeflow.callbacks.TrajectoryPlot: ""
   nodeflow.cli.build: "args"
   nodeflow.cli.main: "args="
+  nodeflow.export.Agreement: "images same_class largest_difference mean_difference steps="
+  nodeflow.export.ExportError: ""
+  nodeflow.export.export_classifier: "model path images="
   nodeflow.main.main: "args="
   nodeflow.cli.run: "args"
   nodeflow.studies.check_gradients: "model loss tolerance="

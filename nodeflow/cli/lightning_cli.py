@@ -30,6 +30,7 @@ from nodeflow.cli import runs
 from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
 from nodeflow.cli.configs import Config
 from nodeflow.cli.hardware import choose_hardware
+from nodeflow.cli.new_input import hand_input_to_data, suggesting_input
 from nodeflow.cli.notices import drop_idle_notices
 from nodeflow.cli.parser import Parser
 from nodeflow.cli.parser_internals import parse_unchecked
@@ -87,6 +88,7 @@ class NodeflowCLI(LightningCLI):
         self._add_arguments(parser)
         parser.add_argument("--ckpt_path", type=str | None)
         if subcommand == "predict":
+            parser.add_argument("--input", type=Path | None)
             parser.add_argument("--output", type=Path | None)
         return parser
 
@@ -118,7 +120,9 @@ class NodeflowCLI(LightningCLI):
         )
 
     def _complete_model(self, model: Namespace) -> None:
-        from_data = getattr(self.datamodule, "network_args", {})
+        # A checkpoint has its sizes, and the training data that they came from may be gone.
+        settled = self.command.checkpoint is not None and not missing_arguments(model)
+        from_data = {} if settled else getattr(self.datamodule, "network_args", {})
         if self.command.checkpoint is None:
             size_network(model.get("init_args.network"), from_data)
         fill_required(model, from_data)
@@ -137,8 +141,10 @@ class NodeflowCLI(LightningCLI):
 
     def instantiate_classes(self) -> None:
         _settle_auto(self.config[self.subcommand].get("model.init_args.solver"))
+        hand_input_to_data(self.config[self.subcommand], self.command.checkpoint)
         parser, config = self._command_parser, self.config[self.subcommand].clone()
-        self.datamodule = self._make_data(config)
+        with suggesting_input(config):
+            self.datamodule = self._make_data(config)
         self._complete_model(config.model)
         stored = yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
         config.pop("data", None)
@@ -208,7 +214,7 @@ class NodeflowCLI(LightningCLI):
 
     def _predictions_path(self) -> Path:
         output = (self._get(self.config_init, "output") or self.run_dir / "predictions.csv").expanduser()
-        table = self.config["predict"].get("data.init_args.path")
+        table = self.config["predict"].get("input") or self.config["predict"].get("data.init_args.path")
         if isinstance(table, str | Path) and Path(table).expanduser().resolve() == output.resolve():
             raise ValueError(f"The predictions would replace the data in {table}. Give another --output.")
         return output

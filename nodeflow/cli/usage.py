@@ -14,6 +14,7 @@ _COMMANDS = {
     "validate": "Score trained weights on the validation data.",
     "test": "Score trained weights on the test data.",
     "predict": "Write the predictions of trained weights to a file.",
+    "export": "Write an image classifier as a file that runs without nodeflow.",
     "studies": "Run one of the paper's comparisons.",
 }
 _SYNOPSIS = "--config RECIPE [--config OVERLAY ...] [--KEY VALUE ...]"
@@ -25,6 +26,13 @@ _SETTINGS = {
     "--data.KEY VALUE": "The data, such as --data.root DIR",
     "--trainer.KEY VALUE": "Lightning's Trainer, such as --trainer.max_epochs 5",
     "--monitor.KEY VALUE": "Guards against runaway cost, such as --monitor.nfe_budget 500",
+}
+_EXPORT_OPTIONS = {
+    "--ckpt_path FILE": "The checkpoint. Or give --config RECIPE for the best one of its newest run.",
+    "--output FILE": "model.pt2 for plain torch, or model.onnx for ONNX Runtime.",
+    "--input FOLDER": "Images on which to choose the fixed steps and check the file. Default: the validation "
+    "images if they are on this machine, or else random ones.",
+    "-c, --config FILE": "Needed for a network of your own: the recipe that names it.",
 }
 _LOOKING_UP = {
     "--print_config": "Print every setting with its value, and exit.",
@@ -50,7 +58,9 @@ def answer_or_check(args: Sequence[str]) -> None:
     elif first == "studies":
         raise ValueError("A study builds no single run. Give it to nodeflow.cli.main.")
     elif any(arg in HELP for arg in args):
-        print(_command_help(first))
+        print(_export_help() if first == "export" else _command_help(first))
+    elif first == "export":
+        raise ValueError("An export builds no run. Give it to nodeflow.cli.main, or call export_classifier.")
     else:
         return
     sys.exit(0)
@@ -81,6 +91,11 @@ def _overview() -> str:
     )
 
 
+def _export_help() -> str:
+    synopsis = "usage: nodeflow export --ckpt_path FILE --output FILE"
+    return "\n\n".join([synopsis, _COMMANDS["export"], table("options", _EXPORT_OPTIONS)])
+
+
 def _command_help(command: str) -> str:
     use = "Training resumes from it." if command == "fit" else "Default: best."
     options = {
@@ -89,6 +104,7 @@ def _command_help(command: str) -> str:
         "--seed_everything SEED": "The seed. Default: 0.",
     }
     if command == "predict":
+        options["--input PATH"] = "A new image, folder of images or table. Default: the run's own data."
         options["--output FILE"] = "Default: predictions.csv in the run's folder."
     return "\n\n".join(
         [

@@ -188,12 +188,16 @@ class Task(LightningModule, ABC):
         task = rebuild(cls, config, overrides)
         kept = {name: value for name, value in config["model"]["init_args"].items() if name not in overrides}
         task.run_config["model"]["init_args"] |= kept
+        return task._restore(checkpoint, strict)
+
+    def _restore(self, checkpoint: dict[str, Any], strict: bool = True) -> Self:
+        """Take a checkpoint's state without a Trainer, with its weights' precision and device."""
         weights = [value for value in checkpoint["state_dict"].values() if isinstance(value, torch.Tensor)]
         if weights and all(w.dtype == torch.float64 for w in weights if w.is_floating_point()):
-            task.double()
-        task.on_load_checkpoint(checkpoint)
-        task.load_state_dict(checkpoint["state_dict"], strict=strict)
-        return task.to(weights[0].device) if weights else task
+            self.double()
+        self.on_load_checkpoint(checkpoint)
+        self.load_state_dict(checkpoint["state_dict"], strict=strict)
+        return self.to(weights[0].device) if weights else self
 
     def _loss_of_all_ranks(self, closure: Callable[[], Any]) -> torch.Tensor:
         """A line search branches on the loss. Ranks that saw their own would part ways, and hang."""
