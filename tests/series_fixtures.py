@@ -24,6 +24,16 @@ def growth_table(count=12, rows=8):
     return pd.concat(frames, ignore_index=True)
 
 
+def sensor_table(rows=600, seed=0, period=24):
+    """One hourly record: a cycle on a wandering level, with a little noise."""
+    random, hours = np.random.default_rng(seed), np.arange(rows)
+    level = 0.15 * random.normal(size=rows).cumsum()
+    reading = level + 3 * np.sin(2 * np.pi * hours / period) + 0.1 * random.normal(size=rows)
+    return pd.DataFrame(
+        {"time": pd.Timestamp("2024-03-01") + pd.to_timedelta(hours, "h"), "reading": reading}
+    )
+
+
 def saved(frame, path):
     frame.to_csv(path, index=False)
     return str(path)

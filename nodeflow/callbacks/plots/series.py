@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nodeflow.callbacks.plots.base import publish, require_task
-from nodeflow.data.series.base import Question
+from nodeflow.data.series import Question
 from nodeflow.data.table import Series
 from nodeflow.tasks import SeriesFit
 
@@ -46,20 +46,22 @@ class SeriesPlot(Callback):
 
 
 def _draw(task: SeriesFit, split: list[Series]) -> Figure:
-    data, shown, random = task.data, split[:_MOST_SERIES], np.random.default_rng(0)
+    data, shown = task.data, task.data.illustrations(split, _MOST_SERIES)
     names, time_format = data.table.value_columns, data.table.time_format
     features = np.unique(np.linspace(0, len(names) - 1, _MOST_COLUMNS).round().astype(int))
-    figure = Figure(figsize=(3.5 + 2.6 * len(shown), 1.2 + 1.7 * len(features)), layout="constrained")
+    figure = Figure(
+        figsize=(14 if data.long else 3.5 + 2.6 * len(shown), 1.2 + 1.7 * len(features)), layout="constrained"
+    )
     panels = figure.subplots(len(features), len(shown), sharex="col", squeeze=False)
-    for column, series in zip(panels.T, shown, strict=True):
-        exam = data.exam(series, random)
-        question = exam[len(exam) // 2]
+    for column, question in zip(panels.T, shown, strict=True):
+        series = question.series
         times, batch = data.on_fine_grid(question)
         batch = task.trainer.strategy.batch_to_device(task.trainer.precision_plugin.convert_input(batch))
-        curves = data.scaling.restore(task.curve_and_band(batch)[0])
+        curves = data.restore(task.curve_and_band(batch)[0])
         for panel, feature in zip(column, features, strict=True):
             _draw_panel(panel, question, feature, times, curves[..., feature])
-        column[0].set_title(f"{data.table.id_column} {series.id}", parse_math=False)
+        if data.table.id_column is not None:
+            column[0].set_title(f"{data.table.id_column} {series.id}", parse_math=False)
         column[-1].set_xlabel(data.table.time_column, parse_math=False)
         if not time_format.is_numeric:
             ends = series.times[[0, -1]]
@@ -75,7 +77,14 @@ def _draw(task: SeriesFit, split: list[Series]) -> Figure:
 def _draw_panel(panel: Axes, question: Question, feature: int, times: np.ndarray, curves: np.ndarray) -> None:
     series, seen = question.series, question.observed[:, feature]
     values = series.values[:, feature]
-    panel.plot(series.times[seen], values[seen], "ko", markersize=4, label="observed", zorder=3)
+    panel.plot(
+        series.times[seen],
+        values[seen],
+        "ko",
+        markersize=4 if len(values) < 100 else 2,
+        label="observed",
+        zorder=3,
+    )
     panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
     panel.plot(times, curves[:, 0], color="C0", label="reconstruction")
     panel.fill_between(times, curves[:, 1], curves[:, 2], color="C0", alpha=0.2, linewidth=0, label="band")

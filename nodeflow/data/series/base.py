@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,43 +14,47 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nodeflow.data.prediction_grid import PredictionGrid
+from nodeflow.data.series.cycles import Cycles
+from nodeflow.data.series.positive import keep_positive
+from nodeflow.data.series.questions import cohort
+from nodeflow.data.series.questions.question import Kind, Question, ask_at
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.table import Series, Table
 
-_PREDICTED_ROWS_AT_ONCE = 256
+_ROWS_OF_A_SERIES = 512
+_MOST_SERIES_TO_CALIBRATE = 400
 
 
 class SeriesBatch(NamedTuple):
     """Series in the network's scale. Shorter ones are padded with empty rows at their last time."""
 
-    times: Tensor  # [series, rows]: 0 at each series' start, 1 after the longest training series
+    times: Tensor  # [series, rows]: 0 at each series' start, 1 after the longest training series or a window
     clock: Tensor  # the same times as the network sees them
     values: Tensor  # [series, rows, features], standardised; 0 where unknown
     observed: Tensor  # the cells that the network may see
     target: Tensor  # the cells that it is asked for
     unit: Tensor  # [features]: turns a standardised error into the units in which errors are reported
-
-
-class Question(NamedTuple):
-    """A series, with masks [rows, features] of the cells that are shown and of those that are asked for."""
-
-    series: Series
-    observed: np.ndarray
-    target: np.ndarray
-
-    def shown(self) -> Series:
-        """The series with only its observed values."""
-        return replace(self.series, values=np.where(self.observed, self.series.values, np.nan))
+    cycles: Tensor  # like `values`: the mean course of the table's cycles
+    elapsed: np.ndarray  # `times` in float64 and on the host, since float32 cannot count a long record's rows
+    long: bool  # whether they are records, which the network takes in windows
 
 
 class SeriesData(LightningDataModule, ABC):
-    """Series in memory. A subclass splits them, and chooses what to show and what to ask for."""
+    """Series in memory. A subclass splits them, and chooses what to show and what to ask for.
 
+    Attributes:
+        long: Whether the series are records that outlast the network's window many times.
+        predicted: The questions of the last `predict_dataloader`.
+    """
+
+    cycles = Cycles()
+    long = False
     table: Table
     scaling: Scaling
     training: list[Series]
     validation: list[Series]
     testing: list[Series]
+    _knees = np.array(np.nan)  # below which each positive column's predictions bend away from zero
 
     def __init__(
         self,
@@ -80,15 +84,16 @@ class SeriesData(LightningDataModule, ABC):
         self.split_seed = split_seed
         self.predict_step = predict_step
         self.predict_horizon = predict_horizon
-        self._predicted: list[Question] = []
+        self.predicted: list[Question] = []
+        self._weights: list[np.ndarray] = []
 
     @abstractmethod
     def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         """A question to train on."""
 
     @abstractmethod
-    def exam(self, series: Series, random: np.random.Generator) -> list[Question]:
-        """The questions that validation or test score."""
+    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
+        """The questions of one of `kinds`, by default the first, that validation or test score."""
 
     @abstractmethod
     def _to_predict(self) -> list[Series]:
@@ -99,9 +104,10 @@ class SeriesData(LightningDataModule, ABC):
         """One standard deviation of each column, in the units in which errors are reported."""
         return np.ones(len(self.scaling.std))
 
-    def _windows(self, series: Series) -> list[Series]:
-        """The pieces in which the network takes a series. Each starts at the last row of the one before."""
-        return [series]
+    @property
+    def kinds(self) -> list[Kind]:
+        """The exams that there are. The loaders of validation and test hold the first."""
+        return ["forecasts" if self.extrapolate else "rows"]
 
     def state_dict(self) -> dict[str, Any]:
         return {"columns": self.table.value_columns, "scaling": asdict(self.scaling)}
@@ -113,64 +119,92 @@ class SeriesData(LightningDataModule, ABC):
         return self._loader(self.training, shuffle=True, collate_fn=self._collate_exercises)
 
     def val_dataloader(self) -> DataLoader:
-        return self._exam_loader(self.validation)
+        return self.exam_loader(self.validation, self.kinds[0])
 
     def test_dataloader(self) -> DataLoader:
-        return self._exam_loader(self.testing)
+        return self.exam_loader(self.testing, self.kinds[0])
+
+    def exam_loader(self, split: list[Series], kind: Kind) -> DataLoader:
+        """The batches on which a split is scored, which are the same every time."""
+        random = np.random.default_rng(self.split_seed)
+        return self._asking([question for series in split for question in self.exam(series, random, kind)])
+
+    def calibration_batches(self, split: str = "validation") -> Iterator[SeriesBatch]:
+        """Questions of every kind about a split, for setting the band's width."""
+        series = getattr(self, split)
+        some = series[:: math.ceil(len(series) / _MOST_SERIES_TO_CALIBRATE)]
+        return (batch for kind in self.kinds for batch in self.exam_loader(some, kind))
 
     def predict_dataloader(self) -> DataLoader:
         grid = PredictionGrid(self.table.time_format, self.predict_step, self.predict_horizon)
         wanted = self._to_predict()
-        self._predicted = [
-            question
+        asked = [
+            weighted
             for series, times in zip(wanted, grid.times([series.times for series in wanted]), strict=True)
-            for question in self._questions_at(series, times)
+            for weighted in self._questions_at(series, times)
         ]
-        return self._loader(range(len(self._predicted)), collate_fn=self._collate_numbered)
+        self.predicted, self._weights = [question for question, _ in asked], [weights for _, weights in asked]
+        size = self._batch_size_for(self.predicted)
+        return self._loader(range(len(asked)), batch_size=size, collate_fn=self._collate_numbered)
+
+    def restore(self, cells: Tensor) -> np.ndarray:
+        """Standardised predictions [..., features] in the data's own units, with positive columns kept so."""
+        return keep_positive(self.scaling.restore(cells), self._knees)
 
     def prediction_table(self, numbers: list[int], estimates: Tensor, keep_observed: bool) -> pd.DataFrame:
         """The user's table of `estimates` [rows, 3, features], which answer the numbered questions."""
-        asked = [(self._predicted[n].series, self._predicted[n].target[:, 0]) for n in numbers]
-        cells = self.scaling.restore(estimates)
-        for feature, std in enumerate(self.scaling.std):  # further digits would be float32's noise
-            cells[..., feature] = cells[..., feature].round(5 - math.floor(math.log10(std)))
+        asked = [(self.predicted[n].series, self.predicted[n].target[:, 0]) for n in numbers]
+        owners, ids = pd.factorize(np.array([series.id for series, _ in asked], object))
+        owners = owners.repeat([rows.sum() for _, rows in asked])
+        times = np.concatenate([series.times[rows] for series, rows in asked])
+        # Where windows overlap, a row is the weighted sum of their answers.
+        _, kept, places = np.unique(owners + 1j * times, return_index=True, return_inverse=True)
+        cells, weights = np.zeros((len(kept), *estimates.shape[1:])), [self._weights[n] for n in numbers]
+        np.add.at(cells, places, np.concatenate(weights)[:, None, None] * self.restore(estimates))
+        for feature, (std, knee) in enumerate(np.broadcast(self.scaling.std, self._knees)):
+            digits = 5 - math.floor(math.log10(std))  # further ones would be float32's noise
+            cells[..., feature] = (
+                cells[..., feature].round(digits).clip(10.0**-digits if knee > 0 else -np.inf)
+            )
         if keep_observed:
-            known = np.concatenate([series.values[rows] for series, rows in asked])
+            known = np.concatenate([series.values[rows] for series, rows in asked])[kept]
             cells[:, 0] = np.where(np.isfinite(known), known, cells[:, 0])
         names = [name + part for name in self.table.value_columns for part in ("", "_lower", "_upper")]
         frame = pd.DataFrame(cells.transpose(0, 2, 1).reshape(len(cells), -1), columns=names)
-        times = self.table.time_format.format(np.concatenate([series.times[rows] for series, rows in asked]))
-        ids = [series.id for series, rows in asked for _ in range(rows.sum())]
-        frame.insert(0, self.table.time_column, times, allow_duplicates=True)
-        frame.insert(0, self.table.id_column, ids, allow_duplicates=True)
+        frame.insert(
+            0, self.table.time_column, self.table.time_format.format(times[kept]), allow_duplicates=True
+        )
+        if self.table.id_column is not None:
+            frame.insert(0, self.table.id_column, ids[owners[kept]].tolist(), allow_duplicates=True)
         return frame
+
+    def illustrations(self, split: list[Series], most: int) -> list[Question]:
+        """A few questions to draw."""
+        random = np.random.default_rng(0)
+        exams = (self.exam(series, random, self.kinds[0]) for series in split[:most])
+        return [exam[len(exam) // 2] for exam in exams if exam]
 
     def on_fine_grid(self, question: Question) -> tuple[np.ndarray, SeriesBatch]:
         """Enough times to draw a smooth curve, and a batch that shows what `question` does at those times."""
         series = question.series
-        grid = np.linspace(series.times[0], series.times[-1], _PREDICTED_ROWS_AT_ONCE)
-        (fine,) = self._questions_at(question.shown(), grid)
+        fine = ask_at(question.shown(), np.linspace(series.times[0], series.times[-1], cohort.ROWS_AT_ONCE))
         return fine.series.times, self._collate([fine])
 
-    def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[Question]:
-        windows = self._windows(series)
-        shares = np.split(times, times.searchsorted([window.times[0] for window in windows[1:]]))
-        for window, share in zip(windows, shares, strict=True):
-            for start in range(0, len(share), _PREDICTED_ROWS_AT_ONCE):
-                asked = share[start : start + _PREDICTED_ROWS_AT_ONCE]
-                rows = np.union1d(window.times, asked)
-                values = np.full((len(rows), window.values.shape[1]), np.nan)
-                values[rows.searchsorted(window.times)] = window.values
-                target = np.broadcast_to(np.isin(rows, asked)[:, None], values.shape)
-                yield Question(Series(series.id, rows, values), np.isfinite(values), target)
+    def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[tuple[Question, np.ndarray]]:
+        """The questions that predict a series at `times`, each with the weights of its answers."""
+        return cohort.questions_at(series, times, max(2, len(series.times)), blend=False)
 
-    def _exam_loader(self, split: list[Series]) -> DataLoader:
-        random = np.random.default_rng(self.split_seed)
-        questions = [question for series in split for question in self.exam(series, random)]
-        return self._loader(questions, collate_fn=self._collate)
+    def _asking(self, questions: list[Question]) -> DataLoader:
+        questions = [question for question in questions if question.target.any()]
+        return self._loader(questions, batch_size=self._batch_size_for(questions), collate_fn=self._collate)
+
+    def _batch_size_for(self, questions: list[Question]) -> int:
+        """Fewer than `batch_size`, if the questions are about long records."""
+        longest = max((len(question.series.times) for question in questions), default=1)
+        return max(1, min(self.batch_size, self.batch_size * _ROWS_OF_A_SERIES // longest))
 
     def _loader(self, items: Any, **options: Any) -> DataLoader:
-        return DataLoader(items, batch_size=self.batch_size, **options)
+        return DataLoader(items, **{"batch_size": self.batch_size, **options})
 
     def _collate_exercises(self, batch: list[Series]) -> SeriesBatch:
         # Seeded from torch, whose stream differs between ranks and is restored on resuming.
@@ -178,16 +212,17 @@ class SeriesData(LightningDataModule, ABC):
         return self._collate([self._exercise(series, random) for series in batch])
 
     def _collate_numbered(self, numbers: list[int]) -> tuple[list[int], SeriesBatch]:
-        return numbers, self._collate([self._predicted[number] for number in numbers])
+        return numbers, self._collate([self.predicted[number] for number in numbers])
 
     def _collate(self, questions: list[Question]) -> SeriesBatch:
         shape = (len(questions), max(len(q.series.times) for q in questions), len(self.scaling.mean))
         times, values = np.empty(shape[:2]), np.full(shape, np.nan)
-        observed, target = np.zeros(shape, bool), np.zeros(shape, bool)
+        observed, target, cycles = np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape)
         for index, (series, shown, asked) in enumerate(questions):
             rows, elapsed = len(series.times), series.times - series.times[0]
             times[index, :rows], times[index, rows:] = elapsed, elapsed[-1]
             values[index, :rows], observed[index, :rows], target[index, :rows] = series.values, shown, asked
+            cycles[index, :rows] = self.cycles.at(series.times)
         dtype = torch.get_default_dtype()
         scaled_times = torch.tensor(times / self.scaling.duration, dtype=dtype)
         return SeriesBatch(
@@ -197,4 +232,7 @@ class SeriesData(LightningDataModule, ABC):
             observed=torch.from_numpy(observed),
             target=torch.from_numpy(target),
             unit=torch.tensor(self._unit, dtype=dtype),
+            cycles=torch.tensor(cycles / self.scaling.std, dtype=dtype),
+            elapsed=times / self.scaling.duration,
+            long=self.long,
         )

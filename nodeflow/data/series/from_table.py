@@ -1,33 +1,37 @@
 """The user's own irregular measurements, from a table."""
 
-import hashlib
-import math
-import warnings
+from collections.abc import Iterator
+from dataclasses import asdict, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
-from nodeflow.data.series.base import Question, SeriesData
+from nodeflow.data.series.base import SeriesBatch, SeriesData
+from nodeflow.data.series.cycles import CALENDAR, Cycles
 from nodeflow.data.series.example_table import simulate_springs
+from nodeflow.data.series.positive import knees, smallest_values
+from nodeflow.data.series.questions import cohort
+from nodeflow.data.series.questions.question import KINDS, Kind, Question, ask_at, part
+from nodeflow.data.series.questions.records import STRETCH, Records
 from nodeflow.data.series.scaling import Scaling
+from nodeflow.data.series.splits import FEWEST_ROWS, SplitBySeries, SplitByTime
 from nodeflow.data.table import Series, TableFormat, read_table
 
-_FOLDS = 5
-_FORECAST_SHARE = 0.2
+_STRETCHES_TO_CALIBRATE = {"validation": 48, "training": 96}
 
 
 class SeriesTable(SeriesData):
-    """A CSV file with a column of ids, one of times, and one for each measured quantity."""
+    """A CSV file with a column of times, one for each measured quantity, and perhaps one of ids."""
 
     def __init__(
         self,
         path: str | Path | None = None,
         *,
-        id_column: str = "id",
+        id_column: str | None = "id",
         time_column: str = "time",
         value_columns: list[str] | None = None,
         val_fraction: float = 0.15,
@@ -35,20 +39,26 @@ class SeriesTable(SeriesData):
         window: int = 64,
         series_per_epoch: int = 800,
         format: TableFormat | None = None,
+        split_by: Literal["auto", "series", "time"] = "auto",
+        periods: list[str | float] | None = None,
+        positive_columns: list[str] | None = None,
         **kwargs: Any,
     ) -> None:
         """Read the table.
 
         Args:
             path: The file. Without one, a small set of damped springs is simulated.
-            id_column: The column that tells the series apart.
+            id_column: The column that tells the series apart, or null for a single series.
             time_column: The column of times, which are numbers or dates.
             value_columns: The measured columns; by default, all other columns of numbers.
-            val_fraction: The share of the series for validation, and at least one.
-            test_fraction: The share of the series for the test, and at least one unless it is 0.
-            window: Longer series are cut into pieces of at most this many rows.
+            val_fraction: The share of the series, or of each one's rows, for validation.
+            test_fraction: The same for the test.
+            window: How many rows the network takes at once.
             series_per_epoch: How many training series an epoch draws, however many the table has.
             format: Settings for what cannot be detected in the file.
+            split_by: Hold out whole series, or the end of each. "auto" takes the end if there are too few.
+            periods: The lengths of the table's cycles, such as [1d, 1w]; by default, those that it shows.
+            positive_columns: The columns that are never negative; by default, those with no negative value.
         """
         super().__init__(**kwargs)
         if not (val_fraction > 0 and test_fraction >= 0 and val_fraction + test_fraction < 1):
@@ -60,6 +70,8 @@ class SeriesTable(SeriesData):
             raise ValueError(
                 f"window must be 4 or more and series_per_epoch positive; got {window}, {series_per_epoch}."
             )
+        if split_by not in ("auto", "series", "time"):
+            raise ValueError(f"split_by must be 'auto', 'series' or 'time'; got {split_by!r}.")
         if path is None and (value_columns or (id_column, time_column) != ("id", "time")):
             raise ValueError("Columns are named, but no table: add --data.path FILE.csv.")
         self._source = path or "The simulated table"
@@ -70,7 +82,13 @@ class SeriesTable(SeriesData):
         self.test_fraction = test_fraction
         self.window = window
         self.series_per_epoch = series_per_epoch
-        self._used: dict[str, list[str]] = {}
+        self.split_by = split_by
+        self.periods = periods
+        self.positive_columns = positive_columns
+        self._split: SplitBySeries | SplitByTime | None = None
+        self._records: Records | None = None
+        self._smallest: list[float] | None = None
+        self._blend = True
 
     @property
     def network_args(self) -> dict[str, Any]:
@@ -80,10 +98,23 @@ class SeriesTable(SeriesData):
         # Other stages may get a table that is too small to split, and take their state from the checkpoint.
         if stage == "fit":
             self._prepare()
+            if self.trainer and not self.trainer.ckpt_path:
+                rank_zero_info(self._summary())
 
     def state_dict(self) -> dict[str, Any]:
         self._prepare()
-        return super().state_dict() | {"numeric_times": self.table.time_format.is_numeric, "used": self._used}
+        assert self._split is not None
+        return (
+            super().state_dict()
+            | asdict(self._split)
+            | {
+                "numeric_times": self.table.time_format.is_numeric,
+                "cycles": asdict(self.cycles),
+                "records": self._records and asdict(self._records),
+                "smallest": self._smallest,
+                "blend": self._blend,
+            }
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.table.value_columns != state_dict["columns"]:
@@ -98,41 +129,67 @@ class SeriesTable(SeriesData):
                 f"{self._source}: the model was trained on times that are {kind}, and these are not."
             )
         super().load_state_dict(state_dict)
-        self._assign(state_dict["used"])
+        # The first release stored none of these, and its runs keep predicting without them.
+        self.cycles, records = Cycles(**state_dict.get("cycles", {})), state_dict.get("records")
+        self._smallest, self._blend = state_dict.get("smallest"), state_dict.get("blend", False)
+        self._records, self.long = Records(**records) if records else None, bool(records)
+        self._knees = knees(self.table, self.positive_columns, self._smallest)
+        by_time = "ranges" in state_dict
+        self._assign(SplitByTime(state_dict["ranges"]) if by_time else SplitBySeries(state_dict["used"]))
 
-    def _windows(self, series: Series) -> list[Series]:
-        gaps = len(series.times) - 1
-        edges = np.linspace(0, gaps, max(1, math.ceil(gaps / (self.window - 1))) + 1).round().astype(int)
-        return [
-            Series(series.id, series.times[a : b + 1], series.values[a : b + 1]) for a, b in pairwise(edges)
-        ]
+    @property
+    def kinds(self) -> list[Kind]:
+        first: Kind = "forecasts" if self.extrapolate else "gaps" if self.long else "rows"
+        return [first, *(kind for kind in KINDS if kind != first)]
 
     def _exercise(self, series: Series, random: np.random.Generator) -> Question:
-        """Hide the series' end, or else some rows and a few single cells."""
-        rows = series.measured_rows
-        if random.random() < (0.8 if self.extrapolate else _FORECAST_SHARE):
-            return _hide(series, rows[random.integers(1, len(rows)) :])
-        count = max(1, int(random.uniform(0.1, 0.4) * len(rows)))
-        _, observed, target = _hide(series, random.permutation(rows)[:count])
-        cells = observed & (random.random(observed.shape) < 0.05)
-        return Question(series, observed & ~cells, target | cells)
+        if self._records:
+            return self._records.exercise(series, random)
+        return cohort.exercise(series, random, self.extrapolate)
 
-    def exam(self, series: Series, random: np.random.Generator) -> list[Question]:
-        """Hide the second half, or else every fifth row, in five turns that score each row once."""
-        rows = series.measured_rows
-        if self.extrapolate:
-            return [_hide(series, rows[(len(rows) + 1) // 2 :])]
-        return [_hide(series, rows[fold::_FOLDS]) for fold in range(min(_FOLDS, len(rows)))]
+    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
+        kind, (with_past, first) = kind or self.kinds[0], self._with_past(series)
+        if self._records:
+            return self._records.exam(kind, with_past, first, random)
+        # A later window's first row is scored as the last of the window before.
+        return [q.asking_from(series.times[1]) if first else q for q in cohort.exam(kind, series)]
+
+    def calibration_batches(self, split: str = "validation") -> Iterator[SeriesBatch]:
+        if not self._records:
+            return super().calibration_batches(split)
+        random, ranges = np.random.default_rng(self.split_seed), getattr(self, split)
+        drawn = random.choice(len(ranges), _STRETCHES_TO_CALIBRATE[split], p=_shares_of_rows(ranges))
+        records = (self._with_past(ranges[index]) for index in drawn)
+        return iter(
+            self._asking([self._records.exercise(series, random, first) for series, first in records])
+        )
+
+    def illustrations(self, split: list[Series], most: int) -> list[Question]:
+        if not self._records:
+            return super().illustrations(split, most)
+        records = (self._with_past(series) for series in split[: most // 2])
+        return [question for record in records for question in self._records.illustrations(*record)]
 
     def _to_predict(self) -> list[Series]:
         self._prepare()
         return self.table.series
 
+    def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[tuple[Question, np.ndarray]]:
+        if self._records:
+            return iter([(ask_at(series, times), np.ones(len(times)))])
+        return cohort.questions_at(series, times, self.window, self._blend)
+
     def train_dataloader(self) -> DataLoader:
         self._require("training")
+        weights, size, count = [1.0] * len(self.training), self.batch_size, self.series_per_epoch
+        if self._records:  # as many batches, of about as many rows
+            weights, size = _shares_of_rows(self.training), max(1, round(size * self.window / STRETCH))
+            count = max(1, round(count * size / self.batch_size))
         # A plain RandomSampler would lose its length when Lightning shares it out among ranks.
-        sampler = WeightedRandomSampler([1.0] * len(self.training), self.series_per_epoch)
-        return self._loader(self.training, sampler=sampler, collate_fn=self._collate_exercises)
+        sampler = WeightedRandomSampler(weights, count)
+        return self._loader(
+            self.training, batch_size=size, sampler=sampler, collate_fn=self._collate_exercises
+        )
 
     def val_dataloader(self) -> DataLoader:
         self._require("validation")
@@ -140,76 +197,107 @@ class SeriesTable(SeriesData):
 
     def test_dataloader(self) -> DataLoader:
         self._require("testing")
-        self._warn_of_changed_series()
+        if isinstance(self._split, SplitBySeries):
+            self._split.warn_of_changes(self.table.series, self._source)
         return super().test_dataloader()
 
     def _require(self, split: str) -> None:
         self._prepare()
         if not getattr(self, split):
             advice = (
-                "The test takes those that training did not use: give it a table with others, "
+                "The test takes what training did not use: give it a table with other series or later rows, "
                 "or train with a test_fraction above 0."
                 if split == "testing"
                 else "It needs the table that the checkpoint was trained on."
             )
             raise ValueError(f"{self._source} has no series for {split}. {advice}")
 
-    def _warn_of_changed_series(self) -> None:
-        """A table with none of the used series is another one. With only some, it may have been edited."""
-        used = {mark for marks in self._used.values() for mark in marks}
-        absent = used - {_fingerprint(series) for series in self.table.series}
-        if 0 < len(absent) < len(used):
-            warnings.warn(
-                f"{self._source} lacks {len(absent)} of the {len(used)} series that training and validation "
-                "used. If they only have another id or first row, they now count as test series, and the "
-                "scores are too good. Remove them, or train again.",
-                stacklevel=3,
-            )
-
     def _prepare(self) -> None:
-        """Split the series and find the scaling, unless a checkpoint has settled both."""
-        if self._used:
+        """Split the table and learn its scale, cycles and signs, unless a checkpoint has settled them."""
+        if self._split:
             return
-        usable = [series for series in self.table.series if self._usable_windows(series)]
-        validating = max(1, round(self.val_fraction * len(usable)))
-        held = validating + (max(1, round(self.test_fraction * len(usable))) if self.test_fraction else 0)
-        if held >= len(usable):
-            raise ValueError(
-                f"{self._source} has {len(usable)} series with values at two or more times: too few for "
-                f"training, validation and test to have their own. Is {self.table.id_column!r} the id_column?"
-            )
-        order = np.random.default_rng(self.split_seed).permutation(len(usable))
-        marks = [_fingerprint(usable[index]) for index in order]
-        self._assign({"training": marks[held:], "validation": marks[held - validating : held]})
-        filled = np.any([np.isfinite(series.values).any(0) for series in self.training], 0)
-        if not filled.all():
-            column = self.table.value_columns[filled.argmin()]
+        usable = [series for series in self.table.series if self._pieces(series)]
+        split, lengths = self._choose_split(usable), np.array([len(s.measured_rows) for s in usable])
+        self.long = isinstance(split, SplitByTime) or bool(
+            np.average(lengths > 2 * self.window, weights=lengths) > 0.5
+        )
+        self._assign(split)
+        self._smallest = smallest_values(self.training)
+        if not np.isfinite(self._smallest).all():
+            column = self.table.value_columns[np.argmax(self._smallest)]
             raise ValueError(
                 f"{self._source}: no training series has a value in {column!r}. "
-                "Leave it out of value_columns, or try another split_seed."
+                "Leave it out of value_columns, or try another split_seed or split_by."
             )
-        self.scaling = Scaling.of(self.training, warped=True)
+        self.scaling = Scaling.of(self.training, warped=not self.long)
+        self.cycles = self._find_cycles()
+        if self.long:
+            self.scaling = replace(self.scaling, duration=_duration_of_rows(self.training, self.window))
+            self._records = Records.of(self.training, self.cycles.periods)
+        self._knees = knees(self.table, self.positive_columns, self._smallest)
 
-    def _assign(self, used: dict[str, list[str]]) -> None:
-        """Whatever training and validation did not use is for the test, also in a table that has grown."""
-        self._used = used
+    def _choose_split(self, usable: list[Series]) -> SplitBySeries | SplitByTime:
+        fractions = self.val_fraction, self.test_fraction
+        by_series = None if self.split_by == "time" else SplitBySeries.of(usable, *fractions, self.split_seed)
+        if split := by_series or (None if self.split_by == "series" else SplitByTime.of(usable, *fractions)):
+            return split
+        faults = {
+            "series": "too few for training, validation and test to have their own",
+            "time": f"none has the {FEWEST_ROWS} rows that a split by time needs",
+        }
+        question = f" Is {self.table.id_column!r} the id_column?" if self.table.id_column else ""
+        raise ValueError(
+            f"{self._source} has {len(usable)} series with values at two or more times: "
+            f"{faults.get(self.split_by, ', and '.join(faults.values()))}.{question}"
+        )
+
+    def _find_cycles(self) -> Cycles:
+        """Short series show a cycle only if a calendar says where in it each one lies."""
+        time_format = self.table.time_format
+        if self.periods is not None:
+            return Cycles.given(self.training, [time_format.duration(period) for period in self.periods])
+        return Cycles.of(self.training, () if time_format.is_numeric else CALENDAR, search=self.long)
+
+    def _summary(self) -> str:
+        """What was read from the data, and how to say otherwise."""
+        periods = [self.table.time_format.describe(period) for period in self.cycles.periods]
+        positive = [
+            name for name, knee in zip(self.table.value_columns, self._knees, strict=True) if knee >= 0
+        ]
+        return (
+            f"Split by {'time' if isinstance(self._split, SplitByTime) else 'series'} (--data.split_by). "
+            f"Cycles: {', '.join(periods) or 'none'} (--data.periods). "
+            f"Never negative: {', '.join(positive) or 'none'} (--data.positive_columns)."
+        )
+
+    def _assign(self, split: SplitBySeries | SplitByTime) -> None:
+        self._split, self._whole = split, {series.id: series for series in self.table.series}
+        if self.long:
+            self._whole = {name: part(series, series.measured_rows) for name, series in self._whole.items()}
         self.training, self.validation, self.testing = [], [], []
-        splits = {mark: getattr(self, split) for split, marks in used.items() for mark in marks}
-        for series in self.table.series:
-            splits.get(_fingerprint(series), self.testing).extend(self._usable_windows(series))
+        for name, series in split.shares(self.table.series):
+            getattr(self, name).extend(self._pieces(series))
 
-    def _usable_windows(self, series: Series) -> list[Series]:
-        return [window for window in self._windows(series) if len(window.measured_rows) >= 2]
+    def _pieces(self, series: Series) -> list[Series]:
+        """What of a series can be asked about: a record's measured rows, or a short series' windows."""
+        pieces = [part(series, series.measured_rows)] if self.long else cohort.windows(series, self.window)
+        return [piece for piece in pieces if len(piece.measured_rows) >= 2]
+
+    def _with_past(self, piece: Series) -> tuple[Series, int]:
+        """The piece's series up to the piece's end, and the row at which the piece begins."""
+        whole = self._whole[piece.id]
+        first, last = whole.times.searchsorted(piece.times[[0, -1]])
+        return part(whole, slice(last + 1)), int(first)
 
 
-def _hide(series: Series, rows: np.ndarray) -> Question:
-    known = np.isfinite(series.values)
-    target = np.zeros_like(known)
-    target[rows] = known[rows]
-    return Question(series, known & ~target, target)
+def _shares_of_rows(ranges: list[Series]) -> list[float]:
+    rows = np.array([len(series.times) for series in ranges])
+    return (rows / rows.sum()).tolist()
 
 
-def _fingerprint(series: Series) -> str:
-    """Knows a series again by its id and first row, without putting either in a checkpoint."""
-    first_row = [series.id, float(series.times[0]), *series.values[0].tolist()]
-    return hashlib.blake2b(repr(first_row).encode(), digest_size=8).hexdigest()
+def _duration_of_rows(records: list[Series], rows: int) -> float:
+    """The time that so many rows usually take."""
+    rows = min(rows, max(len(series.times) for series in records) - 1)
+    return float(
+        np.median(np.concatenate([series.times[rows:] - series.times[:-rows] for series in records]))
+    )

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nodeflow.data.series.base import Question, SeriesData
+from nodeflow.data.series.base import SeriesData
 from nodeflow.data.series.hopper_simulation import COLUMNS, STEP_SECONDS, STEPS, load_or_simulate
+from nodeflow.data.series.questions.question import Kind, Question
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.table import Series, Table, TimeFormat
 
@@ -92,7 +93,7 @@ class Hopper(SeriesData):
         observed[random.permutation(visible)[: max(1, round(self.observed * visible))]] = True
         return Question(series, observed, np.ones_like(observed))
 
-    def exam(self, series: Series, random: np.random.Generator) -> list[Question]:
+    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
         question = self._exercise(series, random)
         if self.extrapolate:
             question.target[: WINDOW // 2] = False

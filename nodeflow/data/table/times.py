@@ -70,6 +70,13 @@ class TimeFormat:
             raise ValueError(f"The table's times are plain numbers, so {length!r} must be one too.")
         raise ValueError(f"{length!r} is not a length of time. Use a number with ms, s, min, h, d, w or y.")
 
+    def describe(self, length: float) -> str:
+        """A length of time as `duration` reads it, to three digits."""
+        if self.is_numeric:
+            return f"{float(f'{length:.3g}'):g}"
+        unit = next((unit for unit in ("y", "d", "h", "min") if length >= 0.999 * _UNITS[unit]), "s")
+        return f"{length / _UNITS[unit]:.3g}{unit}"
+
     def _format_dates(self, times: np.ndarray) -> list[str]:
         if self.utc_offset:
             offset = datetime.strptime(self.utc_offset, "%z").utcoffset()

@@ -1,13 +1,14 @@
 """The latent ODE of Rubanova et al. (2019)."""
 
 import math
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
-from nodeflow import ODEBlock, Solver
+from nodeflow import ODEBlock, Solver, solve
 from nodeflow.networks.checks import check_positive
 from nodeflow.networks.series.base import Reconstruction, SeriesNetwork, tanh_mlp
 from nodeflow.networks.series.encoders import GRUEncoder, ODERNNEncoder
@@ -29,6 +30,9 @@ class LatentDynamics(ODEBlock):
 
 class LatentODE(SeriesNetwork):
     """Encodes a series as a Gaussian over a latent initial state, follows an ODE from it, and reads out."""
+
+    _version = 2  # torch stores it with the weights
+    _own_steps = False  # as in the first release, whose stored models keep their predictions
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class LatentODE(SeriesNetwork):
         self.ode = LatentDynamics(latent_size, width, layers, gain)
         self.readout = nn.Linear(latent_size, features)
         self.samples = samples
+        self._own_steps = True
 
     def forward(self, times: Tensor, values: Tensor, observed: Tensor) -> Reconstruction:
         mean, std = self.posterior(times, values, observed)
@@ -83,6 +88,12 @@ class LatentODE(SeriesNetwork):
 
     def decode(self, starts: Tensor, times: Tensor) -> Tensor:
         """The curves at `times` [series, rows] from the latent `starts` [samples, series, latent_size]."""
+        solver = self.ode.solver
+        can_part = self._own_steps and solver.adaptive and solver.gradient == "aca" and not solver.sync_steps
+        if solver.per_sample or (
+            can_part and (times.shape[1] > _NODES_PER_UNIT_TIME or (times != times[:1]).any())
+        ):
+            return self.readout(self._at_own_times(starts, times)).to(times.dtype)
         nodes = _shared_times(times)
         curves = self.readout(self.ode.trajectory(starts, nodes)).to(times.dtype).movedim(0, 2)
         after = torch.searchsorted(nodes, times.contiguous()).clamp(max=len(nodes) - 1)
@@ -90,6 +101,22 @@ class LatentODE(SeriesNetwork):
         share = ((times - nodes[before]) / (nodes[after] - nodes[before])).where(after > before, 0)
         first, last = (curves.take_along_dim(rows[None, ..., None], 2) for rows in (before, after))
         return first.lerp(last, share[..., None])
+
+    def _at_own_times(self, starts: Tensor, times: Tensor) -> Tensor:
+        """The latent states [samples, series, rows, latent_size], each series with steps of its own."""
+        # A solve's times start at 0, rise, and may repeat only the last.
+        times = times.repeat(len(starts), 1)
+        places = (times.diff(prepend=torch.zeros_like(times[:, :1])) > 0).cumsum(1)
+        rising = pad(times[:, -1:].expand_as(times), (1, 0)).scatter(1, places, times)
+        solution = solve(
+            self.ode.dynamics, starts.flatten(0, 1), rising.T, replace(self.ode.solver, per_sample=True)
+        )
+        self.ode.record(solution)
+        return solution.z.transpose(0, 1).take_along_dim(places[..., None], 1).unflatten(0, starts.shape[:2])
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *args: Any) -> None:
+        self._own_steps = metadata.get("version") != 1
+        super()._load_from_state_dict(state, prefix, metadata, *args)
 
 
 def _shared_times(times: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from nodeflow.networks.series.gaps import observed_first
 from nodeflow.ode.field.function import without_autocast
 
 # Variances must cross many orders of magnitude within a short run, at the network's learning rate.
-_PACE = 4.0
+PACE = 4.0
 _INITIAL = {"noise": 0.02, "offset": 0.1, "slope": 0.1, "walk": 0.2, "bump": 0.05, "bump_length": 0.3}
 
 
@@ -31,7 +31,7 @@ class ResidualProcess(nn.Module):
         # Nearly noiseless series make the covariance too ill-conditioned for float32; MPS has nothing wider.
         dtype = torch.float32 if times.is_mps else torch.float64
         with without_autocast(times.device.type):
-            size = softplus(0.5 + _PACE * self.level_effect * curves.detach().mean(0)) + 0.01
+            size = softplus(0.5 + PACE * self.level_effect * curves.detach().mean(0)) + 0.01
             residuals = (values - curves).where(observed, 0) / size
             shift, variance = self._condition(times.to(dtype), residuals.to(dtype), observed)
             return curves + size * shift.to(curves.dtype), size.square() * variance.to(curves.dtype)
@@ -41,7 +41,7 @@ class ResidualProcess(nn.Module):
         # From here on, tensors are [series, features, observations, samples or rows].
         known = residuals.take_along_dim(rows[None], 2).permute(1, 3, 2, 0)
         real, known_times = real.mT[..., None], times[:, None].take_along_dim(rows.mT, 2)[..., None]
-        changes = (_PACE * self.log_changes.to(times.dtype)).exp()
+        changes = (PACE * self.log_changes.to(times.dtype)).exp()
         noise, *kernel = (start * change for start, change in zip(_INITIAL.values(), changes, strict=True))
 
         times = times[:, None, None]

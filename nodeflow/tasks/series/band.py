@@ -1,20 +1,34 @@
 """An uncertainty band whose width comes from the errors in validation."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torchmetrics import CatMetric
 
-_PERCENTS = range(1, 100)
+from nodeflow.tasks.series.distances import Distances
+
+_PERCENTS = np.arange(1, 100)
+_KNOTS = 4
+_ERRORS_TO_COUNT_HALF = 100
 
 
 class Band(nn.Module):
     """Turns a model's standard deviation into the half-width of a band that holds a `share` of the values.
 
     It keeps each feature's factor for every whole percentage, so the share can be chosen after training.
-    The factors are a Gaussian's until `calibrate` replaces them with quantiles of the recorded errors.
+    The factors are a Gaussian's until `calibrate` replaces them with quantiles of the errors. Those differ
+    with the distance from the nearest observation, and between gaps and forecasts.
+
+    Attributes:
+        factors: [percents, features], for all distances together.
+        knots: [gap or forecast, features, knots]: distances up to the longest validated one, or else zeros.
+        adjustments: [percents, gap or forecast, features, knots]: what multiplies the factor at each.
     """
 
     factors: Tensor
+    knots: Tensor
+    adjustments: Tensor
 
     def __init__(self, features: int, share: float) -> None:
         super().__init__()
@@ -23,21 +37,78 @@ class Band(nn.Module):
         self.percent = round(100 * share)
         gaussian = torch.special.ndtri(0.5 + torch.tensor(_PERCENTS) / 200)
         self.register_buffer("factors", gaussian[:, None].repeat(1, features))
-        self._errors = CatMetric(nan_strategy="disable")
+        self._forget_distances()
 
-    def forward(self, std: Tensor) -> Tensor:
-        return std * self.factors[_PERCENTS.index(self.percent)]
+    def forward(self, std: Tensor, distances: Distances) -> Tensor:
+        row, adjustment = self.percent - 1, np.ones(distances.time.shape)
+        knots, adjustments = (x.cpu().double().numpy() for x in (self.knots, self.adjustments[row]))
+        for side, feature in zip(*knots[..., 0].nonzero(), strict=True):
+            own = distances.outside[..., feature] == side
+            place = _place(distances.time[..., feature][own], knots[side, feature])
+            adjustment[..., feature][own] = np.interp(place, range(_KNOTS), adjustments[side, feature])
+        return std * self.factors[row] * std.new_tensor(adjustment)
 
-    def record(self, errors: Tensor, scored: Tensor) -> None:
-        """Note the `scored` ones of `errors` [..., features], which are in standard deviations."""
-        self._errors.update(errors.abs().where(scored, torch.nan)[scored.any(-1)])
+    def calibrate(self, errors: np.ndarray, distances: Distances) -> None:
+        """Set the factors from `errors` [cells, features] in standard deviations, with NaN for none."""
+        self.knots.zero_()
+        self.adjustments.fill_(1)
+        for feature, (sizes, time, outside) in enumerate(
+            zip(abs(errors).T, *(x.T for x in distances), strict=True)
+        ):
+            known = np.isfinite(sizes)
+            if not known.any():
+                continue
+            pooled = _quantiles(sizes[known], np.ones(known.sum()))
+            self.factors[:, feature] = torch.tensor(pooled)
+            for side in (0, 1):
+                if (own := known & (outside == side) & np.isfinite(time) & (time > 0)).any():
+                    self._calibrate_side(side, feature, sizes[own], time[own], pooled)
 
-    def calibrate(self) -> None:
-        """Set the factors from what all ranks have recorded, and forget that."""
-        errors = self._errors.compute().sort(0).values
-        self._errors.reset()
-        counts = (~errors.isnan()).sum(0)
-        # Split conformal prediction: a new error is as likely to take any of n + 1 places among n old ones.
-        places = (counts.new_tensor(_PERCENTS)[:, None] * (counts + 1) + 99) // 100
-        quantiles = errors.gather(0, (places.minimum(counts) - 1).clamp(min=0))
-        self.factors.copy_(quantiles.where(counts > 0, self.factors))
+    def _calibrate_side(
+        self, side: int, feature: int, sizes: np.ndarray, time: np.ndarray, pooled: np.ndarray
+    ) -> None:
+        knots = np.geomspace(np.quantile(time, 0.02), 1.001 * time.max(), _KNOTS)
+        self.knots[side, feature] = torch.tensor(knots)
+        place = _place(time, knots)
+        # Without their trend, the errors on one side of a knot would pull it towards their own size.
+        trend = np.cov(place, np.log(sizes + 0.1 * sizes.mean() + 1e-12), bias=True)[0, 1] / (
+            place.var() + 0.01
+        )
+        for knot in range(_KNOTS):
+            weights = (1 - abs(place - knot)).clip(min=0)
+            if (count := weights.sum()) > 0:
+                # A quantile of few errors is mostly chance, so it moves the pooled one only part of the way.
+                ratio = (_quantiles(sizes * np.exp(trend * (knot - place)), weights) + 1e-12) / (
+                    pooled + 1e-12
+                )
+                adjustment = ratio ** (count / (count + _ERRORS_TO_COUNT_HALF))
+                self.adjustments[:, side, feature, knot] = torch.tensor(adjustment)
+
+    def _forget_distances(self) -> None:
+        shape = (2, self.factors.shape[1], _KNOTS)
+        self.register_buffer("knots", self.factors.new_zeros(shape))
+        self.register_buffer("adjustments", self.factors.new_ones(len(_PERCENTS), *shape))
+
+    # The first release's checkpoints and pickles have only the factors.
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if prefix + "knots" not in state:
+            self._forget_distances()
+            state |= {prefix + "knots": self.knots, prefix + "adjustments": self.adjustments}
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "knots" not in self._buffers:
+            self._forget_distances()
+
+
+def _place(time: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Where distances lie among the knots, counting from 0 on a logarithmic scale."""
+    return np.interp(np.log(time.clip(knots[0], knots[-1])), np.log(knots), range(_KNOTS))
+
+
+def _quantiles(sizes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Split conformal prediction: a new error is as likely to take any of n + 1 places among n old ones."""
+    order = sizes.argsort()
+    below = weights[order].cumsum()
+    return sizes[order][below.searchsorted(np.minimum(_PERCENTS * (below[-1] + 1) / 100, below[-1]))]

@@ -1,34 +1,41 @@
 """Filling the gaps in irregular time series, and forecasting them."""
 
-import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nodeflow.data.series.base import SeriesBatch, SeriesData
+from nodeflow.data.series.questions.question import Kind
 from nodeflow.data.table import write_csv
 from nodeflow.networks.series.base import SeriesNetwork
 from nodeflow.networks.series.gaps import interpolate_linearly
+from nodeflow.networks.series.residual_network import ResidualNetwork
 from nodeflow.networks.series.residual_process import ResidualProcess
+from nodeflow.networks.series.stationary_process import StationaryProcess
+from nodeflow.networks.series.windows import in_windows
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.series.band import Band
+from nodeflow.tasks.series.calibration import Errors
+from nodeflow.tasks.series.distances import Distances
+from nodeflow.tasks.series.estimate import Estimate, gaussian_surprise, mse, robust_surprise
+from nodeflow.tasks.series.report import report, unvalidated
+from nodeflow.tasks.series.scores import Scorer
+from nodeflow.tasks.series.yardsticks import linear
 
-
-class _Estimate(NamedTuple):
-    """The network's `curves` [samples, series, rows, features], and the Gaussian that follows from them."""
-
-    curves: Tensor
-    mean: Tensor
-    std: Tensor
-    kl: Tensor
+_HEADLINES = ("mse", "mse_decoder", "mse_linear", "mse_spline", "mse_constant", "coverage")
+_MOST_WAVES = 6  # in the residual process; the cycles' mean course has them all
 
 
 class SeriesFit(Task):
     """Trains a latent ODE or a recurrent baseline on the evidence lower bound (ELBO)."""
 
     monitor = "val/mse"
+    network: SeriesNetwork
 
     def __init__(
         self,
@@ -42,6 +49,7 @@ class SeriesFit(Task):
         decoder_weight: float = 0.0,
         band: float = 0.9,
         through_observed: bool = False,
+        residual_width: int = 0,
         **kwargs: Any,
     ) -> None:
         """Set the likelihood, and what predictions hold.
@@ -58,6 +66,8 @@ class SeriesFit(Task):
             band: The share of new measurements that the predicted band should hold, to a whole percent.
             through_observed: Bend predictions so that they pass through the observed values. Scores are of
                 the curve before that.
+            residual_width: In place of the process, learn a network of this width that draws the curve
+                through the observations. It suits thousands of series with little noise.
         """
         super().__init__(network, **kwargs)
         if not noise_std > 0 or min(kl_weight, decoder_weight) < 0 or not 0 <= kl_annealing < 1:
@@ -65,12 +75,18 @@ class SeriesFit(Task):
                 "noise_std must be positive, kl_weight and decoder_weight not negative, and kl_annealing "
                 f"from 0 to below 1; got {noise_std}, {kl_weight}, {decoder_weight} and {kl_annealing}."
             )
+        if residual_process and residual_width:
+            raise ValueError(
+                "Choose one of residual_process and residual_width: set the other to false or 0."
+            )
         self._features = network.features
         self.noise_std = noise_std
         self.kl_weight = kl_weight
         self.kl_delay = kl_delay
         self.kl_annealing = kl_annealing
-        self.residuals = ResidualProcess(network.features) if residual_process else None
+        self.residuals: nn.Module | None = ResidualProcess(network.features) if residual_process else None
+        if residual_width:
+            self.residuals = ResidualNetwork(network.features, residual_width)
         self.decoder_weight = decoder_weight
         self.band = Band(network.features, band)
         self.through_observed = through_observed
@@ -81,35 +97,74 @@ class SeriesFit(Task):
         return self._data_as(SeriesData, "nodeflow.data.SeriesTable")  # type: ignore[type-abstract]
 
     def setup(self, stage: str) -> None:
-        _ = self.data  # other data would fail deep inside the first step
+        data = self.data  # other data would fail deep inside the first step
+        if stage == "fit" and data.long and isinstance(self.residuals, ResidualProcess):
+            self._use_process([wave / data.scaling.duration for wave in data.cycles.waves[:_MOST_WAVES]])
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """The kind of residual process follows from the data, so the weights say which it was."""
+        if isinstance(self.residuals, ResidualProcess | StationaryProcess):
+            stored, own = state_dict.get("residuals.periods"), getattr(self.residuals, "periods", None)
+            if getattr(stored, "shape", None) != getattr(own, "shape", None):
+                self._use_process(None if stored is None else stored.tolist())
+        return super().load_state_dict(state_dict, strict, assign)
 
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
         estimate = self._estimate(batch)
-        loss = _negative_elbo(batch, estimate, self._annealed_kl_weight(self.current_epoch))
+        loss = self._loss(batch, estimate, self._annealed_kl_weight(self.current_epoch))
         if self.decoder_weight:
             known = batch._replace(target=batch.observed | batch.target)
-            loss = loss + self.decoder_weight * _mse(known, estimate.curves)
+            loss = loss + self.decoder_weight * mse(known, estimate.curves)
         self.log("train/loss", loss, prog_bar=True)
-        self.log_dict({"train/mse": _mse(batch, estimate.mean.detach()), "train/kl": estimate.kl.mean()})
+        self.log_dict({"train/mse": mse(batch, estimate.mean.detach()), "train/kl": estimate.kl.mean()})
         return loss
 
-    def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
-        estimate = self._estimate(batch)
-        self._score("val", batch, estimate, loss=_negative_elbo(batch, estimate, self.kl_weight))
-        if self._calibrating:
-            self.band.record((batch.values - estimate.mean[0]) / estimate.std, batch.target)
+    def on_validation_epoch_start(self) -> None:
+        """Every rank calibrates on all of the data, and so to the same result."""
+        if self.trainer.state.fn != "fit" or self.trainer.sanity_checking:
+            return
+        process = self.residuals if isinstance(self.residuals, StationaryProcess) else None
+        if process is not None:
+            process.trust.fill_(1)
+        errors = Errors.of(self._answered(self.data.calibration_batches("validation")))
+        if process is None:
+            self.band.calibrate(errors.plain, errors.distances)
+            return
+        trust, training = (
+            errors.best_trust(),
+            Errors.of(self._answered(self.data.calibration_batches("training"))),
+        )
+        process.trust.copy_(torch.tensor(trust))
+        self.band.calibrate(*errors.beside(training, trust))
 
-    def on_validation_epoch_end(self) -> None:
-        if self._calibrating:
-            self.band.calibrate()
+    def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
+        estimate, scorer = self._estimate(batch), Scorer(self.data, batch)
+        scores = {"mse": scorer.model(estimate.mean[0]), "mse_linear": scorer.yardstick(linear)}
+        self._log("val", batch, scores | {"loss": self._loss(batch, estimate, self.kl_weight)})
 
     def test_step(self, batch: SeriesBatch, batch_idx: int) -> None:
-        estimate = self._estimate(batch)
-        inside = (batch.values - estimate.mean[0]).abs() <= self.band(estimate.std)
-        scores = {"mse_constant": _mse(batch, torch.zeros_like(batch.values))}
-        if self.residuals is not None:
-            scores["mse_decoder"] = _mse(batch, estimate.curves)
-        self._score("test", batch, estimate, coverage=inside[batch.target].float().mean(), **scores)
+        kind = self.data.kinds[0]
+        scores = self._test_scores(kind, batch, self._estimate(batch))
+        self._log(f"test/{kind}", batch, scores)
+        if kind == "forecasts":
+            scores["mse_linear"] = scores["mse_last_value"]
+        self._log("test", batch, {name: score for name, score in scores.items() if name in _HEADLINES})
+
+    def on_test_epoch_end(self) -> None:
+        """The loader held the first exam. Every rank takes the others whole."""
+        limit = self.trainer.limit_test_batches
+        for kind in self.data.kinds[1:]:
+            loader = self.data.exam_loader(self.data.testing, kind)
+            batches = islice(loader, limit if isinstance(limit, int) else None)
+            for batch, estimate in self._answered(batches):
+                self._log(f"test/{kind}", batch, self._test_scores(kind, batch, estimate))
+
+    def on_test_end(self) -> None:
+        if self.trainer.is_global_zero:
+            scores = {name: float(score) for name, score in self.trainer.callback_metrics.items()}
+            print(report(scores, self.band.percent))
 
     def predict_step(
         self, numbered: tuple[list[int], SeriesBatch], batch_idx: int
@@ -120,7 +175,7 @@ class SeriesFit(Task):
     def curve_and_band(self, batch: SeriesBatch) -> Tensor:
         """The standardised prediction, then its lower and upper limit: [series, rows, 3, features]."""
         estimate = self._estimate(batch)
-        curve, reach = estimate.mean[0], self.band(estimate.std)
+        curve, reach = estimate.mean[0], self._reach(batch, estimate)
         if self.through_observed:
             curve = curve + interpolate_linearly(batch.times, batch.values - curve, batch.observed)
         return torch.stack([curve, curve - reach, curve + reach], 2)
@@ -129,46 +184,84 @@ class SeriesFit(Task):
         numbers = [number for share, _ in outputs for number in share]
         estimates = torch.cat([rows for _, rows in outputs])
         write_csv(path, self.data.prediction_table(numbers, estimates, self.through_observed))
+        for sentence in unvalidated(self.data, self.band):
+            warnings.warn(sentence, stacklevel=1)
 
-    @property
-    def _calibrating(self) -> bool:
-        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+    def _use_process(self, periods: list[float] | None) -> None:
+        """The process for long records with waves of these periods, or for None that for short series."""
+        process = (
+            ResidualProcess(self._features) if periods is None else StationaryProcess(self._features, periods)
+        )
+        self.residuals = process.to(self.band.factors)
 
-    def _estimate(self, batch: SeriesBatch) -> _Estimate:
+    def _estimate(self, batch: SeriesBatch) -> Estimate:
         """Every cell of the batch, from its observed ones."""
         if batch.values.shape[-1] != self._features:
             raise ValueError(
                 f"The network has features={self._features}, but the data has {batch.values.shape[-1]} value "
                 "columns. Make them equal; the command line does so when features is not set."
             )
-        given = batch.clock, batch.values.where(batch.observed, 0), batch.observed
-        curves, kl = self.network(*given)
-        curves = curves.to(batch.values.dtype)
-        mean, variance = (curves, 0.0) if self.residuals is None else self.residuals(*given, curves)
-        return _Estimate(curves, mean, (variance + (self.noise_std / batch.unit).square()).sqrt(), kl)
+        values, observed = (batch.values - batch.cycles).where(batch.observed, 0), batch.observed
+        if batch.long:
+            curves, kl = in_windows(self.network, batch.elapsed, values, observed)
+        else:
+            curves, kl = self.network(batch.clock, values, observed)
+        curves, alone = curves.to(values.dtype), None
+        if isinstance(self.residuals, StationaryProcess):
+            times = torch.as_tensor(batch.elapsed, device="cpu" if values.is_mps else values.device)
+            means, variance = self.residuals(times, values, observed, torch.cat([0 * curves[:1], curves]))
+            mean = means[1:] if self.training else means[:1].lerp(means[1:], self.residuals.trust)
+            alone = means[0] + batch.cycles
+        elif self.residuals is not None:
+            mean, variance = self.residuals(batch.clock, values, observed, curves)
+        else:
+            mean, variance = curves, 0.0
+        std = (variance + (self.noise_std / batch.unit).square()).sqrt()
+        return Estimate(curves + batch.cycles, mean + batch.cycles, std, kl, alone)
+
+    def _answered(self, batches: Iterable[SeriesBatch]) -> Iterator[tuple[SeriesBatch, Estimate]]:
+        """Batches that are in no loader of the Trainer's, each with its estimate."""
+        precision = self.trainer.precision_plugin
+        for batch in batches:
+            batch = self.trainer.strategy.batch_to_device(precision.convert_input(batch))
+            with precision.val_step_context():
+                estimate = self._estimate(batch)
+            yield batch, estimate
+
+    def _loss(self, batch: SeriesBatch, estimate: Estimate, kl_weight: float) -> Tensor:
+        """The negative ELBO for each cell that was asked for."""
+        curves, mean, std, kl, alone = estimate
+        if alone is not None:  # the process learns its spread without the network, which may learn by heart
+            surprise = robust_surprise(batch, alone, std) + robust_surprise(batch, mean, std.detach())
+        elif isinstance(self.residuals, ResidualNetwork):  # the network learns as it would without it
+            surprise = gaussian_surprise(batch, torch.cat([curves, mean]), self.noise_std / batch.unit) * 2
+            surprise = surprise + gaussian_surprise(batch, mean.detach(), std)
+        else:
+            surprise = gaussian_surprise(batch, mean, std)
+        return surprise + kl_weight * kl.sum() / batch.target.sum().clamp(min=1)
 
     def _annealed_kl_weight(self, epoch: int) -> float:
         """The KL term's weight in an epoch, counting from 0."""
         return self.kl_weight * (1 - self.kl_annealing ** max(0, epoch + 1 - self.kl_delay))
 
-    def _score(self, stage: str, batch: SeriesBatch, estimate: _Estimate, **scores: Tensor) -> None:
-        lines = interpolate_linearly(batch.times, batch.values, batch.observed)
-        scores |= {"mse": _mse(batch, estimate.mean), "mse_linear": _mse(batch, lines)}
+    def _reach(self, batch: SeriesBatch, estimate: Estimate) -> Tensor:
+        """The band's half-width."""
+        reach = self.band(estimate.std, Distances.of(batch.elapsed, batch.observed.cpu().numpy()))
+        if not batch.long:
+            return reach
+        # The factors' chance errors must not narrow the band where a forecast's spread has levelled off.
+        ahead = batch.observed.flip(1).cumsum(1).flip(1) == 0
+        return reach.where(ahead, 0).cummax(1).values.where(ahead, reach)
+
+    def _test_scores(self, kind: Kind, batch: SeriesBatch, estimate: Estimate) -> dict[str, float]:
+        scorer, curve, reach = Scorer(self.data, batch), estimate.mean[0], self._reach(batch, estimate)
+        scores = {"mse": scorer.model(curve), "coverage": scorer.coverage(curve - reach, curve + reach)}
+        if self.residuals is not None:
+            scores["mse_decoder"] = scorer.model(estimate.curves[0])
+        return scores | scorer.simple_methods(kind)
+
+    def _log(self, group: str, batch: SeriesBatch, scores: Mapping[str, Any]) -> None:
         cells = int(batch.target.sum())
         for name, score in scores.items():
-            self.log(f"{stage}/{name}", score, prog_bar=name == "mse", batch_size=cells, sync_dist=True)
-
-
-def _per_target(batch: SeriesBatch, cells: Tensor) -> Tensor:
-    """The mean over the cells that were asked for, and over any samples."""
-    return cells.where(batch.target, 0).sum((-3, -2, -1)).mean() / batch.target.sum()
-
-
-def _mse(batch: SeriesBatch, estimate: Tensor) -> Tensor:
-    return _per_target(batch, ((estimate - batch.values) * batch.unit).square())
-
-
-def _negative_elbo(batch: SeriesBatch, estimate: _Estimate, kl_weight: float) -> Tensor:
-    surprise = ((batch.values - estimate.mean) / estimate.std).square() / 2 + estimate.std.log()
-    likelihood_term = _per_target(batch, surprise) + math.log(2 * math.pi) / 2
-    return likelihood_term + kl_weight * estimate.kl.sum() / batch.target.sum()
+            shown = name == "mse" and "/" not in group
+            self.log(f"{group}/{name}", score, prog_bar=shown, batch_size=cells, sync_dist=True)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,10 +36,11 @@ def test_series_are_split_whole_and_scaled_from_training_alone(load):
     np.testing.assert_allclose([scaling.mean, scaling.std], [training.mean(), training.std(ddof=0)])
 
 
-def test_the_test_hides_every_known_cell_exactly_once(load):
+@pytest.mark.parametrize("window", [64, 7])
+def test_the_test_hides_every_known_cell_exactly_once(load, window):
     frame = growth_table(rows=13)
     frame.loc[::3, "height"] = np.nan
-    data = load(frame)
+    data = load(frame, window=window)
     (batch,) = data.test_dataloader()
     assert not (batch.observed & batch.target).any()
     scored = data.scaling.restore(batch.values)[batch.target.numpy()]
@@ -79,13 +82,33 @@ def test_the_clock_puts_the_median_time_in_the_middle(load):
 
 
 def test_long_series_come_in_windows_and_are_predicted_once_at_each_time(load):
-    frame = growth_table(3, rows=300)
+    frame = growth_table(3, rows=40)
     data = load(frame, window=20, predict_step=0.5, batch_size=1000)
     assert next(iter(data.train_dataloader())).times.shape[1] <= 20
     ((numbers, batch),) = data.predict_dataloader()
-    table = data.prediction_table(numbers, torch.zeros(batch.target[..., 0].sum(), 3, 2), keep_observed=False)
+    table = data.prediction_table(numbers, torch.ones(batch.target[..., 0].sum(), 3, 2), keep_observed=False)
+    np.testing.assert_allclose(table.weight, data.scaling.mean[0] + data.scaling.std[0], rtol=1e-5)
     for name, own in frame.groupby("id"):
         np.testing.assert_array_equal(table.time[table.id == name], np.arange(0, own.time.max() + 0.5, 0.5))
+
+
+def test_windows_that_disagree_fade_into_each_other(load):
+    data = load(growth_table(3, rows=40), window=20, predict_step=0.25, batch_size=1000)
+    ((numbers, batch),) = data.predict_dataloader()
+    starts = torch.tensor([question.series.times[0] for question in data.predicted])
+    answers = (starts[:, None] / 100).expand(batch.times.shape)[batch.target[..., 0]]
+    table = data.prediction_table(numbers, answers[:, None, None].expand(-1, 3, 2), keep_observed=False)
+    own = table.weight[table.id == "000"]
+    assert own.diff().max() < 0.01 * (own.max() - own.min())
+
+
+def test_training_and_scoring_hide_blocks(load):
+    data = load(growth_table(rows=20), series_per_epoch=200, batch_size=200)
+    (batch,) = data.train_dataloader()
+    hidden = ["".join("-x"[cell] for cell in row) for row in batch.target.all(-1).int().tolist()]
+    assert sum(bool(re.fullmatch("-+x{4,}-+", row)) for row in hidden) >= 10
+    (batch,) = data.exam_loader(data.testing, "gaps")
+    assert batch.target.sum(1).min() >= 4 and batch.observed[:, [0, -1]].all()
 
 
 def test_a_checkpoint_fixes_columns_scaling_and_split_for_a_table_that_has_grown(load):

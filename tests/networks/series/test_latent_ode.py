@@ -19,10 +19,14 @@ def small(encoder="gru"):
     return network.double().eval()
 
 
-@pytest.mark.parametrize(("rows", "tolerance"), [(5, 1e-7), (200, 1e-5)], ids=["own times", "shared grid"])
+@pytest.mark.parametrize(
+    ("rows", "gradient", "tolerance"),
+    [(5, "aca", 1e-7), (200, "aca", 1e-8), (5, "adjoint", 1e-7), (200, "adjoint", 1e-5)],
+)
 @torch.no_grad()
-def test_each_series_follows_the_ode_at_its_own_times(rows, tolerance):
+def test_each_series_follows_the_ode_at_its_own_times(rows, gradient, tolerance):
     network, (times, values, observed) = small(), ragged(rows=rows)
+    network.ode.solver = replace(network.ode.solver, gradient=gradient)
     curves = network(times, values, observed).curves[0]
     starts, _ = network.posterior(times, values, observed)
 
@@ -34,8 +38,30 @@ def test_each_series_follows_the_ode_at_its_own_times(rows, tolerance):
         assert_close(curve, network.readout(torch.tensor(states)), atol=tolerance, rtol=0)
 
 
-def test_the_solve_does_not_grow_with_the_number_of_distinct_times():
+@torch.no_grad()
+def test_an_adaptive_solver_gives_a_series_the_curve_that_it_has_alone():
+    network, (times, values, observed) = small(), ragged(series=4, rows=9)
+    network.ode.solver = Solver("rk23", rtol=1e-2, atol=1e-2)
+    times = times * torch.tensor([[1], [5], [0], [9]]) + torch.tensor([[0], [0.3], [0], [0]])
+    times[0, 3], times[1, 6:] = times[0, 2], times[1, 5]
+    together = network(times, values, observed).curves
+    assert len(network.ode.stats.accepted_per_sample) == 4
+    for own in (slice(i, i + 1) for i in range(4)):
+        assert_close(together[:, own], network(times[own], values[own], observed[own]).curves)
+
+
+def test_weights_of_the_first_release_keep_the_steps_that_the_batch_shares():
+    network, batch = small(), ragged()
+    state = network.state_dict()
+    state._metadata[""]["version"] = 1
+    network.load_state_dict(state)
+    network(*batch)
+    assert network.ode.stats.accepted and not network.ode.stats.accepted_per_sample
+
+
+def test_fixed_steps_do_not_grow_with_the_number_of_distinct_times():
     network, solved = small(), []
+    network.ode.solver = Solver("midpoint", step_size=0.125)
     network.readout.register_forward_hook(lambda module, states, output: solved.append(len(output)))
     network(*ragged(series=40, rows=50))
     assert solved == [257]

@@ -73,6 +73,7 @@ def test_predictions_are_in_the_users_ids_dates_and_units(trained, table):
 
 def test_a_forecast_passes_through_the_observations_and_its_band_widens(trained, table):
     options = ["--data.predict_step=1d", "--data.predict_horizon=2w", "--model.through_observed=true"]
+    options.append("--data.positive_columns=[]")  # or the band would not be symmetric
     own = table[table.id == "003"].set_index("time")
     frame = predictions(trained, *options).query("id == '003'").set_index("time")
     assert frame.index.tolist() == pd.date_range(FIRST_DAY, own.index[-1] + pd.Timedelta(days=14)).tolist()

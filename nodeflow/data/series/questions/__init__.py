@@ -1,0 +1,1 @@
+"""What training, scoring and prediction show of a series, and what they ask for."""
