@@ -36,6 +36,11 @@ class ExportCLI(NodeflowCLI):
         if self.settings.output is None:
             raise ExportError("export needs --output model.pt2 (for torch) or model.onnx (for ONNX Runtime).")
         formats.check_output(self.settings.output.expanduser())
+        if self.settings.get("model.init_args.network") is None:
+            raise ExportError(
+                "The checkpoint lacks its network, which was made in Python. Name it with --model.network, "
+                "or load the model in Python and call nodeflow.export.export_classifier(model, path)."
+            )
         self.datamodule = None
         self._complete_model(self.settings.model)
         self.model = self._command_parser.instantiate(Namespace(model=self.settings.model)).model
@@ -62,7 +67,8 @@ class ExportCLI(NodeflowCLI):
             paths = find_images(Path(source).expanduser())
             spread = paths[:: -(-len(paths) // PROBES)]  # which reaches every class's folder
             size, channels = max(trained.size), 1 if trained.channels == 1 else 3
-            pixels = [read_image(path, size, channels, lambda: trained.pixel_range) for path in spread]
+            pixel_range = self.settings.get("data.init_args.pixel_range") or trained.pixel_range
+            pixels = [read_image(path, size, channels, lambda: pixel_range) for path in spread]
             return torch.from_numpy(np.stack(pixels)).movedim(3, 1), f"images from {source}"
         try:
             data = self._make_data(self.settings)

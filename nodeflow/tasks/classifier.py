@@ -30,6 +30,7 @@ class Classifier(Task):
     monitor = "val/acc"
     monitor_mode = "max"
     preprocessing: Preprocessing | None = None
+    _stored_classes: list[str] | None = None
 
     def __init__(self, network: nn.Module, *, label_smoothing: float = 0.0, **kwargs: Any) -> None:
         """Make a classifier of a network.
@@ -66,7 +67,9 @@ class Classifier(Task):
         # Lightning's own device and dtype miss a move of the network alone.
         weight = next((p for p in self.parameters() if p.is_floating_point()), inputs)
         with evaluating(self):
-            return self.predict_step(inputs.to(weight), 0).to(images.device)
+            return self.predict_step(
+                inputs.to(weight, memory_format=torch.contiguous_format, copy=True), 0
+            ).to(images.device)
 
     def require_preprocessing(self) -> Preprocessing:
         """`preprocessing`, or an error that says how to set it."""
@@ -80,9 +83,19 @@ class Classifier(Task):
             )
         return self.preprocessing
 
+    def _laid_out(self, inputs: Tensor) -> Tensor:
+        """Our loaders' images are channels-last, on which `view` fails in a network that is not."""
+        if not isinstance(self._datamodule, ImageData) or not isinstance(inputs, Tensor):
+            return inputs
+        if any(weight.ndim == 4 and not weight.is_contiguous() for weight in self.parameters()):
+            return inputs
+        return inputs.clone(
+            memory_format=torch.contiguous_format
+        )  # contiguous() would leave one channel as it is
+
     def _step(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
         inputs, labels = batch
-        logits = self(inputs)
+        logits = self(self._laid_out(inputs))
         if self.classes and logits.shape[1] < len(self.classes):
             raise ValueError(
                 f"The network has {logits.shape[1]} outputs, but the data has {len(self.classes)} classes. "
@@ -107,7 +120,7 @@ class Classifier(Task):
 
     def predict_step(self, batch: Tensor | tuple[Tensor, ...], batch_idx: int) -> Tensor:
         """Each class's probability, for inputs with or without labels."""
-        return self(batch if isinstance(batch, Tensor) else batch[0]).float().softmax(1)
+        return self(self._laid_out(batch if isinstance(batch, Tensor) else batch[0])).float().softmax(1)
 
     def write_predictions(self, outputs: list[Tensor], path: Path) -> None:
         probabilities, winners = torch.cat(outputs).max(1)
@@ -135,7 +148,9 @@ class Classifier(Task):
 
     def setup(self, stage: str) -> None:
         self._instruct_data()
-        if stage != "predict":  # which may have a checkpoint's classes still to come, and no training data
+        if stage == "fit" and self.classes is self._stored_classes:  # it may be fine-tuned on other classes
+            self.classes = self._from_data("classes") or self.classes
+        elif stage != "predict":  # which may have a checkpoint's classes still to come, and no training data
             self.classes = self.classes or self._from_data("classes")
 
     def on_predict_start(self) -> None:
@@ -152,7 +167,7 @@ class Classifier(Task):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.classes = checkpoint["classes"]
+        self.classes = self._stored_classes = checkpoint["classes"]
         self.preprocessing = stored_preprocessing(checkpoint) or self.preprocessing
         self._instruct_data()
 

@@ -7,7 +7,8 @@ from nodeflow.main import main
 from nodeflow.tasks import Classifier
 from tests.checkpoint.stand_ins import FORMAT_1, write_images
 from tests.command_line import run_cli
-from tests.export.models import run_exported
+from tests.export.models import classifier, run_exported
+from tests.tiny import own_trainer
 
 OLD = f"--ckpt_path={FORMAT_1 / 'resnet18/last.ckpt'}"
 
@@ -88,3 +89,11 @@ def test_the_help_names_the_options(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["export", "--help"])
     assert "model.onnx" in capsys.readouterr().out
+
+
+def test_a_checkpoint_from_python_points_to_the_function(tmp_path):
+    model, trainer = classifier(), own_trainer(tmp_path)
+    trainer.strategy.connect(model)
+    trainer.save_checkpoint("own.ckpt")
+    with pytest.raises(SystemExit, match=r"lacks its network.*export_classifier"):
+        main(["export", "--ckpt_path=own.ckpt", "--output=model.pt2"])

@@ -6,8 +6,9 @@ import torch
 from sklearn.datasets import load_digits
 from torch import nn
 
-from nodeflow.data import Digits, Preprocessing
+from nodeflow.data import Digits, ImageFolder, Preprocessing
 from nodeflow.tasks import Classifier
+from tests.image_fixtures import write_class_folders
 from tests.tiny import Blobs, own_trainer
 
 
@@ -110,3 +111,21 @@ def test_a_datamodule_of_the_user_s_may_state_its_preprocessing(tmp_path):
     torch.testing.assert_close(
         loaded.classify(torch.ones(1, 1, 1, 2)), task(torch.full((1, 2), 5.0)).softmax(1)
     )
+
+
+def test_a_network_may_flatten_with_view(tmp_path, digits):
+    class Viewing(nn.Conv2d):
+        def forward(self, images):
+            return super().forward(images).view(len(images), -1)
+
+    task, trainer = Classifier(Viewing(1, 3, 7)), own_trainer(tmp_path, max_steps=1)
+    trainer.fit(task, Digits())
+    predicted = torch.cat(trainer.predict(task, Digits()))
+    channels_last = digits[0].float().movedim(1, 3).clone(memory_format=torch.contiguous_format).movedim(3, 1)
+    torch.testing.assert_close(task.classify(channels_last), predicted)
+
+
+def test_fine_tuning_takes_the_new_data_s_classes_and_preprocessing(trained, tmp_path):
+    model, root = copy.deepcopy(trained[0]), write_class_folders(tmp_path / "pets", ["cat", "dog"], 4)
+    own_trainer(tmp_path).fit(model, ImageFolder(root, image_size=8, grayscale=True))
+    assert (model.classes, model.preprocessing) == (["cat", "dog"], Preprocessing(8, 1, 0.5, 0.25))
