@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.block import named_blocks
+from nodeflow.data.images.preprocessing import OVERSHOOT
 from nodeflow.export import formats
 from nodeflow.export.errors import ExportError
 from nodeflow.export.grid import MOST_STEPS, find_grids, fix_steps
@@ -61,7 +62,9 @@ class _Standalone(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         inputs = self.preprocessing.normalise(self.preprocessing.fit(images))
-        return self.classifier(inputs).softmax(1)
+        # A file cannot raise an error about values, and must not give a likely answer to those of 0 to 255.
+        in_range = (images - 0.5).abs().amax((1, 2, 3)) <= 0.5 + OVERSHOOT
+        return self.classifier(inputs).softmax(1).where(in_range[:, None], math.nan)
 
 
 def export_classifier(model: Classifier, path: str | Path, images: Tensor | None = None) -> Agreement:

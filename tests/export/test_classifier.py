@@ -46,6 +46,7 @@ def test_the_file_classifies_any_number_and_size_of_images_without_nodeflow(tmp_
     assert model.training and model.network.body.solver is COARSE and list(tmp_path.iterdir()) == [path]
 
     batches = [torch.rand(shape) for shape in [(1, 3, 8, 8), (70, 3, 8, 8), (2, 3, 30, 21), (3, 3, 5, 9)]]
+    batches[1][0] *= 255
     command = [sys.executable, "-I", "-c", PROGRAM.format(RUNNERS[kind]), path]
     given = json.dumps([batch.tolist() for batch in batches])
     run = subprocess.run(command, input=given, capture_output=True, text=True, cwd=tmp_path)
@@ -55,6 +56,8 @@ def test_the_file_classifies_any_number_and_size_of_images_without_nodeflow(tmp_
         8,
         8,
     ]
+    assert torch.tensor(results[1].pop(0)).isnan().all()
+    batches[1] = batches[1][1:]
     for batch, result in zip(batches, results, strict=True):
         torch.testing.assert_close(torch.tensor(result), model.classify(batch), atol=0.02, rtol=0)
     assert str(Path(__file__).parent).encode() not in contents(path)

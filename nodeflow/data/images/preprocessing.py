@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 _LUMA = (0.299, 0.587, 0.114)  # Pillow's weights, with which training read colour as grey
-_OVERSHOOT = 0.2  # bicubic scaling leaves [0, 1] by less than this
+OVERSHOOT = 0.2  # bicubic scaling leaves [0, 1] by less than this
 
 
 @dataclass(frozen=True, init=False)
@@ -103,7 +103,7 @@ def _checked(images: Tensor) -> Tensor:
         return images / 255
     images = images.to(torch.promote_types(images.dtype, torch.float32))
     low, high = float(images.detach().min()), float(images.detach().max())
-    if not -_OVERSHOOT <= low <= high <= 1 + _OVERSHOOT:
+    if not -OVERSHOOT <= low <= high <= 1 + OVERSHOOT:
         raise ValueError(
             f"Images must have values from 0 to 1, but these go from {low:.4g} to {high:.4g}. Divide them by "
             "the value of white, such as 255, and do not normalise them: the model does that itself."
