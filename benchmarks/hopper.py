@@ -1,9 +1,11 @@
 """The paper's Table 4 at a small budget: `python -m benchmarks.hopper`.
 
-Every model gets the same updates, optimiser and data. Further arguments go to each `fit`.
+Every model gets the same updates, optimiser and data, and no residual network.
+ Further arguments go to each `fit`.
 """
 
 import argparse
+import contextlib
 import logging
 import statistics
 import tempfile
@@ -62,7 +64,8 @@ def measure(args):
         stopwatch = Stopwatch()
         run.trainer.callbacks.append(stopwatch)
         run.execute()
-        (metrics,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
+        with contextlib.redirect_stdout(None):
+            (metrics,) = run.trainer.test(run.model, datamodule=run.datamodule, verbose=False)
     return metrics, stopwatch.median_ms()
 
 
@@ -78,7 +81,7 @@ def main():
         parser.error("timing needs at least 2 updates")
 
     cells = list(product(options.observed, options.models))
-    shared = [f"--trainer.max_steps={options.updates}", *further]
+    shared = [f"--trainer.max_steps={options.updates}", "--model.residual_width=0", *further]
     commands = [
         [f"--config={options.recipe}", *MODELS[model], f"--data.observed={observed}", *shared]
         for observed, model in cells

@@ -145,6 +145,8 @@ class SeriesTable(SeriesData):
     def _exercise(self, series: Series, random: np.random.Generator) -> Question:
         if self._records:
             return self._records.exercise(series, random)
+        if self._smallest is not None:
+            series = cohort.varied(series, self._smallest, self.scaling.std, len(self.training), random)
         return cohort.exercise(series, random, self.extrapolate)
 
     def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,14 @@ from nodeflow.data.table import Series
 
 ROWS_AT_ONCE = 256
 _FORECAST_SHARE, _GAP_SHARE = 0.2, 0.2
+
+
+def varied(
+    series: Series, smallest: list[float], std: list[float], count: int, random: np.random.Generator
+) -> Series:
+    """The series at a slightly other size and level, so that a `count` of a few are not learned by heart."""
+    stretch, shift = min(0.15, 0.35 / math.sqrt(count)) * random.normal(size=(2, len(std)))
+    return replace(series, values=smallest + (series.values - smallest) * np.exp(stretch) + shift * std)
 
 
 def exercise(series: Series, random: np.random.Generator, extrapolate: bool) -> Question:
