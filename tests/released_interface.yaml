@@ -52,7 +52,7 @@ names:
   nodeflow.data.MNIST: "root= **"
   nodeflow.data.Preprocessing: "size channels mean= std= pixel_range="
   nodeflow.data.SeriesTable: "path= * id_column= time_column= value_columns= val_fraction= test_fraction=
-    window= series_per_epoch= format= **"
+    window= series_per_epoch= format= split_by= periods= positive_columns= **"
   nodeflow.data.ThreeBody: "masses= positions= velocities= * gravity= horizon= test_horizon= points= noise=
     noise_seed= **"
   nodeflow.data.Trajectory: "id times values initial_state drive="
@@ -83,7 +83,7 @@ names:
   nodeflow.tasks.ODEFit.report: "self"
   nodeflow.tasks.OneCycle: "optimizer warmup= cycle_momentum="
   nodeflow.tasks.SeriesFit: "network * noise_std= kl_weight= kl_delay= kl_annealing= residual_process=
-    decoder_weight= band= through_observed= **"
+    decoder_weight= band= through_observed= residual_width= **"
   nodeflow.tasks.Task: "network solver= optimizer= scheduler= scheduler_interval="
   nodeflow.tasks.Task.load_from_checkpoint: "checkpoint_path map_location= strict= weights_only= **"
   nodeflow.callbacks.ExactResume: ""

@@ -135,9 +135,8 @@ class Command:
         helps = (_CLASS_HELP.fullmatch(item) for item in self._items if isinstance(item, str))
         if asked := {match[1].replace(".init_args", ""): match[2] for match in helps if match}:
             return [self.subcommand, *self._help_arguments(asked)]
-        stored = [self._stored()] if self.checkpoint else []
         changes = [item for item in self._items if item not in self.recipes]
-        items = [*self.recipes, *stored, *changes]
+        items = [*(self._with_stored() if self.checkpoint else self.recipes), *changes]
         return [self.subcommand, *(item.argument if isinstance(item, Config) else item for item in items)]
 
     def _help_arguments(self, asked: dict[str, str | None]) -> list[str]:
@@ -155,15 +154,18 @@ class Command:
             arguments.append(f"--{key}.help={name}" if name else f"--{key}.help")
         return arguments
 
-    def _stored(self) -> Config:
+    def _with_stored(self) -> list[Config]:
+        """The recipes, and then the checkpoint's settings."""
         assert self.checkpoint is not None
         config = read_checkpoint(self.checkpoint)[SECTION]["config"]
-        settings = {"model": config["model"]}
+        settings, recipes = {"model": config["model"]}, self.recipes
         # A recipe that training did not read is the user's way to name other data or another schedule.
-        if all(recipe.digest in config.get("recipes", ()) for recipe in self.recipes):
+        if all(recipe.is_among(config.get("recipes", ())) for recipe in self.recipes):
             settings |= {k: config[k] for k in ("seed_everything", "data") if config.get(k) is not None}
             trainer = config.get("trainer", {})
             settings["trainer"] = {key: trainer[key] for key in STORED_TRAINER_KEYS if key in trainer}
+            # A setting that the recipe has gained since must not reach a model that was trained without it.
+            recipes = [recipe.without("model") for recipe in recipes]
         else:
             rank_zero_info(
                 "This recipe is not the one that the checkpoint was trained with, so its data and trainer "
@@ -171,7 +173,7 @@ class Command:
             )
         vouched = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
         check_settings(settings, vouched)
-        return Config(settings)
+        return [*recipes, Config(settings)]
 
 
 def _with_values(args: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,13 @@ from nodeflow.cli.spelling import did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, a checkout beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+# The digests that shipped recipes had in earlier releases, by which those releases' runs know them.
+_EARLIER_DIGESTS = {
+    "equations.yaml": ["254045fb2d8579993bd32f280f6de3ccc37738bb74810d122eb86337c12257b3"],
+    "hopper_quick.yaml": ["a000b3c923746a232327f0dda7d5d6db3b809792863afe45b43d9ca5437fb716"],
+    "lotka_volterra.yaml": ["161e128587fd5b8cb3d2e60ec1828446305c2e0b77ad61b339be0c35d1141533"],
+    "three_body.yaml": ["7fc4994c3d9b4b29e6e2f05dba2e78a726014ea4086fd51f17f135488ef8d3a9"],
+}
 
 
 def shipped_names() -> list[str]:
@@ -51,6 +58,17 @@ class Config:
     @property
     def digest(self) -> str:
         return hashlib.sha256(_one_line(self.settings).encode()).hexdigest()
+
+    def is_among(self, digests: Sequence[str]) -> bool:
+        """Whether one of the digests is this config's or, if it is shipped, that of an earlier version."""
+        shipped = self.path is not None and self.path.resolve().parent == SHIPPED.resolve()
+        earlier = _EARLIER_DIGESTS.get(self.path.name, []) if self.path and shipped else []
+        return any(digest in digests for digest in (self.digest, *earlier))
+
+    def without(self, *sections: str) -> "Config":
+        return replace(
+            self, settings={key: value for key, value in self.settings.items() if key not in sections}
+        )
 
     @property
     def argument(self) -> str:

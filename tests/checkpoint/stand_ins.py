@@ -27,6 +27,12 @@ def write_data(folder):
     """Fill a working directory for the stored runs, whose settings have relative paths."""
     for table in FORMAT_1.glob("*.csv"):
         shutil.copy(table, folder)
+    readings = [
+        f"{sensor},{hour},{1.1 + np.sin(hour * np.pi / 3) + hour * hour * sensor % 7 / 20:.3f}\n"
+        for sensor in (1, 2, 3)
+        for hour in range(60)
+    ]
+    (folder / "sensors.csv").write_text("id,time,reading\n" + "".join(readings), encoding="utf-8")
     for split in ("train", "test"):
         write_images(folder / "cifar10" / split, 10, 2, (32, 32, 3))
         write_images(folder / "cifar100" / split, 100, 1, (32, 32, 3))

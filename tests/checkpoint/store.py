@@ -25,6 +25,8 @@ LSTM = f"{ORBITS} --model.network.hidden_size=3"
 SHORT = "--model.optimizer.max_iter=2"
 HARES = f"equations.yaml --data.path=hares.csv --data.id_column=site --data.test_fraction=0.2 {SHORT}"
 EVERY_EPOCH = "--trainer.check_val_every_n_epoch=1"
+HOPPER = f"hopper_quick.yaml {LATENT} --data.sequences=10 --data.batch_size=2 {EVERY_EPOCH}"
+ADAPTIVE = "--model.solver.method=rk23 --model.solver.rtol=0.1 --model.solver.step_size=null"
 SMALL = f"--model.network.width=1 --data.batch_size=4 {NO_MOMENTUM}"
 FOLDER = f"image_folder.yaml {SMALL} --data.image_size=8"
 # Nearly black images leave BatchNorm no variance, and adaptive steps would number thousands.
@@ -53,10 +55,16 @@ RUNS = {
     "fashion_mnist": f"fashion_mnist.yaml {SMALL} --data.root=mnist",
     "image_folder": f"{FOLDER} --data.root=photos",
     "image_folder_16_bit": CAMERA,
-    "hopper": f"hopper_quick.yaml {LATENT} --data.sequences=10 --data.batch_size=2 {EVERY_EPOCH}",
+    "hopper": HOPPER,
+    "latent_ode_adaptive": f"{SERIES} {LATENT} {ADAPTIVE}",
+    "latent_ode_windows": f"{SERIES} {LATENT} --data.path=sensors.csv --data.window=8",
     # From here on, a classifier's checkpoint holds its preprocessing.
     "image_folder_12_bit": CAMERA,
+    # From here on, a series model's band depends on the distance from an observation.
+    "record": f"{SERIES} {LATENT} --data.path=sensors.csv --data.split_by=time --data.window=8",
+    "hopper_residuals": f"{HOPPER} --model.residual_width=3",
 }
+PREDICTING = ("latent_ode_adaptive", "latent_ode_windows", "record")
 
 
 def score(root, checkpoint):
@@ -65,6 +73,10 @@ def score(root, checkpoint):
     metrics = run.trainer.callback_metrics
     kept = ("test/acc", "test/loss", "test/mse", "test/coverage", "parameters/", "initial_state/")
     return run, {name: float(value) for name, value in metrics.items() if name.startswith(kept)}
+
+
+def predict(root, checkpoint, output):
+    run_cli(root, "predict", f"--ckpt_path={checkpoint}", f"--output={output}", "--data.predict_horizon=3")
 
 
 def store(name):
@@ -79,6 +91,8 @@ def store(name):
         for file in ("config.yaml", "checkpoints/last.ckpt"):
             shutil.copy(run / file, FORMAT_1 / name)
         (FORMAT_1 / name / "scores.json").write_text(json.dumps(scores, indent=2) + "\n")
+        if name in PREDICTING:
+            predict("runs", run / "checkpoints/last.ckpt", FORMAT_1 / name / "predictions.csv")
 
 
 if __name__ == "__main__":

@@ -2,12 +2,14 @@
 
 import json
 
+import pandas as pd
 import pytest
 
 from nodeflow import data, networks, tasks
 from nodeflow.checkpoint import read_checkpoint
+from nodeflow.cli.command import Command
 from tests.checkpoint.stand_ins import FORMAT_1, write_data
-from tests.checkpoint.store import RUNS, score
+from tests.checkpoint.store import PREDICTING, RUNS, predict, score
 from tests.command_line import run_cli
 from tests.tiny import assert_same_weights
 
@@ -31,6 +33,22 @@ def test_a_stored_checkpoint_scores_as_it_did(stored, tmp_path):
     expected = json.loads((stored / "scores.json").read_text())
     assert {name: scores[name] for name in expected} == pytest.approx(expected, rel=1e-3)
     assert_same_weights(tasks.Task.load_from_checkpoint(stored / "last.ckpt"), run.model)
+
+
+def test_a_stored_run_keeps_its_settings_under_todays_version_of_its_recipe(stored):
+    recipe, checkpoint = f"--config={RUNS[stored.name].split()[0]}", f"--ckpt_path={stored / 'last.ckpt'}"
+    _, *configs, settings, _ = Command("test", [recipe, checkpoint]).arguments()
+    assert settings == Command("test", [checkpoint]).arguments()[1] and "init_args: {network" not in str(
+        configs
+    )
+
+
+@pytest.mark.parametrize("name", PREDICTING)
+def test_a_stored_series_model_predicts_what_it_did(name, folder_with_data, monkeypatch, tmp_path):
+    monkeypatch.chdir(folder_with_data)
+    predict(tmp_path, FORMAT_1 / name / "last.ckpt", tmp_path / "predictions.csv")
+    new, old = (pd.read_csv(folder / "predictions.csv") for folder in (tmp_path, FORMAT_1 / name))
+    pd.testing.assert_frame_equal(new, old, atol=2e-4, rtol=0)
 
 
 @pytest.mark.filterwarnings("error:A resumed run keeps", "ignore:The fit ended having seen only")
