@@ -184,9 +184,9 @@ class SeriesTable(SeriesData):
     def train_dataloader(self) -> DataLoader:
         self._require("training")
         weights, size, count = [1.0] * len(self.training), self.batch_size, self.series_per_epoch
-        if self._records:  # as many batches, of about as many rows
+        if self._records:  # batches of about as many rows, but half as many: the process settles early
             weights, size = _shares_of_rows(self.training), max(1, round(size * self.window / STRETCH))
-            count = max(1, round(count * size / self.batch_size))
+            count = max(1, round(count * size / (2 * self.batch_size)))
         # A plain RandomSampler would lose its length when Lightning shares it out among ranks.
         sampler = WeightedRandomSampler(weights, count)
         return self._loader(

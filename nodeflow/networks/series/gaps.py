@@ -25,3 +25,14 @@ def interpolate_linearly(times: Tensor, values: Tensor, observed: Tensor) -> Ten
     end, last, has_last = (x.flip(1) for x in latest(times.flip(1), values.flip(1), observed.flip(1)))
     share = ((times[..., None] - start) / (end - start)).where(end > start, 0)
     return first.where(has_first, last).lerp(last.where(has_last, first), share.to(values.dtype))
+
+
+def lines_then_curve(times: Tensor, values: Tensor, observed: Tensor, curve: Tensor) -> Tensor:
+    """Linear interpolation up to each feature's last observation, and the `curve`'s changes from there on."""
+    _, at_last, _ = latest(times, curve, observed)
+    return interpolate_linearly(times, values, observed) + (curve - at_last).where(after_last(observed), 0)
+
+
+def after_last(observed: Tensor) -> Tensor:
+    """The cells that have no observation at or after them."""
+    return observed.flip(1).cumsum(1).flip(1) == 0

@@ -23,18 +23,13 @@ class StationaryProcess(nn.Module):
 
     Each feature's residual is a learned mix of noise, drifts on three time scales, and a wave of wandering
     size and phase for each of `periods`. Its spread follows how restless the record is nearby.
-
-    Attributes:
-        trust: The share of the network's curve that each feature uses. Validation sets it.
     """
 
     periods: Tensor
-    trust: Tensor
 
     def __init__(self, features: int, periods: Sequence[float]) -> None:
         super().__init__()
         self.register_buffer("periods", torch.tensor(periods, dtype=torch.get_default_dtype()))
-        self.register_buffer("trust", torch.ones(features))
         self.noise = nn.Parameter(torch.zeros(features))
         self.parts = nn.Parameter(torch.zeros(3, features, len(_DRIFTS) + len(periods)))
         self.restlessness = nn.Parameter(torch.zeros(features))

@@ -1,4 +1,4 @@
-"""What validation sets: the band's factors and, for long records, how far the network is trusted."""
+"""What validation sets: the band's factors and how far the model is trusted over its fallback."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -10,13 +10,15 @@ from nodeflow.data.series.base import SeriesBatch
 from nodeflow.tasks.series.distances import Distances
 from nodeflow.tasks.series.estimate import Estimate
 
+_OPTIMISM = 0.05  # of a gain that is measured on the same rows that chose the trust and the epoch
+
 
 class Errors(NamedTuple):
     """Arrays [cells, features] in standard deviations, with NaN where nothing was asked.
 
     Attributes:
-        plain: The error of the estimate or, for a long record, of its residual process alone.
-        gain: What the network adds to that process.
+        plain: The error of the fallback, or of the model if it has none.
+        gain: What the model adds to that.
     """
 
     plain: np.ndarray
@@ -27,8 +29,8 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, answered: Iterable[tuple[SeriesBatch, Estimate]]) -> Self:
         parts = []
-        for batch, (_, mean, std, _, alone) in answered:
-            plain, rows = mean[0] if alone is None else alone, batch.target.any(-1).cpu().numpy()
+        for batch, (_, mean, std, _, fallback) in answered:
+            plain, rows = mean[0] if fallback is None else fallback, batch.target.any(-1).cpu().numpy()
             errors = (torch.stack([batch.values - plain, mean[0] - plain]) / std).where(
                 batch.target, torch.nan
             )
@@ -40,21 +42,35 @@ class Errors(NamedTuple):
     def distances(self) -> Distances:
         return Distances(self.time, self.outside)
 
+    def under(self, trust: np.ndarray) -> np.ndarray:
+        return self.plain - trust * self.gain
+
     def best_trust(self) -> np.ndarray:
-        """The share of the gain, from 0 to 1, that leaves each feature the least error."""
-        shares = np.linspace(0, 1, 21)
-        return shares[np.argmin([_size(self.plain - share * self.gain) for share in shares], 0)]
+        """The share of the gain, from 0 to 1, that leaves each of a record's features the least error."""
+        shares = np.linspace(1, 0, 21)
+        return shares[np.argmin([_size(self.under(share)) for share in shares], 0)]
 
     def beside(self, training: "Errors", trust: np.ndarray) -> tuple[np.ndarray, Distances]:
-        """These errors under `trust`, joined by the training range's, since one short range says too little.
+        """A record's errors under `trust`, and its training range's, since one short range says too little.
 
         The network has seen that range and the process has too few parameters to remember it. So its errors
         are those of the process, scaled by what the network brings here.
         """
-        errors = self.plain - trust * self.gain
-        scale = (_size(errors) + 1e-12) / (_size(self.plain) + 1e-12)
+        errors = self.under(trust)
+        scale = np.minimum(1, _size(errors) / (_size(self.plain) + 1e-12) + _OPTIMISM)
         distances = (np.concatenate(pair) for pair in zip(self.distances, training.distances, strict=True))
         return np.concatenate([errors, scale * training.plain]), Distances(*distances)
+
+
+def least_squares_trust(answered: Iterable[tuple[SeriesBatch, Estimate]]) -> np.ndarray:
+    """Each feature's share of the model beside its fallback, from 0 to 1, with the least squared error."""
+    sums = np.full((2, 1), 1e-12)  # with nothing to go by, it is 1
+    for batch, (_, mean, _, _, fallback) in answered:
+        if fallback is None:
+            break
+        error, gain = torch.stack([batch.values - fallback, mean[0] - fallback]).where(batch.target, 0)
+        sums = sums + torch.stack([error * gain, gain * gain]).sum((1, 2)).cpu().double().numpy()
+    return (sums[0] / sums[1]).clip(0, 1)
 
 
 def _size(errors: np.ndarray) -> np.ndarray:

@@ -13,14 +13,15 @@ _DEGREES_OF_FREEDOM = 8.0
 class Estimate(NamedTuple):
     """The network's `curves` [samples, series, rows, features], and the Gaussian that follows from them.
 
-    For a long record, `alone` is the mean that the residual process gives without the network.
+    The `fallback` is what the mean gives way to where validation prefers it: for a long record, the residual
+    process without the network, and for short series, straight lines.
     """
 
     curves: Tensor
     mean: Tensor
     std: Tensor
     kl: Tensor
-    alone: Tensor | None = None
+    fallback: Tensor | None = None
 
 
 def per_target(batch: SeriesBatch, cells: Tensor) -> Tensor:

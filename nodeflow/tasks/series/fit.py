@@ -13,14 +13,14 @@ from nodeflow.data.series.base import SeriesBatch, SeriesData
 from nodeflow.data.series.questions.question import Kind
 from nodeflow.data.table import write_csv
 from nodeflow.networks.series.base import SeriesNetwork
-from nodeflow.networks.series.gaps import interpolate_linearly
+from nodeflow.networks.series.gaps import after_last, interpolate_linearly, lines_then_curve
 from nodeflow.networks.series.residual_network import ResidualNetwork
 from nodeflow.networks.series.residual_process import ResidualProcess
 from nodeflow.networks.series.stationary_process import StationaryProcess
 from nodeflow.networks.series.windows import in_windows
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.series.band import Band
-from nodeflow.tasks.series.calibration import Errors
+from nodeflow.tasks.series.calibration import Errors, least_squares_trust
 from nodeflow.tasks.series.distances import Distances
 from nodeflow.tasks.series.estimate import Estimate, gaussian_surprise, mse, robust_surprise
 from nodeflow.tasks.series.report import report, unvalidated
@@ -28,6 +28,7 @@ from nodeflow.tasks.series.scores import Scorer
 from nodeflow.tasks.series.yardsticks import linear
 
 _HEADLINES = ("mse", "mse_decoder", "mse_linear", "mse_spline", "mse_constant", "coverage")
+_BATCHES_TO_SET_TRUST = 10
 _MOST_WAVES = 6  # in the residual process; the cycles' mean course has them all
 
 
@@ -36,6 +37,7 @@ class SeriesFit(Task):
 
     monitor = "val/mse"
     network: SeriesNetwork
+    trust: Tensor  # each feature's share of the model, beside its fallback. Validation sets it.
 
     def __init__(
         self,
@@ -90,6 +92,7 @@ class SeriesFit(Task):
         self.decoder_weight = decoder_weight
         self.band = Band(network.features, band)
         self.through_observed = through_observed
+        self.register_buffer("trust", torch.ones(network.features))
 
     @property
     def data(self) -> SeriesData:
@@ -111,6 +114,15 @@ class SeriesFit(Task):
                 self._use_process(None if stored is None else stored.tolist())
         return super().load_state_dict(state_dict, strict, assign)
 
+    # The first release's checkpoints and pickles trust the model wholly.
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        state.setdefault(prefix + "trust", torch.ones_like(self.trust))
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("trust", torch.ones_like(self.band.factors[0]))
+
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
         estimate = self._estimate(batch)
         loss = self._loss(batch, estimate, self._annealed_kl_weight(self.current_epoch))
@@ -125,19 +137,20 @@ class SeriesFit(Task):
         """Every rank calibrates on all of the data, and so to the same result."""
         if self.trainer.state.fn != "fit" or self.trainer.sanity_checking:
             return
-        process = self.residuals if isinstance(self.residuals, StationaryProcess) else None
-        if process is not None:
-            process.trust.fill_(1)
-        errors = Errors.of(self._answered(self.data.calibration_batches("validation")))
-        if process is None:
-            self.band.calibrate(errors.plain, errors.distances)
-            return
-        trust, training = (
-            errors.best_trust(),
-            Errors.of(self._answered(self.data.calibration_batches("training"))),
-        )
-        process.trust.copy_(torch.tensor(trust))
-        self.band.calibrate(*errors.beside(training, trust))
+        data = self.data
+        self.trust.fill_(1)
+        errors = Errors.of(self._answered(data.calibration_batches("validation")))
+        if isinstance(self.residuals, StationaryProcess):
+            trust, training = (
+                errors.best_trust(),
+                Errors.of(self._answered(data.calibration_batches("training"))),
+            )
+            self.band.calibrate(*errors.beside(training, trust))
+        else:
+            scored = islice(data.exam_loader(data.validation, data.kinds[0]), _BATCHES_TO_SET_TRUST)
+            trust = least_squares_trust(self._answered(scored))
+            self.band.calibrate(errors.under(trust), errors.distances)
+        self.trust.copy_(torch.tensor(trust))
 
     def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
         estimate, scorer = self._estimate(batch), Scorer(self.data, batch)
@@ -206,18 +219,22 @@ class SeriesFit(Task):
             curves, kl = in_windows(self.network, batch.elapsed, values, observed)
         else:
             curves, kl = self.network(batch.clock, values, observed)
-        curves, alone = curves.to(values.dtype), None
+        curves, fallback = curves.to(values.dtype), None
         if isinstance(self.residuals, StationaryProcess):
             times = torch.as_tensor(batch.elapsed, device="cpu" if values.is_mps else values.device)
             means, variance = self.residuals(times, values, observed, torch.cat([0 * curves[:1], curves]))
-            mean = means[1:] if self.training else means[:1].lerp(means[1:], self.residuals.trust)
-            alone = means[0] + batch.cycles
+            fallback, mean = means[0], means[1:]
         elif self.residuals is not None:
             mean, variance = self.residuals(batch.clock, values, observed, curves)
+            if isinstance(self.residuals, ResidualProcess) and not self.training:
+                fallback = lines_then_curve(batch.times, values, observed, mean[0])
         else:
             mean, variance = curves, 0.0
+        if fallback is not None:
+            mean = mean if self.training else fallback.lerp(mean, self.trust)
+            fallback = fallback + batch.cycles
         std = (variance + (self.noise_std / batch.unit).square()).sqrt()
-        return Estimate(curves + batch.cycles, mean + batch.cycles, std, kl, alone)
+        return Estimate(curves + batch.cycles, mean + batch.cycles, std, kl, fallback)
 
     def _answered(self, batches: Iterable[SeriesBatch]) -> Iterator[tuple[SeriesBatch, Estimate]]:
         """Batches that are in no loader of the Trainer's, each with its estimate."""
@@ -230,9 +247,10 @@ class SeriesFit(Task):
 
     def _loss(self, batch: SeriesBatch, estimate: Estimate, kl_weight: float) -> Tensor:
         """The negative ELBO for each cell that was asked for."""
-        curves, mean, std, kl, alone = estimate
-        if alone is not None:  # the process learns its spread without the network, which may learn by heart
-            surprise = robust_surprise(batch, alone, std) + robust_surprise(batch, mean, std.detach())
+        curves, mean, std, kl, fallback = estimate
+        if fallback is not None and isinstance(self.residuals, StationaryProcess):
+            # The process learns its spread without the network, which may learn one record by heart.
+            surprise = robust_surprise(batch, fallback, std) + robust_surprise(batch, mean, std.detach())
         elif isinstance(self.residuals, ResidualNetwork):  # the network learns as it would without it
             surprise = gaussian_surprise(batch, torch.cat([curves, mean]), self.noise_std / batch.unit) * 2
             surprise = surprise + gaussian_surprise(batch, mean.detach(), std)
@@ -250,7 +268,7 @@ class SeriesFit(Task):
         if not batch.long:
             return reach
         # The factors' chance errors must not narrow the band where a forecast's spread has levelled off.
-        ahead = batch.observed.flip(1).cumsum(1).flip(1) == 0
+        ahead = after_last(batch.observed)
         return reach.where(ahead, 0).cummax(1).values.where(ahead, reach)
 
     def _test_scores(self, kind: Kind, batch: SeriesBatch, estimate: Estimate) -> dict[str, float]:

@@ -64,7 +64,7 @@ def test_the_work_of_an_epoch_does_not_grow_with_the_record(load):
     shapes = [
         [batch.values.shape for batch in load(sensor_table(n)).train_dataloader()] for n in (2000, 20000)
     ]
-    assert len(shapes[0]) == len(shapes[1]) == 25 and max(shapes[0]) == max(shapes[1])
+    assert len(shapes[0]) == len(shapes[1]) == 13 and max(shapes[0]) == max(shapes[1])
 
 
 @pytest.mark.parametrize(

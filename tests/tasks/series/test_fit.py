@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from nodeflow.data import SeriesTable
 from nodeflow.networks import LatentODE
+from nodeflow.networks.series.gaps import interpolate_linearly
 from nodeflow.tasks import SeriesFit
 from tests.command_line import read_events, run_cli
 from tests.processes import TWO_RANKS, on_two_ranks
@@ -58,6 +59,21 @@ def test_a_dozen_series_beat_linear_interpolation_as_numpy_scores_it(trained):
     assert scores["test/mse_decoder"] < 0.5 * scores["test/mse_constant"]
 
 
+def test_a_model_that_has_learned_nothing_gives_way_to_straight_lines(tmp_path):
+    idle = ["--model.optimizer.lr=0", "--model.scheduler=null", "--trainer.max_epochs=1"]
+    walks = growth_table(rows=30).assign(weight=np.random.default_rng(0).normal(size=360).cumsum())
+    run = run_cli(tmp_path, "fit", *TINY, *idle, f"--data.path={saved(walks, tmp_path / 'walks.csv')}")
+    (batch,) = run.datamodule.val_dataloader()
+    lines = interpolate_linearly(batch.times, batch.values, batch.observed)
+
+    def error(estimate):
+        return (estimate - batch.values)[..., 0][batch.target[..., 0]].square().mean()
+
+    chosen = error(run.model.eval().curve_and_band(batch)[:, :, 0])
+    run.model.trust.fill_(1)
+    assert chosen < 1.01 * error(lines) < 0.9 * error(run.model.curve_and_band(batch)[:, :, 0])
+
+
 def test_predictions_are_in_the_users_ids_dates_and_units(trained, table):
     frame = predictions(trained)
     assert list(frame) == [
@@ -95,10 +111,11 @@ def test_one_new_series_is_predicted_as_it_is_among_others(trained, table, tmp_p
 
 def test_the_stored_band_holds_its_share_of_the_validation_points(trained):
     task = SeriesFit.load_from_checkpoint(trained.run_dir / "checkpoints/best.ckpt", band=0.7).eval()
-    (batch,) = trained.datamodule.val_dataloader()
-    _, lower, upper = task.curve_and_band(batch).unbind(2)
-    inside = (lower - 1e-5 <= batch.values) & (batch.values <= upper + 1e-5)
-    assert 0.7 <= inside[batch.target].float().mean() <= 0.8
+    inside = []
+    for batch in trained.datamodule.calibration_batches():
+        _, lower, upper = task.curve_and_band(batch).unbind(2)
+        inside.append(((lower - 1e-5 <= batch.values) & (batch.values <= upper + 1e-5))[batch.target])
+    assert 0.7 <= torch.cat(inside).float().mean() <= 0.8
 
 
 def test_tensorboard_and_the_runs_folder_get_the_figure(trained):
