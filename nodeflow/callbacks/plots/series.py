@@ -1,5 +1,6 @@
 """Figures of reconstructed against true series."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _MOST_SERIES, _MOST_COLUMNS = 4, 5
 class SeriesPlot(Callback):
     """Draws a few series: what the network saw, the truth, and the reconstruction with its band.
 
-    The figure goes to TensorBoard, and as val.png or test.png to the run's folder.
+    The figure goes to TensorBoard, and as val.png, test.png or predict.png to the run's folder.
     """
 
     def __init__(self, every_n_epochs: int = 10) -> None:
@@ -39,14 +40,24 @@ class SeriesPlot(Callback):
         last = epochs == trainer.max_epochs or trainer.global_step == trainer.max_steps or trainer.should_stop
         due = trainer.state.fn != "fit" or epochs % self.every_n_epochs == 0 or last
         if due and not trainer.sanity_checking:
-            publish(trainer, "val", "reconstruction", lambda: _draw(pl_module, pl_module.data.validation))
+            publish(
+                trainer, "val", "reconstruction", lambda: _draw_split(pl_module, pl_module.data.validation)
+            )
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
-        publish(trainer, "test", "reconstruction", lambda: _draw(pl_module, pl_module.data.testing))
+        publish(trainer, "test", "reconstruction", lambda: _draw_split(pl_module, pl_module.data.testing))
+
+    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if shown := pl_module.data.predicted_ends(1 if pl_module.data.long else _MOST_SERIES):
+            publish(trainer, "predict", "reconstruction", lambda: _draw(pl_module, shown))
 
 
-def _draw(task: SeriesFit, split: list[Series]) -> Figure:
-    data, shown = task.data, task.data.illustrations(split, _MOST_SERIES)
+def _draw_split(task: SeriesFit, split: list[Series]) -> Figure:
+    return _draw(task, task.data.illustrations(split, _MOST_SERIES))
+
+
+def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
+    data = task.data
     names, time_format = data.table.value_columns, data.table.time_format
     features = np.unique(np.linspace(0, len(names) - 1, _MOST_COLUMNS).round().astype(int))
     figure = Figure(
@@ -60,17 +71,24 @@ def _draw(task: SeriesFit, split: list[Series]) -> Figure:
         curves = data.restore(task.curve_and_band(batch)[0])
         for panel, feature in zip(column, features, strict=True):
             _draw_panel(panel, question, feature, times, curves[..., feature])
-        if data.table.id_column is not None:
-            column[0].set_title(f"{data.table.id_column} {series.id}", parse_math=False)
+        name = [] if data.table.id_column is None else [f"{data.table.id_column} {series.id}"]
+        hidden = ["the end hidden" if question.target[-1].any() else "gaps hidden"]
+        column[0].set_title(
+            ", ".join(name + hidden * bool(data.long and question.target.any())), parse_math=False
+        )
         column[-1].set_xlabel(data.table.time_column, parse_math=False)
         if not time_format.is_numeric:
-            ends = series.times[[0, -1]]
-            first, last = column[-1].set_xticks(ends, [str(label) for label in time_format.format(ends)])
+            ticks = series.times[
+                np.linspace(0, len(series.times) - 1, 4 if len(shown) < 3 else 2).astype(int)
+            ]
+            labels = [re.sub(r"[ T](?=\d+:)", "\n", str(label)) for label in time_format.format(ticks)]
+            first, *_, last = column[-1].set_xticks(ticks, labels)
             first.label1.set_horizontalalignment("left")
             last.label1.set_horizontalalignment("right")
     for panel, feature in zip(panels[:, 0], features, strict=True):
         panel.set_ylabel(names[feature], parse_math=False)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, [*labels[:-1], f"{task.band.percent}% band"], loc="outside lower center", ncols=4)
     return figure
 
 
@@ -85,6 +103,7 @@ def _draw_panel(panel: Axes, question: Question, feature: int, times: np.ndarray
         label="observed",
         zorder=3,
     )
-    panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
+    if question.target.any():
+        panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
     panel.plot(times, curves[:, 0], color="C0", label="reconstruction")
     panel.fill_between(times, curves[:, 1], curves[:, 2], color="C0", alpha=0.2, linewidth=0, label="band")

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,12 @@ from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.series.cycles import Cycles
 from nodeflow.data.series.positive import keep_positive
 from nodeflow.data.series.questions import cohort
-from nodeflow.data.series.questions.question import Kind, Question, ask_at
+from nodeflow.data.series.questions.question import Kind, Question, ask_at, hide, part
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.table import Series, Table
 
 _ROWS_OF_A_SERIES = 512
+_ROWS_TO_DRAW = 256
 _MOST_SERIES_TO_CALIBRATE = 400
 
 
@@ -183,6 +185,15 @@ class SeriesData(LightningDataModule, ABC):
         random = np.random.default_rng(0)
         exams = (self.exam(series, random, self.kinds[0]) for series in split[:most])
         return [exam[len(exam) // 2] for exam in exams if exam]
+
+    def predicted_ends(self, most: int) -> list[Question]:
+        """A few of the predicted series to draw, each from some way before its last observation."""
+        ends = {question.series.id: question for question in self.predicted}.values()
+        shown = []
+        for series, _, _ in islice(ends, most):
+            recent = part(series, slice(min(series.measured_rows[-_ROWS_TO_DRAW:], default=0), None))
+            shown.append(hide(recent, np.zeros(len(recent.times), bool)))
+        return [question for question in shown if len(question.series.times) > 1]
 
     def on_fine_grid(self, question: Question) -> tuple[np.ndarray, SeriesBatch]:
         """Enough times to draw a smooth curve, and a batch that shows what `question` does at those times."""

@@ -226,10 +226,14 @@ class SeriesTable(SeriesData):
         self._assign(split)
         self._smallest = smallest_values(self.training)
         if not np.isfinite(self._smallest).all():
-            column = self.table.value_columns[np.argmax(self._smallest)]
+            column, by_time = (
+                self.table.value_columns[np.argmax(self._smallest)],
+                isinstance(split, SplitByTime),
+            )
+            remedy = "drop the rows before its first value" if by_time else "try another split_seed"
             raise ValueError(
                 f"{self._source}: no training series has a value in {column!r}. "
-                "Leave it out of value_columns, or try another split_seed or split_by."
+                f"Leave it out of value_columns, or {remedy}."
             )
         self.scaling = Scaling.of(self.training, warped=not self.long)
         self.cycles = self._find_cycles()

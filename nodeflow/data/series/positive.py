@@ -24,7 +24,7 @@ def knees(table: Table, named: Sequence[str] | None, trained_on: Sequence[float]
         if name not in table.value_columns:
             raise ValueError(f"positive_columns names {name!r}, but the values are {table.value_columns}.")
     if trained_on is not None:
-        smallest = np.where(smallest > 0, trained_on, np.minimum(smallest, trained_on))
+        smallest = np.minimum(smallest, trained_on)
     detected = (smallest >= 0) & (trained_on is not None)
     chosen = detected if named is None else np.isin(table.value_columns, named)
     return np.where(chosen, np.nan_to_num(smallest, posinf=0).clip(min=0) / 2, np.nan)

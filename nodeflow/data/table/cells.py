@@ -11,7 +11,7 @@ from nodeflow.data.table.errors import TableError
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200
-_COLUMN_FLAGS = "--data.time_column, --data.id_column and --data.value_columns"
+_COLUMN_FLAGS = "--data.time_column, --data.id_column (null for a single series) and --data.value_columns"
 _COMMENT_MARKS = ("#", "```")
 _COMMENT = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?])", re.IGNORECASE)  # but not a spreadsheet's #N/A or #REF!
 

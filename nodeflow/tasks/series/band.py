@@ -22,13 +22,15 @@ class Band(nn.Module):
 
     Attributes:
         factors: [percents, features], for all distances together.
-        knots: [gap or forecast, features, knots]: distances up to the longest validated one, or else zeros.
+        knots: [gap or forecast, features, knots]: distances, or zeros if there were no errors.
         adjustments: [percents, gap or forecast, features, knots]: what multiplies the factor at each.
+        validated: [gap or forecast, features]: the distance up to which validation has checked the band.
     """
 
     factors: Tensor
     knots: Tensor
     adjustments: Tensor
+    validated: Tensor
 
     def __init__(self, features: int, share: float) -> None:
         super().__init__()
@@ -86,6 +88,7 @@ class Band(nn.Module):
 
     def _forget_distances(self) -> None:
         shape = (2, self.factors.shape[1], _KNOTS)
+        self.register_buffer("validated", self.factors.new_full(shape[:2], torch.inf))
         self.register_buffer("knots", self.factors.new_zeros(shape))
         self.register_buffer("adjustments", self.factors.new_ones(len(_PERCENTS), *shape))
 
@@ -93,7 +96,7 @@ class Band(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if prefix + "knots" not in state:
             self._forget_distances()
-            state |= {prefix + "knots": self.knots, prefix + "adjustments": self.adjustments}
+            state |= {prefix + name: buffer for name, buffer in self.named_buffers() if name != "factors"}
         super()._load_from_state_dict(state, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from nodeflow.data.series.base import SeriesBatch
 from nodeflow.tasks.series.distances import Distances
 from nodeflow.tasks.series.estimate import Estimate
 
+_FEWEST_ERRORS = 100  # that can show a network to be of use
 _OPTIMISM = 0.05  # of a gain that is measured on the same rows that chose the trust and the epoch
 
 
@@ -42,13 +43,25 @@ class Errors(NamedTuple):
     def distances(self) -> Distances:
         return Distances(self.time, self.outside)
 
+    def farthest(self) -> np.ndarray:
+        """The distance [gap or forecast, features] that the errors reach, apart from a few stragglers."""
+        farthest = np.zeros((2, self.plain.shape[1]))
+        for side, feature in np.ndindex(farthest.shape):
+            time = self.time[
+                np.isfinite(self.plain[:, feature]) & (self.outside[:, feature] == side), feature
+            ]
+            if len(time := time[np.isfinite(time)]):
+                farthest[side, feature] = 1.001 * np.quantile(time, 0.98, method="higher")
+        return farthest
+
     def under(self, trust: np.ndarray) -> np.ndarray:
         return self.plain - trust * self.gain
 
     def best_trust(self) -> np.ndarray:
         """The share of the gain, from 0 to 1, that leaves each of a record's features the least error."""
-        shares = np.linspace(1, 0, 21)
-        return shares[np.argmin([_size(self.under(share)) for share in shares], 0)]
+        shares = np.linspace(0, 1, 21)
+        best = shares[np.argmin([_size(self.under(share)) for share in shares], 0)]
+        return np.where(np.isfinite(self.plain).sum(0) >= _FEWEST_ERRORS, best, 0)
 
     def beside(self, training: "Errors", trust: np.ndarray) -> tuple[np.ndarray, Distances]:
         """A record's errors under `trust`, and its training range's, since one short range says too little.
@@ -57,7 +70,7 @@ class Errors(NamedTuple):
         are those of the process, scaled by what the network brings here.
         """
         errors = self.under(trust)
-        scale = np.minimum(1, _size(errors) / (_size(self.plain) + 1e-12) + _OPTIMISM)
+        scale = np.minimum(1, (_size(errors) + 1e-12) / (_size(self.plain) + 1e-12) + _OPTIMISM)
         distances = (np.concatenate(pair) for pair in zip(self.distances, training.distances, strict=True))
         return np.concatenate([errors, scale * training.plain]), Distances(*distances)
 

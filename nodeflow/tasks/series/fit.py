@@ -21,9 +21,10 @@ from nodeflow.networks.series.windows import in_windows
 from nodeflow.tasks.base import Task
 from nodeflow.tasks.series.band import Band
 from nodeflow.tasks.series.calibration import Errors, least_squares_trust
+from nodeflow.tasks.series.caveats import caveats
 from nodeflow.tasks.series.distances import Distances
 from nodeflow.tasks.series.estimate import Estimate, gaussian_surprise, mse, robust_surprise
-from nodeflow.tasks.series.report import report, unvalidated
+from nodeflow.tasks.series.report import report
 from nodeflow.tasks.series.scores import Scorer
 from nodeflow.tasks.series.yardsticks import linear
 
@@ -150,6 +151,7 @@ class SeriesFit(Task):
             scored = islice(data.exam_loader(data.validation, data.kinds[0]), _BATCHES_TO_SET_TRUST)
             trust = least_squares_trust(self._answered(scored))
             self.band.calibrate(errors.under(trust), errors.distances)
+        self.band.validated.copy_(torch.tensor(errors.farthest()))
         self.trust.copy_(torch.tensor(trust))
 
     def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
@@ -174,8 +176,8 @@ class SeriesFit(Task):
             for batch, estimate in self._answered(batches):
                 self._log(f"test/{kind}", batch, self._test_scores(kind, batch, estimate))
 
-    def on_test_end(self) -> None:
-        if self.trainer.is_global_zero:
+    def teardown(self, stage: str) -> None:
+        if stage == "test" and self.trainer.is_global_zero:  # now, so that it follows Lightning's long table
             scores = {name: float(score) for name, score in self.trainer.callback_metrics.items()}
             print(report(scores, self.band.percent))
 
@@ -197,7 +199,7 @@ class SeriesFit(Task):
         numbers = [number for share, _ in outputs for number in share]
         estimates = torch.cat([rows for _, rows in outputs])
         write_csv(path, self.data.prediction_table(numbers, estimates, self.through_observed))
-        for sentence in unvalidated(self.data, self.band):
+        for sentence in caveats(self.data, self.band):
             warnings.warn(sentence, stacklevel=1)
 
     def _use_process(self, periods: list[float] | None) -> None:
@@ -268,7 +270,7 @@ class SeriesFit(Task):
         if not batch.long:
             return reach
         # The factors' chance errors must not narrow the band where a forecast's spread has levelled off.
-        ahead = after_last(batch.observed)
+        ahead = after_last(nn.functional.pad(batch.observed[:, 1:], (0, 0, 0, 1)))
         return reach.where(ahead, 0).cummax(1).values.where(ahead, reach)
 
     def _test_scores(self, kind: Kind, batch: SeriesBatch, estimate: Estimate) -> dict[str, float]:

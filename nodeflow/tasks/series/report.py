@@ -1,13 +1,8 @@
-"""What the user is told: how the model does beside the yardsticks, and what validation does not cover."""
+"""The test's scores in words: the model beside the yardsticks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
-import numpy as np
-
-from nodeflow.data.series.base import SeriesData
 from nodeflow.data.series.questions.question import KINDS
-from nodeflow.tasks.series.band import Band
-from nodeflow.tasks.series.distances import Distances
 
 _EXAMS = {"rows": "single rows", "gaps": "gaps", "forecasts": "forecasts"}
 _YARDSTICKS = {
@@ -29,6 +24,8 @@ def report(scores: Mapping[str, float], percent: int) -> str:
         for kind in KINDS
         if f"test/{kind}/mse" in scores
     }
+    if not exams:
+        return ""
     table = [("Mean squared error of", list(exams))]
     for name, label in _LINES.items():
         if any(name in exam for exam in exams.values()):
@@ -42,32 +39,7 @@ def report(scores: Mapping[str, float], percent: int) -> str:
 
 def _verdict(name: str, exam: Mapping[str, float]) -> str:
     best = min((key for key in _YARDSTICKS if key in exam), key=exam.__getitem__)
-    ratio = f": {exam['mse'] / exam[best]:.2f} times the error of" if exam[best] else " to"
-    outcome = "wins" if exam["mse"] < exam[best] else "LOSES"
-    return f"On {name} the model {outcome}{ratio} {_YARDSTICKS[best]}, the best simple method."
-
-
-def unvalidated(data: SeriesData, band: Band) -> Iterator[str]:
-    """A sentence each for gaps and forecasts that reach further from the data than any validated one."""
-    validated = band.knots[..., -1].cpu().double().numpy() * data.scaling.duration
-    if not validated.any():  # as in the first release's checkpoints
-        return
-    needed = np.zeros_like(validated)
-    for series, observed, target in data.predicted:
-        time, outside = Distances.of(series.times, observed)
-        own = [
-            np.max(time, 0, initial=0, where=target & np.isfinite(time) & (outside == side))
-            for side in (0, 1)
-        ]
-        needed = np.maximum(needed, own)
-    # Past a forecast's end there is no data at all, which is harder than the same distance into a gap.
-    validated[0] = validated.max(0)
-    for what, far, checked in zip(("gap", "forecast"), needed, validated, strict=True):
-        if (far > checked).any():
-            column = (far - checked).argmax()
-            far_text, checked_text = (data.table.time_format.describe(x[column]) for x in (far, checked))
-            yield (
-                f"A {what} in {data.table.value_columns[column]!r} reaches {far_text} from the nearest "
-                f"observation, beyond the {checked_text} that was validated. From there on, neither the "
-                "prediction nor its band has been checked."
-            )
+    ratio = (exam["mse"] + 1e-12) / (exam[best] + 1e-12)
+    outcome = "ties" if abs(ratio - 1) < 0.005 else "wins" if ratio < 1 else "LOSES"
+    rival = f"{_YARDSTICKS[best]}, the best simple method"
+    return f"On {name} the model {outcome}: {ratio:.3g} times the error of {rival}."

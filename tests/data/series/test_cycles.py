@@ -53,3 +53,18 @@ def test_noise_drift_and_a_trend_are_no_cycles(drift):
     for seed in range(10):
         series = record(times, seed % 2 * times / WEEK, seed, drift)
         assert Cycles.of([series], CALENDAR, search=True).periods == []
+
+
+def test_a_day_is_found_in_bursts_a_year_apart_and_beside_a_faulty_reading():
+    bursts = np.concatenate([year * YEAR + 3600 * np.arange(300.0) for year in range(3)])
+    assert Cycles.of([record(bursts, 4 * wave(bursts, DAY))], CALENDAR, search=True).periods == [DAY]
+    hours = 3600 * np.arange(1000.0)
+    spiked = record(hours, 4 * wave(hours, DAY) + 999 * (hours == 3600 * 400))
+    assert Cycles.of([spiked], CALENDAR, search=True).periods == [DAY]
+
+
+def test_the_part_of_a_cycle_that_was_never_measured_is_known():
+    hours = np.arange(1440.0)
+    office = 3600 * hours[(hours % 24 >= 9) & (hours % 24 <= 16)]
+    cycles = Cycles.of([record(office, 4 * wave(office, DAY))], CALENDAR, search=False)
+    assert cycles.unseen_at(office + 100 * DAY) == [] and cycles.unseen_at(np.array([3600 * 3.0])) == [DAY]

@@ -41,3 +41,14 @@ def test_a_negative_value_in_a_later_table_ends_the_rule(path, tmp_path):
     winter = saved(TABLE.assign(weight=TABLE.change), tmp_path / "winter.csv")
     _, table = predicted(winter, trained.state_dict())
     assert table.weight.min() < 0 < table.height_lower.min()
+
+
+def test_values_below_all_that_training_saw_are_not_bent(path, tmp_path):
+    trained, _ = predicted(path)
+    data, _ = predicted(
+        saved(TABLE.assign(weight=TABLE.weight / 100), tmp_path / "low.csv"), trained.state_dict()
+    )
+    lowest = np.array([TABLE.weight.min() / 100, 1, 1, 1])
+    np.testing.assert_allclose(
+        data.restore(torch.tensor((lowest - data.scaling.mean) / data.scaling.std)), lowest
+    )

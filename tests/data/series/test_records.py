@@ -60,6 +60,13 @@ def test_each_exam_asks_once_for_each_row_of_its_range_and_shows_no_later_one(lo
             )
 
 
+@pytest.mark.parametrize("count", [2, 4, 42, 400])
+def test_a_record_of_any_length_can_be_drawn(load, count):
+    data = load(sensor_table(count).assign(id="new"), load(sensors(1)).state_dict())
+    gaps, forecast = data.illustrations(data.testing, 4)
+    assert gaps.observed[[0, -1]].all() and forecast.observed[0].all() and forecast.target[-1].all()
+
+
 def test_the_work_of_an_epoch_does_not_grow_with_the_record(load):
     shapes = [
         [batch.values.shape for batch in load(sensor_table(n)).train_dataloader()] for n in (2000, 20000)

@@ -109,6 +109,12 @@ def test_one_new_series_is_predicted_as_it_is_among_others(trained, table, tmp_p
     assert (alone.weight_upper.to_numpy() < among.weight_upper.to_numpy()).all()
 
 
+def test_a_column_without_any_value_draws_a_warning(trained, table, tmp_path):
+    one = table[table.id == "003"].assign(time=table.time.dt.strftime("%d.%m.%Y"), height=np.nan)
+    with pytest.warns(UserWarning, match="'height' has no value in 1 of the 1 series"):
+        predictions(trained, f"--input={saved(one, tmp_path / 'one.csv')}")
+
+
 def test_the_stored_band_holds_its_share_of_the_validation_points(trained):
     task = SeriesFit.load_from_checkpoint(trained.run_dir / "checkpoints/best.ckpt", band=0.7).eval()
     inside = []

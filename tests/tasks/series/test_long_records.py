@@ -40,14 +40,14 @@ def predictions(trained, *args):
 
 @pytest.mark.filterwarnings("error:A (gap|forecast)")
 def test_gaps_are_filled_far_better_than_by_a_line_within_an_honest_band(trained):
-    frame, truth, rows = predictions(trained), RECORD.reading, np.arange(len(RECORD))
+    frame, truth, rows = predictions(trained, "--config=series.yaml"), RECORD.reading, np.arange(len(RECORD))
     assert list(frame) == ["time", "reading", "reading_lower", "reading_upper"]
     line = np.interp(rows, rows[~GAPS], truth[~GAPS])
     assert np.square(frame.reading - truth)[GAPS].mean() < 0.1 * np.square(line - truth)[GAPS].mean()
     assert 0.8 < truth.between(frame.reading_lower, frame.reading_upper)[GAPS].mean() < 0.98
     width = frame.reading_upper - frame.reading_lower
     assert width[54] < width[55] < width[57] < width[60]
-    assert (trained.run_dir / "val.png").exists()
+    assert (trained.run_dir / "val.png").exists() and (trained.run_dir / "predict.png").exists()
 
 
 @pytest.mark.filterwarnings("error:A (gap|forecast)")
@@ -85,6 +85,13 @@ def test_the_network_is_trusted_as_far_as_it_helps_in_validation():
     signal, noise = random.normal(size=(2, 5000, 3))
     errors = Errors(signal, signal * [1, 2, 0] + noise * [0, 0, 1], None, None)
     assert errors.best_trust().tolist() == [1, 0.5, 0]
+
+
+def test_a_column_that_validation_lacks_gets_the_band_of_the_training_range():
+    sizes = np.abs(np.random.default_rng(0).normal(size=(500, 1)))
+    training, nothing = (Errors(x, x, np.ones_like(x), x > 9) for x in (sizes, np.full((50, 1), np.nan)))
+    assert nothing.best_trust() == 0 and not nothing.farthest().any()
+    np.testing.assert_array_equal(nothing.beside(training, nothing.best_trust())[0][50:], sizes)
 
 
 def test_nothing_after_the_training_range_reaches_the_weights(tmp_path):

@@ -11,8 +11,8 @@ def test_the_report_says_where_the_model_loses_and_to_what():
         f"test/forecasts/{k}": v for k, v in forecasts.items()
     }
     text = report(scores, 90)
-    assert "On gaps the model LOSES: 1.50 times the error of a cubic spline" in text
-    assert "On forecasts the model wins: 0.50 times the error of the last cycle" in text
+    assert "On gaps the model LOSES: 1.5 times the error of a cubic spline" in text
+    assert "On forecasts the model wins: 0.5 times the error of the last cycle" in text
     assert "single rows" not in text
 
 

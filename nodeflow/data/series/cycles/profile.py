@@ -25,11 +25,14 @@ class Cycles:
     Attributes:
         waves: The period of each wave.
         weights: For each wave, the factors [2, features] of its cosine and sine in the table's units.
+        unseen: For a cycle that was never measured for part of its turn, such as a day at night: its
+            period, and the start and the length of that part.
     """
 
     periods: list[float] = field(default_factory=list)
     waves: list[float] = field(default_factory=list)
     weights: list[list[list[float]]] = field(default_factory=list)
+    unseen: list[list[float]] = field(default_factory=list)
 
     @classmethod
     def of(cls, training: Sequence[Series], known: Sequence[float], search: bool) -> Self:
@@ -58,7 +61,12 @@ class Cycles:
     def _from(cls, fit: "_Fit") -> Self:
         waves = sorted(fit.weights, key=fit.strengths.__getitem__, reverse=True)
         periods = sorted(fit.periods, key=fit.periods.__getitem__, reverse=True)
-        return cls(periods, waves, [fit.weights[wave].tolist() for wave in waves])
+        unseen = [part for period in periods if (part := fit.unseen_part(period))]
+        return cls(periods, waves, [fit.weights[wave].tolist() for wave in waves], unseen)
+
+    def unseen_at(self, times: np.ndarray) -> list[float]:
+        """The periods of the cycles in whose unseen part some of `times` lie."""
+        return [period for period, start, length in self.unseen if ((times - start) % period < length).any()]
 
     def at(self, times: np.ndarray) -> np.ndarray | float:
         """The sum of the waves [rows, features], around 0."""
@@ -73,6 +81,7 @@ class _Fit:
     """Takes one wave after another out of the columns."""
 
     def __init__(self, training: Sequence[Series], together: bool) -> None:
+        self.times = np.concatenate([series.times[series.measured_rows] for series in training])
         self.features = training[0].values.shape[1]
         columns = {feature: Changes.of(training, feature, together) for feature in range(self.features)}
         self.columns = {feature: changes for feature, changes in columns.items() if changes}
@@ -101,13 +110,24 @@ class _Fit:
             self.periods[period] = sum(self.strengths.get(wave, 0) for wave in waves)
         return bool(showing)
 
+    def unseen_part(self, period: float) -> list[float] | None:
+        """The longest part of a turn without a measurement, if it is a good deal of the turn."""
+        phases, spacing = (
+            np.sort(self.times % period),
+            min(changes.spacing for changes in self.columns.values()),
+        )
+        pauses = np.diff(phases, append=phases[0] + period)
+        if pauses.max() < max(period / 4, 2.5 * spacing):
+            return None
+        return [period, float(phases[pauses.argmax()] + spacing / 2), float(pauses.max() - spacing)]
+
     def strongest_period(self) -> float | None:
         """The period of the largest wave that stands out anywhere, and is no sideband of one found before."""
         peaks = [
             (size, period, changes)
             for changes in self.columns.values()
             for size, period in changes.peaks(_ANY_PERIOD)
-            if all(abs(1 / period - 1 / old) * changes.span > 4 for old in self.weights)
+            if all(abs(1 / period - 1 / old) * changes.coverage > 4 for old in self.weights)
         ]
         if not peaks:
             return None

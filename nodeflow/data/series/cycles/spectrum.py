@@ -11,6 +11,7 @@ from nodeflow.data.table import Series
 
 _FEWEST_ROWS, _MOST_SERIES_APART = 24, 8
 _FEWEST_TURNS = 5  # of a period that only the data suggests
+_LONG_PAUSE = 100  # usual spacings
 _OVERSAMPLING, _NEIGHBOURS = 2, 41
 
 
@@ -19,6 +20,7 @@ class Changes:
 
     Attributes:
         span: The longest stretch of time in which a wave keeps its phase.
+        coverage: The same without long pauses, whose inverse is the width of a wave's peak.
         spacing: The usual time between values.
     """
 
@@ -38,6 +40,8 @@ class Changes:
         self._groups = [slice(None)] if together else [slice(*pair) for pair in pairwise(ends)]
         self._groups = self._groups[:_MOST_SERIES_APART]
         self.span = max(float(self._times[own].max() - self._earlier[own].min()) for own in self._groups)
+        steps = np.minimum(self._times - self._earlier, _LONG_PAUSE * self.spacing)
+        self.coverage = min(self.span, max(float(steps[own].sum()) for own in self._groups))
         self.update_background()
 
     @classmethod
@@ -45,7 +49,11 @@ class Changes:
         """None for a column with too little in it. Unless taken `together`, series may differ in phase."""
         masks = (np.isfinite(series.values[:, feature]) for series in table)
         known = [(s.times[mask], s.values[mask, feature]) for s, mask in zip(table, masks, strict=True)]
-        known = [(times, values) for times, values in known if len(times) > 2 and np.ptp(values) > 0]
+        known = [
+            (times, _without_spikes(values))
+            for times, values in known
+            if len(times) > 2 and np.ptp(values) > 0
+        ]
         if sum(len(times) for times, _ in known) < _FEWEST_ROWS:
             return None
         return cls(sorted(known, key=lambda own: -len(own[0])), together)
@@ -61,7 +69,9 @@ class Changes:
             power += np.abs(fft.rfft(np.bincount(cells, weighted[own]), size)) ** 2
         kept = frequencies <= 0.5 / self.spacing
         self._frequencies, self._power = frequencies[kept], power[kept]
-        usual = ndimage.median_filter(self._power, _OVERSAMPLING * _NEIGHBOURS + 1, mode="mirror") / np.log(2)
+        apart = slice(None, None, round(self.span / self.coverage))
+        usual = ndimage.median_filter(self._power[apart], _OVERSAMPLING * _NEIGHBOURS + 1, mode="mirror")
+        usual = np.interp(self._frequencies, self._frequencies[apart], usual) / np.log(2)
         # What rounding leaves of a noiseless wave is no further cycle.
         self._background = usual + 1e-8 * self._variance * len(weighted)
 
@@ -97,3 +107,9 @@ class Changes:
         factors = np.linalg.lstsq(design * root[:, None], self._changes * root, rcond=1e-2)[0]
         self._changes = self._changes - design @ factors
         return factors, float(factors @ factors / self._variance)
+
+
+def _without_spikes(values: np.ndarray) -> np.ndarray:
+    """One faulty reading would raise the power at every frequency."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    return values.clip(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low) if high > low else values

@@ -69,9 +69,9 @@ class Records:
     def illustrations(self, series: Series, first: int) -> list[Question]:
         """The record's end, once with gaps and once as a forecast."""
         span = max(1, min(self.span, (len(series.times) - first) // 6))
-        end, rows = part(series, slice(-8 * span, None)), np.arange(-6 * span, 0)
-        gaps = rows[(rows + span // 2) % (2 * span) >= span + span // 2 - (span < 2)]
-        return [hide(end, gaps), hide(end, rows[-2 * span :])]
+        end = part(series, slice(-8 * span, None))
+        rows = np.arange(1, len(end.times))[-6 * span :]
+        return [hide(end, rows[(rows[-1] - rows) % (2 * span) >= span]), hide(end, rows[-span:])]
 
     def _forecast(self, series: Series, origin: int, end: int, random: np.random.Generator) -> Question:
         past = self._past(origin, random)
