@@ -84,6 +84,7 @@ def _explain_once(problem: Problem, reason: str, engine: str) -> None:
     if (kind, reason) not in _explained:
         _explained.add((kind, reason))
         name = getattr(field, "__qualname__", type(field).__qualname__)
+        reason = reason.rstrip(".")  # it may be a whole sentence of torch's
         _log.warning(
             "The native engine cannot run %s, because %s. It runs on the %s engine.", name, reason, engine
         )

@@ -196,3 +196,8 @@ def test_an_unchanging_field_is_followed_once_and_reads_each_solves_arguments():
     for args in ((rate, level), (level, rate), (rate, rate)):
         assert_as_python(field, z0, [0, 1], [], args, per_sample=True)
     assert len(field.recognised) == 2  # one tensor in both places is another program
+
+
+def test_a_stiff_solve_may_start_from_a_tensor_of_inference_mode():
+    with torch.inference_mode():
+        assert_as_python(lambda t, z: -z, torch.ones(2), [0, 1], [], method="auto")

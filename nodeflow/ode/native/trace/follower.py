@@ -174,7 +174,8 @@ def _rehearsal(calls: Sequence[CallKey], captured: Sequence[Tensor], point: Poin
     t, z, layout, (gradient, jacobian, _) = point
     with torch.set_grad_enabled(gradient or jacobian):
         time = torch.from_numpy(t.copy()).to(z.dtype).view(layout.batch).requires_grad_(jacobian)
-        rehearsal = Rehearsal(time, z.detach().requires_grad_(gradient or jacobian), layout, captured)
+        state = z.detach().clone()  # a start that was made in inference mode cannot itself require a gradient
+        rehearsal = Rehearsal(time, state.requires_grad_(gradient or jacobian), layout, captured)
     for key in calls:
         rehearsal.make(key)
     return rehearsal
