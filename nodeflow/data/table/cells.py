@@ -46,21 +46,21 @@ class Header:
 
 
 def find_header(lines: list[str], wanted: Sequence[str], delimiter: str | None) -> Header:
-    """The row, and the delimiter, that show most of the `wanted` names."""
+    """The row, and the delimiter, that show most of the `wanted` names. The first may stand alone."""
     head = lines[:_HEADER_WITHIN]
     candidates = [
         header
         for mark in ([delimiter] if delimiter else _DELIMITERS)
         for line in range(len(head))
-        if (header := _as_header(head, line, mark))
+        if (header := _as_header(head, line, mark)) and (len(header.names) > 1 or header.matches(wanted[0]))
     ]
     if not candidates:
         raise TableError("the file is empty." if not "".join(lines).strip() else "there is no header row.")
 
-    def merit(header: Header) -> tuple[int, bool, bool, int]:
+    def merit(header: Header) -> tuple[int, bool, bool, bool, int]:
         # Titles and comments may mention the names too, but in prose or in fewer cells.
         found = sum(bool(header.matches(name)) for name in wanted)
-        return found, header.delimiter != " ", not header.is_comment, len(header.names)
+        return found, len(header.names) > 1, header.delimiter != " ", not header.is_comment, len(header.names)
 
     return max(candidates, key=merit)
 
@@ -116,7 +116,7 @@ def _as_header(lines: list[str], line: int, delimiter: str) -> Header | None:
         del names[0]  # as numpy.savetxt writes it
     while names and not names[-1]:
         names.pop()
-    return Header(names, delimiter, line, is_comment) if len(names) > 1 else None
+    return Header(names, delimiter, line, is_comment) if names else None
 
 
 def _records(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:

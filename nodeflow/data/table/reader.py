@@ -36,8 +36,8 @@ def read_table(
         value_columns: The columns of measurements; by default, every other named column of numbers.
         id_column: The column that tells the series apart; without one, the table is a single series.
         format: Settings for what cannot be detected.
-        allow_empty: Accept a value column that has no value at all. With `conditions`, the table may
-            lack measurements altogether.
+        allow_empty: Accept a value column that has no value at all. With `conditions`, even empty
+            ones, the table may lack measurements altogether.
         conditions: Further columns, each of which is a "covariate", an "input" or an "impulse".
 
     Raises:
@@ -48,7 +48,7 @@ def read_table(
     path, format = Path(path).expanduser(), format or TableFormat()
     try:
         value_names = list(value_columns or ())
-        return _read(path, time_column, value_names, id_column, format, allow_empty, conditions or {})
+        return _read(path, time_column, value_names, id_column, format, allow_empty, conditions)
     except TableError as error:
         raise TableError(f"{path}: {error}") from None
 
@@ -60,8 +60,9 @@ def _read(
     id_name: str | None,
     format: TableFormat,
     allow_empty: bool,
-    roles: Mapping[str, Role],
+    roles: Mapping[str, Role] | None,
 ) -> Table:
+    may_lack_values, roles = allow_empty and roles is not None, roles or {}
     text, guessed = read_text(path, format.encoding)
     lines = text.split("\n")
     key_names = [time_name] if id_name is None else [time_name, id_name]
@@ -70,7 +71,7 @@ def _read(
     if guessed and not all(name.isascii() or header.matches(name) for name in wanted):
         raise TableError(f"the file is not UTF-8, and not all columns can be found in it. {ENCODING_ADVICE}")
 
-    first_value, may_lack_values = len(key_names) + len(roles), allow_empty and bool(roles)
+    first_value = len(key_names) + len(roles)
     for name, role in zip(wanted[len(key_names) :], roles.values(), strict=False):
         header.position(name, f"--data.{role}s")
     absent = may_lack_values and not any(map(header.matches, wanted[first_value:]))

@@ -1,7 +1,6 @@
 """From a table's series to trajectories: where each one starts, and which column goes where."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,24 +47,21 @@ class Arrangement:
             )
         return places[0]
 
-    def usable(self, series: list[Series], source: str) -> list[Series]:
-        """Those that have a start and something to follow it, from their starts on."""
-        if self.has_start or self.kinds:
+    def with_starts(self, series: list[Series]) -> list[Series]:
+        """Those that have a start, from there on. If none is measured, `_starts` says what they lack."""
+        if self.has_start or self.kinds or not any(len(one.measured_rows) for one in series):
             return series
         start_is_given = len(self.given) == len(self.state_names)
-        trimmed = [_trimmed(one, start_is_given) for one in series if len(one.measured_rows)]
-        kept = [one for one in trimmed if len(one.measured_rows) > 1 or one.measured_rows[0] > 0]
-        if not kept:
-            raise ValueError(
-                f"{source}: there is nothing to fit: no trajectory has values at two or more times."
-            )
-        if len(kept) < len(series):
-            warnings.warn(
-                f"{source}: {len(series) - len(kept)} of {len(series)} trajectories have values at fewer "
-                "than two times, and are left out. With a start method, a single value counts.",
-                stacklevel=2,
-            )
-        return kept
+        return [
+            _trimmed(one, start_is_given) if len(one.measured_rows) else one
+            for one in series
+            if start_is_given or len(one.measured_rows)
+        ]
+
+    def can_be_fitted(self, series: Series) -> bool:
+        """Whether a series from `with_starts` has a measurement that does more than give its start."""
+        rows = series.measured_rows
+        return bool(len(rows) and (self.has_start or self.kinds or rows[-1] > 0))
 
     def trajectories(self, series: list[Series]) -> list[Trajectory]:
         if self.has_observe:
@@ -108,14 +104,17 @@ class Arrangement:
         firsts = torch.stack([_first_values(one.values[: self.training_length(one)]) for one in series])
         for name, column in zip(self.value_columns, firsts.T, strict=True):
             starts[:, _places(name, self.state_names)] = column[:, None]
-        starts = starts.where(starts.isfinite(), starts.nanmean(0))
+        # A trajectory that is only predicted must not move the starts of those that are fitted.
+        fitted = torch.tensor([self.can_be_fitted(one) for one in series])
+        starts = starts.where(starts.isfinite(), (starts[fitted] if fitted.any() else starts).nanmean(0))
         for name, value in self.given.items():
             starts[:, self.place(name, "initial_state")] = value
-        for name, start in zip(self.state_names, starts[0].tolist(), strict=True):
+        for name, start in zip(self.state_names, starts.sum(0).tolist(), strict=True):
             if not math.isfinite(start):
                 raise ValueError(
-                    f"{name!r} is not observed in training, so it needs a starting value or a guess: "
-                    f"--data.initial_state '{{{name}: 1.0}}'. Or give the equations a start method."
+                    f"{name!r} is not observed, or only in rows that are left out, so it needs a starting "
+                    f"value or a guess: --data.initial_state '{{{name}: 1.0}}'. Or give the equations a "
+                    "start method."
                 )
         return starts
 

@@ -1,5 +1,6 @@
 """The user's own measurements of a system, from a table."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -77,8 +78,6 @@ class TrajectoryTable(TrajectoryData):
         try:
             self.table = read(conditions=roles)
         except TableError as error:
-            if not roles:
-                raise
             self.table, self._why_only_predict = read(conditions=roles, allow_empty=True), str(error)
         self.time_column, self.id_column = time_column, id_column
         unit = self.table.time_format.duration(time_unit)
@@ -93,6 +92,8 @@ class TrajectoryTable(TrajectoryData):
     @property
     def network_args(self) -> dict[str, Any]:
         """The typical size of each entry of the state, for a network that needs its inputs near 1."""
+        if not self.state_names:
+            self._require_measurements()
         return {"state_scale": self._arrangement.state_sizes(self.table.series)}
 
     @property
@@ -107,16 +108,17 @@ class TrajectoryTable(TrajectoryData):
 
     @cached_property
     def training(self) -> list[Trajectory]:  # type: ignore[override]
-        return [whole.head(self._arrangement.training_length(series)) for series, whole in self._measured()]
+        return [whole.head(self._arrangement.training_length(series)) for series, whole in self._measured]
 
     @cached_property
     def testing(self) -> list[Trajectory]:  # type: ignore[override]
-        return [whole for _, whole in self._measured()]
+        return [whole for _, whole in self._measured]
 
     @cached_property
     def predicting(self) -> list[Trajectory]:  # type: ignore[override]
         if not self.column_names:
             raise ValueError(f"{self._path} has no measurements, so name them with --data.value_columns.")
+        self._warn_of_others(len(self._usable), "have no value to start from, and are left out.")
         grids = self._grid.times([series.times for series, _ in self._usable])
         return [
             whole.at(torch.tensor(_snapped(times, series.times) / self._arrangement.time_unit))
@@ -142,7 +144,7 @@ class TrajectoryTable(TrajectoryData):
     def _arrange(self, arrangement: Arrangement) -> None:
         if arrangement != vars(self).get("_arrangement"):
             self._arrangement, self.state_names = arrangement, arrangement.state_names
-            for name in ("_usable", "training", "testing", "predicting"):
+            for name in ("_usable", "_measured", "training", "testing", "predicting"):
                 vars(self).pop(name, None)
 
     @cached_property
@@ -151,13 +153,33 @@ class TrajectoryTable(TrajectoryData):
         if not self.table.value_columns:  # their names have come from a checkpoint
             columns = len(self.observed_names)
             series = [replace(one, values=np.full((len(one.times), columns), np.nan)) for one in series]
-        series = self._arrangement.usable(series, self._path)
+        series = self._arrangement.with_starts(series)
         return list(zip(series, self._arrangement.trajectories(series), strict=True))
 
+    @cached_property
     def _measured(self) -> list[tuple[Series, Trajectory]]:
+        self._require_measurements()
+        arrangement = self._arrangement
+        kept = [(series, whole) for series, whole in self._usable if arrangement.can_be_fitted(series)]
+        if not kept:
+            raise ValueError(
+                f"{self._path}: there is nothing to fit: no trajectory has values at two or more times."
+            )
+        if not (arrangement.has_start or arrangement.kinds):
+            self._warn_of_others(
+                len(kept),
+                "have values at fewer than two times, and are left out. With a start method, a single value "
+                "counts.",
+            )
+        return kept
+
+    def _require_measurements(self) -> None:
         if self._why_only_predict:
             raise TableError(self._why_only_predict)
-        return [(series, whole) for series, whole in self._usable if len(series.measured_rows)]
+
+    def _warn_of_others(self, kept: int, fate: str) -> None:
+        if kept < (total := len(self.table.series)):
+            warnings.warn(f"{self._path}: {total - kept} of {total} trajectories {fate}", stacklevel=2)
 
 
 def _kinds(covariates: list[str], inputs: dict[str, Any], impulses: list[str]) -> dict[str, str]:

@@ -113,3 +113,32 @@ def test_a_table_without_measurements_serves_only_to_predict(tmp_path):
     assert data.predicting[0].times.tolist() == [0, 1]
     with pytest.raises(ValueError, match="no column 'x'"):
         data.train_dataloader()
+
+
+@pytest.mark.parametrize(
+    ("columns", "given"), [({"x": [0.3, "", ""]}, {}), ({"x": ["", "", ""]}, {"x": 0.3}), ({}, {"x": 0.3})]
+)
+@pytest.mark.parametrize("value_columns", [None, ["x"]])
+def test_a_start_is_enough_to_predict_but_not_to_fit(tmp_path, columns, given, value_columns):
+    path = write_columns(tmp_path / "t.csv", time=[0, 1, 2], **columns)
+    data = TrajectoryTable(
+        path, value_columns=value_columns, state_names=["x", "v"], initial_state=given | {"v": 0}
+    )
+    data.load_state_dict({"state_names": ["x", "v"], "value_columns": ["x"]})
+    (trajectory,) = data.predicting
+    assert (trajectory.times.tolist(), trajectory.initial_state.tolist()) == ([0, 1, 2], [0.3, 0])
+    with pytest.raises(ValueError, match=r"nothing to fit|no column|no values"):
+        _ = data.training
+
+
+def test_a_trajectory_that_is_only_predicted_moves_no_other_start(tmp_path):
+    path = write_columns(
+        tmp_path / "t.csv",
+        id="aabbcd",
+        time=[0, 1, 0, 1, 0, 0],
+        x=[1, 1, 1, 1, 1, ""],
+        y=[2, 2, "", "", 8, ""],
+    )
+    with pytest.warns(UserWarning, match="1 of 4 trajectories have no value to start from"):
+        predicting = TrajectoryTable(path, id_column="id").predicting
+    assert [trajectory.initial_state[1] for trajectory in predicting] == [2, 2, 8]
