@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_info
 from matplotlib.figure import Figure
 
 from nodeflow.tasks.base import evaluating
@@ -29,4 +30,6 @@ def publish(trainer: Trainer, stage: str, name: str, draw: Callable[[], Figure])
     if isinstance(logger, TensorBoardLogger):
         logger.experiment.add_figure(f"{stage}/{name}", figure, trainer.global_step, close=False)
     Path(logger.log_dir).mkdir(parents=True, exist_ok=True)
-    figure.savefig(Path(logger.log_dir) / f"{stage}.png", dpi=110)
+    figure.savefig(path := Path(logger.log_dir, f"{stage}.png"), dpi=110)
+    if not (trainer.state.fn == "fit" and trainer.evaluating):  # where it would be said every epoch
+        rank_zero_info(f"Figure: {path}")

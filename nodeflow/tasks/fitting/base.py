@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
 from nodeflow import SolverError
@@ -56,6 +57,11 @@ class TrajectoryTask(Task):
         self._report("test/mse_constant", _column_errors(constant).nansum())
         if count_observed([trajectory for trajectory, _ in unseen]):
             self._report("test/mse_unseen", _column_errors(unseen).nansum())
+        else:
+            rank_zero_info(
+                "Nothing was held out: unless this is new data, the test scores the rows that were fitted. "
+                "To hold out the end of each trajectory, fit with --data.test_fraction 0.2."
+            )
         return rollouts
 
     def predict_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:

@@ -181,8 +181,9 @@ class ODEFit(ReportingTask):
         assert optimizer_closure is not None
         step = self._gauss_newton_step if self._by_gauss_newton else self._gradient_step
         with self._showing_progress("fitting"):
-            if step(optimizer, optimizer_closure):
-                self.trainer.should_stop = True
+            self._settled = step(optimizer, optimizer_closure)
+        if self._settled:
+            self.trainer.should_stop = True
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)

@@ -294,3 +294,14 @@ def test_the_recipe_predicts_the_orbits_from_a_far_guess(tmp_path, masses):
         "--model.network.masses=[3, 0.3, 2]",
     )
     assert run_cli(tmp_path, "test", "--config=three_body.yaml").trainer.callback_metrics["test/mse"] < 1e-8
+
+
+def test_a_run_says_that_it_has_converged_where_it_drew_and_that_nothing_was_held_out(
+    springs, tmp_path, caplog
+):
+    last = f"--ckpt_path={springs[1].run_dir / 'checkpoints/last.ckpt'}"
+    with caplog.at_level("INFO", "lightning.pytorch"):
+        run = run_cli(tmp_path, "fit", last, "--config=equations.yaml")
+        run_cli(tmp_path, "test", last, "--data.test_fraction=0")
+    assert f"Figure: {run.run_dir / 'val.png'}" in caplog.messages
+    assert "has converged" in caplog.text and "Nothing was held out" in caplog.text

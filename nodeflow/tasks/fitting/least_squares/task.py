@@ -44,6 +44,7 @@ class ReportingTask(SimulatingTask):
     _best_parameters: list[Tensor] | None = None
     _search: Search | None = None
     _residuals: Residuals | None = None
+    _settled = False  # whether the latest step, on all rows, could get no further
 
     def fitted_parameters(self) -> dict[str, float]:
         """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
@@ -100,6 +101,8 @@ class ReportingTask(SimulatingTask):
                 "starting guess."
             )
         if self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            if self._settled and not (self._search and self._search.obstacle):
+                rank_zero_info("The fit has converged, and needs no more epochs.")
             with self._at_best():
                 report = self.report()
             title = f"Best fit, with val/loss {self._best[0]:.6g}" if self._best_parameters else "Last fit"
