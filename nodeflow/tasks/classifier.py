@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
@@ -16,6 +17,9 @@ from nodeflow.data.images.first_release import recover_preprocessing
 from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.table import write_csv
 from nodeflow.tasks.base import Task, evaluating
+
+_MOST_ANSWERS_PRINTED = 10
+_WORST_CLASSES = 3
 
 
 class Classifier(Task):
@@ -31,6 +35,7 @@ class Classifier(Task):
     monitor_mode = "max"
     preprocessing: Preprocessing | None = None
     _stored_classes: list[str] | None = None
+    _tested: Tensor | None = None  # each class's hits and samples in the running test, [2, classes]
 
     def __init__(self, network: nn.Module, *, label_smoothing: float = 0.0, **kwargs: Any) -> None:
         """Make a classifier of a network.
@@ -104,10 +109,22 @@ class Classifier(Task):
         training = stage == "train"
         loss = nn.functional.cross_entropy(logits, labels, label_smoothing=self.label_smoothing * training)
         accuracy: Any = self._accuracy[f"{stage}_acc"]
-        accuracy.update((logits.argmax(1) == labels).float())
+        hits = logits.argmax(1) == labels
+        accuracy.update(hits.float())
+        if stage == "test":
+            self._count_by_class(labels.cpu(), hits.cpu(), logits.shape[1])
         self.log(f"{stage}/loss", loss, prog_bar=training, batch_size=len(labels), sync_dist=not training)
         self.log(f"{stage}/acc", accuracy, prog_bar=not training, on_step=False, on_epoch=True)
         return loss
+
+    def _count_by_class(self, labels: Tensor, hits: Tensor, classes: int) -> None:
+        groups = labels[hits], labels[labels >= 0]  # the loss lets a negative label mean "ignore"
+        counts = torch.stack([group.long().bincount(minlength=classes) for group in groups])
+        self._tested = counts if self._tested is None else self._tested + counts
+
+    def _name_of(self, index: int) -> str | int:
+        """The network may have outputs to spare, which go by their numbers."""
+        return self.classes[index] if self.classes and index < len(self.classes) else index
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         return self._step(batch, "train")
@@ -118,6 +135,20 @@ class Classifier(Task):
     def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         self._step(batch, "test")
 
+    def on_test_start(self) -> None:
+        self._tested = None
+
+    def on_test_end(self) -> None:
+        if self._tested is None:  # a subclass has its own step
+            return
+        counts, self._tested = (
+            self.trainer.strategy.reduce(self._tested.to(self.device), reduce_op="sum"),
+            None,
+        )
+        missed = [(hits / seen, i) for i, (hits, seen) in enumerate(counts.T.tolist()) if hits < seen]
+        worst = [f"{self._name_of(i)} ({share:.2f})" for share, i in sorted(missed)[:_WORST_CLASSES]]
+        rank_zero_info(f"Lowest accuracy: {', '.join(worst)}" if worst else "No class has a mistake.")
+
     def predict_step(self, batch: Tensor | tuple[Tensor, ...], batch_idx: int) -> Tensor:
         """Each class's probability, for inputs with or without labels."""
         return self(self._laid_out(batch if isinstance(batch, Tensor) else batch[0])).float().softmax(1)
@@ -125,13 +156,15 @@ class Classifier(Task):
     def write_predictions(self, outputs: list[Tensor], path: Path) -> None:
         probabilities, winners = torch.cat(outputs).max(1)
         names = self._from_data("predict_names") or range(len(winners))
-        classes = dict(enumerate(self.classes or ()))  # the network may have outputs to spare
-        columns = {
+        columns: dict[str, Any] = {
             "sample": names[: len(winners)],  # limit_predict_batches leaves out the last ones
-            "class": [classes.get(index, index) for index in winners.tolist()],
+            "class": [self._name_of(index) for index in winners.tolist()],
             "probability": probabilities.double().numpy().round(6),
         }
         write_csv(path, pd.DataFrame(columns))
+        if len(winners) <= _MOST_ANSWERS_PRINTED:
+            for sample, name, probability in zip(*columns.values(), strict=True):
+                print(f"{sample}: {name} ({probability:.2f})")
 
     @property
     def _datamodule(self) -> Any:

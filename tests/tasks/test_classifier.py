@@ -129,3 +129,12 @@ def test_fine_tuning_takes_the_new_data_s_classes_and_preprocessing(trained, tmp
     model, root = copy.deepcopy(trained[0]), write_class_folders(tmp_path / "pets", ["cat", "dog"], 4)
     own_trainer(tmp_path).fit(model, ImageFolder(root, image_size=8, grayscale=True))
     assert (model.classes, model.preprocessing) == (["cat", "dog"], Preprocessing(8, 1, 0.5, 0.25))
+
+
+def test_the_test_names_the_worst_classes(tmp_path, caplog):
+    task = Classifier(nn.Identity())
+    task.classes = ["ant", "bee", "cat", "dog"]
+    samples = list(zip(torch.eye(4)[[0, 1, 0, 0]], [0, 1, 1, 2], strict=True))
+    with caplog.at_level("INFO", "lightning.pytorch"):
+        own_trainer(tmp_path).test(task, torch.utils.data.DataLoader(samples, 2), verbose=False)
+    assert "Lowest accuracy: cat (0.00), bee (0.50)" in caplog.messages

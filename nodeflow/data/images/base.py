@@ -1,5 +1,6 @@
 """What the image DataModules share: splits, loaders and checkpoint state."""
 
+import contextlib
 import math
 import os
 import warnings
@@ -22,6 +23,7 @@ from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.images.splits import Samples
 
 Split = Literal["train", "val", "test"]
+_MOST_CLASSES_NAMED = 10
 
 
 class ImageData(LightningDataModule, ABC):
@@ -144,6 +146,7 @@ class ImageData(LightningDataModule, ABC):
             needed = {"val": splits["val"]}
             if stage == "fit":
                 needed["train"] = self._training_subset(splits["train"])
+                rank_zero_info(self._describe(splits | {"train": needed["train"]}))
         if "predict" in needed:
             self.predict_names = needed["predict"].names()
         for samples in needed.values():
@@ -224,6 +227,15 @@ class ImageData(LightningDataModule, ABC):
                 splits["train"], splits[name] = splits["train"].hold_out(fraction, self.split_seed)
                 self._drawn[name] = splits[name].fingerprint()
         return splits | {name: self._read(name) for name in wanted if name not in splits}
+
+    def _describe(self, splits: dict[Split, Samples]) -> str:
+        sizes = [f"{len(splits['train']):,} training", f"{len(splits['val']):,} validation"]
+        with contextlib.suppress(OSError, ValueError):  # training does not need the test images
+            sizes.append(f"{len(splits['test'] if 'test' in splits else self._read('test')):,} test")
+        names = self.classes
+        if len(names) > _MOST_CLASSES_NAMED:
+            names = [*names[: _MOST_CLASSES_NAMED // 2], "...", names[-1]]
+        return f"{self.num_classes} classes: {', '.join(map(str, names))}. Images: {', '.join(sizes)}."
 
     def _training_subset(self, train: Samples) -> Samples:
         if len(train) < 2:

@@ -159,3 +159,11 @@ def test_a_folder_that_is_missing_or_cannot_be_read_is_named(tmp_path, monkeypat
     monkeypatch.setattr(os, "scandir", scandir)
     with pytest.raises(PermissionError, match="locked"):
         ImageFolder(root).setup("fit")
+
+
+def test_a_fit_says_what_it_has_found(tmp_path, caplog):
+    for name, count in {"train": 2, "val": 1, "test": 1}.items():
+        write_class_folders(tmp_path / name, "abcdefghijk"[: 2 if name == "test" else None], count, size=4)
+    with caplog.at_level("INFO", "lightning.pytorch"):
+        ImageFolder(tmp_path, train_size=11).setup("fit")
+    assert "11 classes: a, b, c, d, e, ..., k. Images: 11 training, 11 validation, 2 test." in caplog.messages
