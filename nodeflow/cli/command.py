@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -121,6 +122,18 @@ class Command:
             )
         return found
 
+    @contextmanager
+    def naming_checkpoint(self) -> Iterator[None]:
+        """Say which checkpoint an error is about, since the command may have picked it unasked."""
+        try:
+            yield
+        except CheckpointError as error:
+            if self.checkpoint is None or str(self.checkpoint) in str(error):
+                raise
+            raise CheckpointError(
+                f"{error}\nThe checkpoint is {self.checkpoint}. Choose another with --ckpt_path FILE."
+            ) from error
+
     def continued_run(self) -> Path | None:
         """The checkpoint's own run, unless writing there would undo later work or ignore a given root."""
         if self.checkpoint is None or (self.subcommand == "fit" and self.checkpoint.name != LAST):
@@ -172,7 +185,8 @@ class Command:
                 "settings replace the stored ones. Repeat any --data flags that you gave to fit."
             )
         vouched = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
-        check_settings(settings, vouched)
+        with self.naming_checkpoint():
+            check_settings(settings, vouched)
         return [*recipes, Config(settings)]
 
 

@@ -162,10 +162,13 @@ class NodeflowCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = dict(vars(self._get(self.config_init, "trainer"))) | kwargs
         first_process = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
-        create = first_process and not options["fast_dev_run"]
-        self.run_dir = self.command.continued_run() or runs.new_run(
-            self.command.root, self.command.name, create
-        )
+        continued = self.command.continued_run()
+        # Predictions that go elsewhere leave nothing for a new run to hold, but the logger would make one.
+        needs_folder = bool(continued) or self._get(self.config_init, "output") is None
+        if not needs_folder and options["logger"] is None:
+            options["logger"] = False
+        create = first_process and needs_folder and not options["fast_dev_run"]
+        self.run_dir = continued or runs.new_run(self.command.root, self.command.name, create)
         try:
             return self._make_trainer(options)
         except Exception:
@@ -230,7 +233,10 @@ class NodeflowCLI(LightningCLI):
             (self.run_dir / runs.CONFIG).write_text(text, encoding="utf-8")
             rank_zero_info(f"Run folder: {self.run_dir}")
         try:
-            getattr(trainer, self.subcommand)(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+            with self.command.naming_checkpoint():
+                getattr(trainer, self.subcommand)(
+                    self.model, datamodule=self.datamodule, ckpt_path=checkpoint
+                )
         except SystemExit as stop:
             if not (trainer.received_sigterm or isinstance(stop.__context__, KeyboardInterrupt)):
                 raise

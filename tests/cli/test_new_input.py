@@ -42,13 +42,15 @@ def assert_is_what_classify_says(table, checkpoint):
 @pytest.mark.parametrize("checkpoint", ["resnet18", "cifar100", "mnist", "image_folder"])
 def test_a_folder_of_images_is_all_that_a_classifier_needs(checkpoint, tmp_path):
     table = predict(checkpoint, "--input=new")
-    assert len(table) == 4 and {path.name for path in tmp_path.iterdir()} == {"new", "out.csv", "runs"}
+    assert len(table) == 4 and {path.name for path in tmp_path.iterdir()} == {"new", "out.csv"}
     assert_is_what_classify_says(table, checkpoint)
 
 
 @pytest.mark.parametrize("flag", ["--input", "--data.predict_root"])
-def test_one_image_will_do(flag):
-    assert predict("image_folder", f"{flag}=new/class001/0.png")["sample"].tolist() == ["new/class001/0.png"]
+def test_one_image_will_do(flag, capsys):
+    ((sample, name, probability),) = predict("image_folder", f"{flag}=new/class001/0.png").to_numpy()
+    assert sample == "new/class001/0.png"
+    assert f"{sample}: {name} ({probability:.2f})" in capsys.readouterr().out
 
 
 def test_a_datamodule_that_cannot_read_images_is_passed_over():
@@ -87,3 +89,11 @@ def test_a_missing_or_unsuitable_input_is_explained(checkpoint, flags, message):
 def test_the_predictions_never_replace_the_input():
     with pytest.raises(ValueError, match="would replace"):
         predict("image_folder", "--input=new/class000/0.png", "--output=new/class000/0.png")
+
+
+def test_a_refused_checkpoint_is_named():
+    stored = torch.load(FORMAT_1 / "lotka_volterra" / "last.ckpt")
+    stored["nodeflow"]["config"]["model"]["init_args"]["network"] = {"class_path": "absent.Equations"}
+    torch.save(stored, "other.ckpt")
+    with pytest.raises(ValueError, match=r"(?s)absent\.Equations.*is other\.ckpt.*--ckpt_path"):
+        run_cli("runs", "predict", "--ckpt_path=other.ckpt")
