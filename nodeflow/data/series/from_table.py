@@ -98,8 +98,6 @@ class SeriesTable(SeriesData):
         # Other stages may get a table that is too small to split, and take their state from the checkpoint.
         if stage == "fit":
             self._prepare()
-            if self.trainer and not self.trainer.ckpt_path:
-                rank_zero_info(self._summary())
 
     def state_dict(self) -> dict[str, Any]:
         self._prepare()
@@ -183,6 +181,8 @@ class SeriesTable(SeriesData):
 
     def train_dataloader(self) -> DataLoader:
         self._require("training")
+        if self.trainer:  # here, since by now a resumed run has its stored decisions back
+            rank_zero_info(self._summary())
         weights, size, count = [1.0] * len(self.training), self.batch_size, self.series_per_epoch
         if self._records:  # batches of about as many rows, but half as many: the process settles early
             weights, size = _shares_of_rows(self.training), max(1, round(size * self.window / STRETCH))

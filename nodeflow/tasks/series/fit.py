@@ -142,10 +142,8 @@ class SeriesFit(Task):
         self.trust.fill_(1)
         errors = Errors.of(self._answered(data.calibration_batches("validation")))
         if isinstance(self.residuals, StationaryProcess):
-            trust, training = (
-                errors.best_trust(),
-                Errors.of(self._answered(data.calibration_batches("training"))),
-            )
+            training = Errors.of(self._answered(data.calibration_batches("training")))
+            trust = errors.best_trust()
             self.band.calibrate(*errors.beside(training, trust))
         else:
             scored = islice(data.exam_loader(data.validation, data.kinds[0]), _BATCHES_TO_SET_TRUST)
