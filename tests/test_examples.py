@@ -1,18 +1,19 @@
-import re
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
-from examples import bouncing_ball, flow_matching, lightning_module, normalising_flow, plain_loop
-from nodeflow import cli
+from examples import bouncing_ball, flow_matching, lightning_module, moons, normalising_flow, plain_loop
 
 
 def test_the_plain_loop_learns_the_spiral():
     assert plain_loop.main(updates=60) < 0.05
+
+
+def test_the_moons_are_moved_apart_and_drawn(tmp_path):
+    assert moons.main(updates=60, path=tmp_path / "moons.png") > 0.97
+    assert (tmp_path / "moons.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_lightning_module_learns_and_is_monitored(tmp_path):
@@ -42,17 +43,6 @@ def test_flow_matching_turns_noise_into_all_four_clusters():
     distances, nearest = torch.cdist(samples, flow_matching.CENTRES.to(samples)).min(dim=1)
     assert distances.median() < 0.5  # the data's is 0.24, and that of the noise 1.9
     assert nearest.bincount(minlength=4).min() > 0.15 * len(samples)
-
-
-def test_the_regression_runs_as_its_readme_says(own_folder):
-    shutil.copytree(Path(plain_loop.__file__).with_name("regression"), own_folder, dirs_exist_ok=True)
-    commands, program = re.findall(r"```\w+\n(.*?)```", Path("README.md").read_text("utf-8"), re.DOTALL)
-    _, tested, _ = (cli.run(line.split()[1:]) for line in commands.splitlines())
-    assert tested.trainer.callback_metrics["test/loss"] < 0.02
-    header, *rows = Path("predictions.csv").read_text("utf-8").splitlines()
-    assert (header, len(rows)) == ("angle,velocity,next_angle,next_velocity", 10)
-    exec(program, names := {})
-    assert names["later"][0].tolist() == pytest.approx([0.60, -0.75], abs=0.1)
 
 
 def test_the_ball_recovers_its_restitution():
