@@ -7,6 +7,7 @@ import torch
 
 from nodeflow.block import ODEBlock, named_blocks
 from nodeflow.cli.configs import Config, shipped_names
+from nodeflow.ode.gradients.tangent import AutogradTangent
 from tests.command_line import ON_STAND_IN, run_cli
 from tests.image_fixtures import write_mnist_files, write_split_folders
 from tests.processes import TWO_RANKS, on_two_ranks
@@ -113,13 +114,16 @@ def test_a_shipped_recipe_runs_on_two_ranks(name, data, tmp_path):
 
 
 def count_surplus_reads(stand_in, monkeypatch):
-    """For each solve of a block from now on, its reads beyond one for each attempted step."""
-    surplus, solve = [], ODEBlock._solve
+    """For each solve of a block from now on, its reads beyond one for each attempt and gradient check."""
+    surplus, checks, solve, measure = [], [], ODEBlock._solve, AutogradTangent.measure
+    monkeypatch.setattr(AutogradTangent, "measure", lambda *args: checks.append(1) or measure(*args))
 
     def counted(block, problem):
-        before = stand_in.reads
+        before = stand_in.reads - len(checks)
         solution = solve(block, problem)
-        surplus.append(stand_in.reads - before - solution.stats.accepted - solution.stats.rejected)
+        surplus.append(
+            stand_in.reads - len(checks) - before - solution.stats.accepted - solution.stats.rejected
+        )
         return solution
 
     monkeypatch.setattr(ODEBlock, "_solve", counted)
