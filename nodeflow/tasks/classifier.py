@@ -94,9 +94,8 @@ class Classifier(Task):
             return inputs
         if any(weight.ndim == 4 and not weight.is_contiguous() for weight in self.parameters()):
             return inputs
-        return inputs.clone(
-            memory_format=torch.contiguous_format
-        )  # contiguous() would leave one channel as it is
+        # contiguous() would leave one channel as it is.
+        return inputs.clone(memory_format=torch.contiguous_format)
 
     def _step(self, batch: tuple[Tensor, Tensor], stage: str) -> Tensor:
         inputs, labels = batch
@@ -141,10 +140,8 @@ class Classifier(Task):
     def on_test_end(self) -> None:
         if self._tested is None:  # a subclass has its own step
             return
-        counts, self._tested = (
-            self.trainer.strategy.reduce(self._tested.to(self.device), reduce_op="sum"),
-            None,
-        )
+        counts = self.trainer.strategy.reduce(self._tested.to(self.device), reduce_op="sum")
+        self._tested = None
         missed = [(hits / seen, i) for i, (hits, seen) in enumerate(counts.T.tolist()) if hits < seen]
         worst = [f"{self._name_of(i)} ({share:.2f})" for share, i in sorted(missed)[:_WORST_CLASSES]]
         rank_zero_info(f"Lowest accuracy: {', '.join(worst)}" if worst else "No class has a mistake.")

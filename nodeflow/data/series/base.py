@@ -18,7 +18,7 @@ from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.series.cycles import Cycles
 from nodeflow.data.series.positive import keep_positive
 from nodeflow.data.series.questions import cohort
-from nodeflow.data.series.questions.question import Kind, Question, ask_at, hide, part
+from nodeflow.data.series.questions.question import Kind, Question, ask_at, part
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.table import Series, Table
 
@@ -192,7 +192,7 @@ class SeriesData(LightningDataModule, ABC):
         shown = []
         for series, _, _ in islice(ends, most):
             recent = part(series, slice(min(series.measured_rows[-_ROWS_TO_DRAW:], default=0), None))
-            shown.append(hide(recent, np.zeros(len(recent.times), bool)))
+            shown.append(ask_at(recent, np.empty(0)))
         return [question for question in shown if len(question.series.times) > 1]
 
     def on_fine_grid(self, question: Question) -> tuple[np.ndarray, SeriesBatch]:

@@ -226,10 +226,8 @@ class SeriesTable(SeriesData):
         self._assign(split)
         self._smallest = smallest_values(self.training)
         if not np.isfinite(self._smallest).all():
-            column, by_time = (
-                self.table.value_columns[np.argmax(self._smallest)],
-                isinstance(split, SplitByTime),
-            )
+            column = self.table.value_columns[np.argmax(self._smallest)]
+            by_time = isinstance(split, SplitByTime)
             remedy = "drop the rows before its first value" if by_time else "try another split_seed"
             raise ValueError(
                 f"{self._source}: no training series has a value in {column!r}. "
