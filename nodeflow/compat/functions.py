@@ -32,6 +32,9 @@ def odeint(
 ) -> Any:
     """Solve dy/dt = func(t, y) from y(t[0]) = y0, with ACA gradients.
 
+    Besides torchdiffeq's methods there are `rodas5p` and `auto` for stiff problems. They take the options of
+    `dopri5`.
+
     Returns:
         The state at each time of `t`. With `event_fn`, the time of the event and the states at the start and
         at the event; `t` then has two elements, which give only the start and the direction.
@@ -80,6 +83,12 @@ def odeint_adjoint(
         atol if adjoint_atol is None else adjoint_atol,
         {**adjoint_options, "norm": None if seminorm else norm},
     )
+    if backward.stiff_name:
+        raise ValueError(
+            f"The adjoint's backward solve cannot use {backward.stiff_name}: what decays fast forwards blows "
+            "up backwards. Call odeint, whose gradients need no backward solve, or name an explicit "
+            "adjoint_method, such as 'dopri5'."
+        )
     if backward.norm is not None:
         backward = replace(backward, norm=_on_augmented_state(backward.norm, Layout(y0)))
     own = func.parameters() if isinstance(func, nn.Module) else ()
@@ -122,7 +131,7 @@ def _solve(
     if event_fn is None:
         return run(Problem(func, y0, t), plan)[0].z
     if method == SCIPY:
-        raise ValueError(f"{SCIPY} cannot look for an event. Use dopri5, or nodeflow.solve with 'rodas5p'.")
+        raise ValueError(f"{SCIPY} cannot look for an event. Use dopri5, or rodas5p for a stiff problem.")
     if len(t) != 2:
         raise ValueError(
             f"With an event_fn, `t` is a start and a time beyond it, but it has {len(t)} elements."

@@ -12,13 +12,14 @@ from typing import Any
 import torch
 
 from nodeflow.compat.adams import STAGE_WEIGHTS, Adams
-from nodeflow.compat.call import Call, size_option
+from nodeflow.compat.call import Call, loosest, size_option
 from nodeflow.compat.grids import GivenGrid, interpolant_for
 from nodeflow.compat.scipy_solver import ScipyStepper
 from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.gradient_watch import Suspicion
-from nodeflow.ode.methods.catalogue import METHODS
+from nodeflow.ode.methods.catalogue import METHODS, method_of
+from nodeflow.ode.methods.stiff import Switch
 from nodeflow.ode.plan import Plan, Stepping
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.time.clock import Jumps
@@ -32,6 +33,8 @@ ADAPTIVE = {
     "bosh3": "rk23",
     "fehlberg2": "fehlberg2",
     "adaptive_heun": "heun_euler",
+    "rodas5p": "rodas5p",
+    "auto": "auto",
 }
 _FIXED = {"euler": "euler", "midpoint": "midpoint", "heun2": "heun_euler", "heun3": "heun3", "rk4": "rk38"}
 _ADAMS = ("explicit_adams", "implicit_adams", "fixed_adams")
@@ -126,7 +129,10 @@ def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[st
         even_finish=False,
         suspicion=Suspicion.at(*levels),
     )
-    return Stepping(METHODS[ADAPTIVE[method]], control, True, *levels, norm, Jumps(frozenset(jumps)))
+    chosen = method_of(ADAPTIVE[method])
+    tableau = chosen.explicit if isinstance(chosen, Switch) else chosen
+    switch = chosen.at_tolerance(loosest(levels)) if isinstance(chosen, Switch) else None
+    return Stepping(tableau, control, True, *levels, norm, Jumps(frozenset(jumps)), switch=switch)
 
 
 def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:

@@ -47,10 +47,11 @@ class CallbackController:
         interval = bisect_right(self._ascending, self._direction * float(t))
         self._interval, self._attempts = interval, self._attempts + 1 if interval == self._interval else 1
         if self._attempts > self._limit:
+            advice = "Loosen rtol and atol, or raise max_num_steps."
+            if not self._course.stepper.is_stiff_at(t):
+                advice += " If the problem is stiff, use method='rodas5p' or method='auto'."
             raise MaxStepsError(
-                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. The "
-                "problem may be stiff: use nodeflow.solve with method='rodas5p' or method='auto', loosen "
-                "rtol and atol, or raise max_num_steps.",
+                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. {advice}",
                 float(t),
             )
         t1 = self._inner.propose(t, z, slope)
