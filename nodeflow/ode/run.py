@@ -46,7 +46,9 @@ def _plainly_if_transformed(problem: Problem, plan: Plan) -> Result:
 def _with_autograd_if_needed(problem: Problem, plan: Plan) -> Result:
     if torch.is_grad_enabled():
         return _on_fastest_engine(problem, plan, problem)
-    leaves_inference = torch.is_inference_mode_enabled() and (plan.compile or not plan.as_written)
+    # Inference mode records no graph, from which a stiff method would take a Jacobian of zero.
+    can_stay = plan.as_written and not (plan.compile or plan.stepping.stiff_name)
+    leaves_inference = torch.is_inference_mode_enabled() and not can_stay
     try:
         if not leaves_inference:
             return _on_fastest_engine(problem, plan, problem)

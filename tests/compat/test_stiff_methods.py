@@ -96,3 +96,10 @@ def test_a_solve_that_runs_out_of_steps_names_a_method_that_solves_it(method):
         odeint(field, T[:1], T, options={"max_num_steps": 300})
     y = odeint(field, T[:1], T, method=method, options={"max_num_steps": 300})
     assert y[-1].item() == pytest.approx(1 - math.exp(-2e6))
+
+
+def test_the_jacobian_is_found_in_inference_mode(method):
+    with torch.inference_mode():
+        chain, y0 = Chain(), start().detach()
+        y = odeint(chain, y0, T, method=method, options={"max_num_steps": 300})
+        torch.testing.assert_close(y, chain.exactly(T, y0), rtol=1e-5, atol=1e-6)
