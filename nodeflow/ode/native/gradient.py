@@ -1,10 +1,12 @@
 """The whole solve as one node of autograd's graph."""
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -18,6 +20,9 @@ from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained, in_func_transform, version_of
+
+_log = logging.getLogger("nodeflow")
+_explained: WeakSet[Program] = WeakSet()
 
 
 @dataclass
@@ -43,8 +48,20 @@ class Backward:
         self.stats.nfe_backward += self.machine.backward(grad.resolve_neg().contiguous(), grads[0], grads[1:])
         return grads
 
-    def in_python(self, grad: Tensor, start: Tensor) -> Sequence[Tensor | None]:
-        """For a gradient that is differentiated again, or batched: the recorded calls, solved once more."""
+    def python_may_mend(self, grad: Tensor, grads: Sequence[Tensor]) -> bool:
+        """Whether `grads` may be NaN from a term that only the Python loop knows to leave out."""
+        if not self.plan.stepping.stiff_name or _is_finite(grads) or not _is_finite([grad]):
+            return False
+        if self.program not in _explained:
+            _explained.add(self.program)
+            _log.warning(
+                "The native engine's gradient is not finite, as where the field has no second derivative "
+                "for a stiff method. The backward pass runs on the python engine."
+            )
+        return True
+
+    def in_python(self, grad: Tensor, start: Tensor, budget_mb: float) -> Sequence[Tensor | None]:
+        """The gradient from the recorded calls, solved once more."""
         self._check_unchanged(range(len(self.captured)))
         layout, program, create_graph = self.layout, self.program, torch.is_grad_enabled()
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
@@ -57,7 +74,7 @@ class Backward:
 
             problem = self.problem_for(field, layout.unpack(start))
             solution, _ = PythonSolve(
-                problem, replace(self.plan, compile=False, graph_budget_mb=math.inf)
+                problem, replace(self.plan, compile=False, graph_budget_mb=budget_mb)
             ).solve()
             self.stats.nfe_backward += solution.stats.nfe_forward
             z = layout.leaves(solution.z)
@@ -70,6 +87,10 @@ class Backward:
                 raise field_changed(
                     f"a tensor of shape {tuple(self.captured[i].shape)} was modified in place"
                 )
+
+
+def _is_finite(tensors: Sequence[Tensor]) -> bool:
+    return all(math.isfinite(x.sum().item()) for x in tensors)
 
 
 def _identity(tensor: Tensor) -> tuple[Any, ...]:
@@ -96,8 +117,12 @@ class Solved(torch.autograd.Function):
         began, solve = perf_counter(), ctx.solve
 
         def gradients(grad: Tensor) -> Sequence[Tensor | None]:
-            plain = not torch.is_grad_enabled() and has_memory(grad)
-            return solve.natively(grad) if plain else solve.in_python(grad, *ctx.saved_tensors)
+            if torch.is_grad_enabled() or not has_memory(grad):  # it is differentiated again, or batched
+                return solve.in_python(grad, ctx.saved_tensors[0], math.inf)
+            grads = solve.natively(grad)
+            if solve.python_may_mend(grad, grads):
+                return solve.in_python(grad, ctx.saved_tensors[0], solve.plan.graph_budget_mb)
+            return grads
 
         grads = for_each_in_vmap(gradients, grad) if in_func_transform() else gradients(grad)
         if not graph_is_retained():

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.torch_internals import in_func_transform, saved_tensors_are_hooked
+from nodeflow.ode.step.stiff.second_derivatives import possibly_singular, with_finite_derivative
+from nodeflow.ode.torch_internals import in_func_transform, next_node_number, saved_tensors_are_hooked
 
 MAX_UNKNOWNS = 2048  # of one matrix
 MAX_ENTRIES = 2**26  # of all samples' matrices
@@ -51,15 +52,20 @@ def linearise(evaluate: Evaluate, t: Tensor, z: Tensor, differentiable: bool) ->
     with nullcontext() if differentiable or in_func_transform() else torch.no_grad():
         # As one tensor, or autograd would search all the history of `z` for the time.
         point = torch.cat([as_real_rows(z, t.numel()), t.reshape(-1, 1)], dim=1)
+    first = next_node_number()
     if in_func_transform():  # where no tensor can be made to require a gradient
         slope, pull_back = torch.func.vjp(slope_at, point)[:2]
+        since = next_node_number()
         with without_autocast(z.device.type):
             jacobian = torch.vmap(pull_back, out_dims=1)(_units(slope))[0]
     else:
         with torch.enable_grad(), saving_plainly():
-            slope = slope_at(point.requires_grad_())
+            slope, since = slope_at(point.requires_grad_()), next_node_number()
             with without_autocast(z.device.type):
                 jacobian = _jacobian(slope, point, differentiable)
+    # The field's graph is much smaller than the Jacobian's, and if it is smooth then so is that.
+    may_be_singular = jacobian.requires_grad and possibly_singular(slope, first)
+    jacobian = with_finite_derivative(jacobian, possibly_singular(jacobian, since) if may_be_singular else [])
     return Linearisation(jacobian[..., :-1], jacobian[..., -1])
 
 
@@ -76,9 +82,8 @@ def from_real_rows(rows: Tensor, like: Tensor) -> Tensor:
 def _jacobian(slope: Tensor, point: Tensor, differentiable: bool) -> Tensor:
     """The systems are independent, so one backward pass gives the same row of all their matrices."""
     systems, unknowns = slope.shape
-    zeros = point.new_zeros(()).expand(systems, unknowns, unknowns + 1)
     if not (slope.requires_grad and slope.numel()):
-        return zeros
+        return point.new_zeros(()).expand(systems, unknowns, unknowns + 1)
 
     def pull_back(units: Tensor) -> Tensor:
         batched = units.dim() > slope.dim()

@@ -24,8 +24,18 @@ class LinearSystems:
 
     def solve(self, vectors: Tensor) -> Tensor:
         if self._is_transformed:  # torch's own operation has a rule for every transform
-            return torch.linalg.lu_solve(*self._factors, vectors.unsqueeze(2)).squeeze(2)
-        return _Solve.apply(self._matrices, vectors, *self._factors, False)
+            return _substitute(vectors, *self._factors, False)
+        return _solve(self._matrices, vectors, *self._factors, False)
+
+
+def _substitute(vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool) -> Tensor:
+    return torch.linalg.lu_solve(factors, pivots, vectors.unsqueeze(2), adjoint=transposed).squeeze(2)
+
+
+def _solve(matrices: Tensor, vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool) -> Tensor:
+    if not torch.is_grad_enabled():  # for a small system, a custom function costs as much as the solve
+        return _substitute(vectors, factors, pivots, transposed)
+    return _Solve.apply(matrices, vectors, factors, pivots, transposed)
 
 
 def _factorise(matrices: Tensor) -> tuple[Tensor, ...]:
@@ -41,7 +51,7 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any, matrices: Tensor, vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool
     ) -> Tensor:
-        solution = torch.linalg.lu_solve(factors, pivots, vectors.unsqueeze(2), adjoint=transposed).squeeze(2)
+        solution = _substitute(vectors, factors, pivots, transposed)
         ctx.transposed = transposed
         ctx.save_for_backward(matrices, factors, pivots, solution)
         return solution
@@ -49,7 +59,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         matrices, factors, pivots, solution = ctx.saved_tensors
-        grad_vectors = _Solve.apply(matrices, grad, factors, pivots, not ctx.transposed)
+        grad_vectors = _solve(matrices, grad, factors, pivots, not ctx.transposed)
         left, right = (solution, grad_vectors) if ctx.transposed else (grad_vectors, solution)
         grad_matrices = -left.unsqueeze(2) * right.unsqueeze(1) if ctx.needs_input_grad[0] else None
         return grad_matrices, grad_vectors, None, None, None

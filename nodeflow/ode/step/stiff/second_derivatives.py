@@ -1,0 +1,62 @@
+"""The derivative of the Jacobian, which the gradient of a Rosenbrock step needs.
+
+A field such as z**1.5 or v * norm(v) has a first derivative at zero, but no second. The exact solution's
+gradient depends on the first alone. The second enters only through the step's matrix, as a correction that
+vanishes with the step size, and is multiplied by zero in an element that rests. So a term of it that is not
+finite is left out, where it would otherwise turn every gradient into NaN.
+"""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.autograd.graph import Node
+
+from nodeflow.ode.torch_internals import has_tangent, node_number
+
+# Operations whose derivatives of every order are finite wherever their inputs are. They make up most of a
+# graph, and are passed over only to save time.
+_SMOOTH = frozenset(
+    f"{name}Backward{variant}"
+    for name in (
+        *("Add", "Sub", "Rsub", "Neg", "Mul", "Mm", "Mv", "Bmm", "Addmm", "Sum", "Where", "MaskedFill"),
+        *("Cat", "Stack", "Select", "SelectBackward", "Slice", "SliceBackward", "Unbind", "SplitWithSizes"),
+        *("View", "UnsafeView", "Expand", "Squeeze", "Unsqueeze", "T", "Transpose", "Permute", "Clone"),
+        *("ReshapeAlias", "ToCopy", "Tanh", "Sigmoid", "Sin", "Cos", "Relu"),
+    )
+    for variant in (0, 1)
+)
+
+
+def possibly_singular(result: Tensor, since: int) -> list[Node]:
+    """The nodes behind `result`, from number `since` on, that are not known to be smooth."""
+    stack, seen, found = [result.grad_fn], set(), []
+    while stack:
+        node = stack.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        if node_number(node) >= since and (edges := node.next_functions):
+            stack += [edge[0] for edge in edges]
+            if type(node).__name__ not in _SMOOTH:
+                found.append(node)
+    return found
+
+
+def with_finite_derivative(jacobian: Tensor, nodes: list[Node]) -> Tensor:
+    """`jacobian` without the terms of its derivative that are not finite. They can arise only in `nodes`."""
+    for node in nodes:
+        node.register_hook(_finite_gradients)
+    if not has_tangent(jacobian):
+        return jacobian
+    # Forward mode has no hooks, but it keeps the entries apart until here.
+    value, tangent = forward_ad.unpack_dual(jacobian)
+    assert tangent is not None
+    return forward_ad.make_dual(value, _finite(tangent))
+
+
+def _finite_gradients(grads: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
+    return tuple(grad if grad is None or grad.layout != torch.strided else _finite(grad) for grad in grads)
+
+
+def _finite(x: Tensor) -> Tensor:
+    return x.where(x.isfinite(), 0) if x.is_complex() else x.nan_to_num(0.0, 0.0, 0.0)
