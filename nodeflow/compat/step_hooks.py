@@ -47,13 +47,7 @@ class CallbackController:
         interval = bisect_right(self._ascending, self._direction * float(t))
         self._interval, self._attempts = interval, self._attempts + 1 if interval == self._interval else 1
         if self._attempts > self._limit:
-            advice = "Loosen rtol and atol, or raise max_num_steps."
-            if not self._course.stepper.is_stiff_at(t):
-                advice += " If the problem is stiff, use method='rodas5p' or method='auto'."
-            raise MaxStepsError(
-                f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. {advice}",
-                float(t),
-            )
+            raise self._out_of_steps(t)
         t1 = self._inner.propose(t, z, slope)
         self._report("step", t, t1, z)
         return t1
@@ -65,6 +59,17 @@ class CallbackController:
 
     def finish(self) -> None:
         self._inner.finish()
+
+    def _out_of_steps(self, t: float) -> MaxStepsError:
+        is_stiff = self._course.stepper.is_stiff_at(t)
+        advice = "" if is_stiff else " If the problem is stiff, use method='rodas5p' or method='auto'."
+        error = MaxStepsError(
+            f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. Loosen rtol "
+            f"and atol, or raise max_num_steps.{advice}",
+            float(t),
+        )
+        error.in_stiff_step = is_stiff
+        return error
 
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
         if kind in self._callbacks:

@@ -16,6 +16,8 @@ class SolverError(RuntimeError):
         sample: The row of the batch that failed, if each took its own steps.
     """
 
+    in_stiff_step = False  # whether a stiff method was taking the steps, so that an explicit one may succeed
+
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
         self.time = time

@@ -63,12 +63,14 @@ class Progress:
 
     def _error(self, kind: type[SolverError], what: str, advice: str) -> SolverError:
         largest = self.z.detach().abs().max().item() if self.z.numel() else 0.0
-        return kind(
+        error = kind(
             f"{what} at t={self.t:.9g} of [{self.start:.12g}, {self.end:.12g}] (step size {self.size:.3g}, "
             f"{self.accepted} steps accepted and {self.rejected} rejected, largest |z| {largest:.3g}). "
             f"{advice}",
             float(self.t),
         )
+        error.in_stiff_step = bool(self.stiff_method)
+        return error
 
 
 def non_finite_fixed_step(index: int, t0: float, t1: float) -> SolverError:

@@ -169,10 +169,13 @@ def test_layers_with_state_are_replayed_as_they_were():
     assert_same(run(lambda block, z0: checkpoint(block, z0, use_reentrant=False), 1), kept)
 
 
-@pytest.mark.parametrize("method", ["rodas5p", "auto"])
-def test_what_cannot_work_is_refused_before_any_evaluation(method):
+def test_a_large_jacobian_is_refused_before_any_evaluation():
     with pytest.raises(ValueError, match=r"2,048 unknowns.*has 4,096.*per_sample"):
-        solve(lambda t, z: pytest.fail("evaluated"), torch.ones(64, 64), [0, 1], Solver(method))
+        solve(lambda t, z: pytest.fail("evaluated"), torch.ones(64, 64), [0, 1], Solver("rodas5p"))
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "auto"])
+def test_a_stiff_backward_solve_is_refused(method):
     with pytest.raises(ValueError, match=f"backward solve cannot use {method}.*aca"):
         Solver(method, gradient="adjoint")
 
