@@ -7,7 +7,9 @@ import torch
 from hypothesis import settings
 
 from nodeflow.ode import native
+from nodeflow.ode.torch_internals import can_refuse_side_effects
 from tests import stand_in_device
+from tests.engines import EngineLog
 
 # The tests are small and run side by side, where more threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -62,3 +64,26 @@ def without_native(monkeypatch):
         raise native.Refusal("a test has turned it off")
 
     monkeypatch.setattr(native, "NativeSolve", refuse)
+
+
+@pytest.fixture
+def without_code_generation(monkeypatch):
+    """The Inductor engine captures, splits and binds its graphs as ever, but runs them as they were traced.
+
+    That takes tenths of a second, where Inductor's C++ takes seconds for each graph.
+    """
+    monkeypatch.setattr("nodeflow.ode.step.compiled.kernel.compile_with_inductor", lambda graph, *_: graph)
+
+
+@pytest.fixture
+def only_engine(request, monkeypatch):
+    """`only_engine(name)` sends what that engine hands on to the Python loop, and returns an `EngineLog`."""
+
+    def choose(name):
+        if name == "inductor" and not can_refuse_side_effects():
+            pytest.skip("this torch cannot compile a step")
+        if name != "python":
+            request.getfixturevalue("without_inductor" if name == "native" else "without_native")
+        return EngineLog(monkeypatch)
+
+    return choose

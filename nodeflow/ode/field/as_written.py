@@ -18,7 +18,9 @@ class FieldAsWritten(Field):
     """Gets the state itself and a time of the state's precision, and may return whatever can be added to it.
 
     Args:
-        for_adjoint: No gradient flows back through the state, so the function can have it as a leaf.
+        for_adjoint: The function gets the state as a leaf, as it does from torchdiffeq. Any other state is
+            detached, since no gradient flows through the forward solve. So the backward solve, which needs
+            the derivative by the state, must pass its own leaf and not a copy of it.
     """
 
     def __init__(
@@ -46,6 +48,8 @@ class FieldAsWritten(Field):
         if not self._for_adjoint:
             return call(t, z)
         if self._takes_leaves:
+            if torch.compiler.is_compiling():  # a graph gets a copy of the leaf, and serves both solves
+                return call(t, z)
             try:
                 return call(t, z if z.is_leaf else z.detach())
             except RuntimeError as error:

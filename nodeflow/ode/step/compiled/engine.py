@@ -73,7 +73,9 @@ class CompiledField:
         self._bindings.clear()
 
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
-        return self._call(_evaluate, None, (self._field,), (t, self._laid_out(z)))[0]
+        # Without compiled code the field gets `z` itself, as in the Python engine. It may need a leaf.
+        tensors = (t, self._laid_out(z))
+        return self._call(_evaluate, None, (self._field,), tensors, lambda: (self._field(t, z),))[0]
 
     def advance(
         self,
@@ -88,7 +90,8 @@ class CompiledField:
             # Otherwise the first step would be compiled apart from the rest.
             z0, slope = (x if x.requires_grad else x.detach().requires_grad_() for x in (z0, slope))
         tensors = (timing, self._laid_out(z0), self._laid_out(slope))
-        return self._call(_advance, id(scheme), (self._field, scheme, tolerance, trace_error), tensors)
+        constants = (self._field, scheme, tolerance, trace_error)
+        return self._call(_advance, id(scheme), constants, tensors, lambda: _advance(*constants, *tensors))
 
     def _laid_out(self, x: Tensor) -> Tensor:
         return x if x.stride() == self._stride else x.new_empty_strided(x.shape, self._stride).copy_(x)
@@ -99,12 +102,13 @@ class CompiledField:
         variant: Hashable,
         constants: tuple[Any, ...],
         tensors: tuple[Tensor, ...],
+        eagerly: Callable[[], Results],
     ) -> Any:
         kind, key = self._kind, (variant, torch.is_grad_enabled(), *[x.requires_grad for x in tensors])
         if key in self._bindings:
             return self._bindings[key](tensors)
         if not self.works:
-            return function(*constants, *tensors)
+            return eagerly()
         try:
             if key not in kind.binders:
                 kind.binders[key] = Binder(function)
@@ -114,7 +118,7 @@ class CompiledField:
         else:
             return results
         # A fault of the field itself is raised here, in its own words.
-        results = function(*constants, *tensors)
+        results = eagerly()
         kind.failed = True
         message = "nodeflow cannot compile this field and runs it eagerly (compile=False silences this)"
         warnings.warn(f"{message}: {reason}", RuntimeWarning, stacklevel=2)
