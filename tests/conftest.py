@@ -10,11 +10,14 @@ from nodeflow.ode import native
 from nodeflow.ode.torch_internals import can_refuse_side_effects
 from tests import stand_in_device
 from tests.engines import EngineLog
+from tests.fallbacks import listed_reason
 
 # The tests are small and run side by side, where more threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 os.environ["NODEFLOW_CACHE"] = str(Path(__file__).parents[1] / ".nodeflow_cache")
+
+_NAMED_ENGINE = pytest.StashKey[tuple[str, EngineLog]]()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -87,3 +90,24 @@ def only_engine(request, monkeypatch):
         return EngineLog(monkeypatch)
 
     return choose
+
+
+@pytest.fixture(autouse=True)
+def named_engine(request):
+    """A test with `compiled-native` or `compiled-inductor` in its id gets that engine, and must use it."""
+    for name in ("native", "inductor"):
+        if f"compiled-{name}" in request.node.name:
+            request.node.stash[_NAMED_ENGINE] = name, request.getfixturevalue("only_engine")(name)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Checks the named engine here, because a test whose fixture fails afterwards still counts as passed."""
+    result = yield
+    if _NAMED_ENGINE in item.stash:
+        name, log = item.stash[_NAMED_ENGINE]
+        if reason := listed_reason(name, item.name):
+            log.assert_fell_back(name, reason)
+        else:
+            log.assert_ran(name)
+    return result

@@ -93,7 +93,8 @@ def test_the_gradient_is_the_closed_forms_whether_or_not_the_field_compiles(
 ):
     log = only_engine("inductor")
     assert_decays(habit, state, method)
-    assert habit not in COMPILABLE or log.ran == {"inductor"}
+    if habit in COMPILABLE:
+        log.assert_ran("inductor")
 
 
 @pytest.mark.slow
@@ -102,4 +103,4 @@ def test_the_gradient_is_the_closed_forms_whether_or_not_the_field_compiles(
 def test_so_it_is_with_inductors_own_code(state, only_engine):
     log = only_engine("inductor")
     assert_decays(plain, state, "dopri5")
-    assert log.ran == {"inductor"}
+    log.assert_ran("inductor")

@@ -36,6 +36,7 @@ def _modes(*names):
 
 aca_modes = _modes("kept", "replayed", "recomputed")
 all_modes = _modes(*_MODES)
+python_modes = pytest.mark.parametrize("mode", _MODES.values(), ids=_MODES)
 
 
 class Mlp(nn.Module):

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from nodeflow import Solver, odeint, solve
-from tests.ode.reference import Mlp, all_modes, assert_same, gradients, tolerance_of
+from tests.ode.reference import Mlp, assert_same, gradients, python_modes, tolerance_of
 
 FIXED = {"method": "rk4", "step_size": 0.25}
 
@@ -32,8 +32,7 @@ class Bystander:
         self.draws.append(self._elsewhere(lambda: torch.rand((), dtype=torch.float64).item()))
 
 
-@pytest.mark.usefixtures("without_native", "without_inductor")
-@all_modes
+@python_modes
 def test_a_field_without_noise_leaves_the_stream_to_other_threads(mode, elsewhere):
     other, z0 = Bystander(elsewhere), torch.ones(2, requires_grad=True)
     z = solve(lambda t, z: other.turn() or -z, z0, [0, 1], Solver(**mode)).z
@@ -44,8 +43,7 @@ def test_a_field_without_noise_leaves_the_stream_to_other_threads(mode, elsewher
     assert other.draws == [torch.rand((), dtype=torch.float64).item() for _ in other.draws]
 
 
-@pytest.mark.usefixtures("without_native", "without_inductor")
-@all_modes
+@python_modes
 @pytest.mark.parametrize("from_time", [0, 0.5])
 def test_a_noisy_field_has_one_draw_and_shares_no_number_with_other_threads(mode, from_time, elsewhere):
     other, scale = Bystander(elsewhere), torch.ones((), dtype=torch.float64, requires_grad=True)

@@ -153,12 +153,13 @@ def test_an_output_may_be_changed_in_place(mode):
 @all_modes
 @pytest.mark.parametrize("backward_inside", [True, False])
 def test_under_autocast_the_replay_has_the_precision_of_the_forward_pass(mode, backward_inside):
-    field, z0, seen = Mlp().float(), torch.randn(4, 3, dtype=torch.float32), set()
+    field, z0 = Mlp().float(), torch.randn(4, 3, dtype=torch.float32)
     parameters, solver = list(field.parameters()), Solver("rk4", step_size=0.25, **mode)
 
     def watched(t, z):
         slope = field(t, z)
-        seen.add((t.dtype, z.dtype, slope.dtype))
+        # A record of the dtypes would be a side effect, which keeps a field from being compiled.
+        assert (t.dtype, z.dtype, slope.dtype) == (torch.float32, torch.float32, torch.bfloat16)
         return slope
 
     with torch.autocast("cpu", torch.bfloat16):
@@ -166,7 +167,6 @@ def test_under_autocast_the_replay_has_the_precision_of_the_forward_pass(mode, b
         z = solve(watched, z0, [0, 0.6, 1], solver).z
         actual = gradients(z, parameters) if backward_inside else None
     actual = actual or gradients(z, parameters)
-    assert seen == {(torch.float32, torch.float32, torch.bfloat16)}
     assert z.dtype == torch.float32
     for grad, full in zip(
         actual, gradients(solve(field, z0, [0, 0.6, 1], solver).z, parameters), strict=True
