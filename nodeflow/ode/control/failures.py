@@ -29,17 +29,26 @@ class Progress:
         )
         if self.stiff_method:
             advice += " A stiff method also needs a finite Jacobian, which a root does not have at zero."
+        if self._needs_finer_times:
+            advice = f"{self._shift_the_time()} If that does not help: {advice}"
         return self._error(NonFiniteError, "The state or its derivative is non-finite", advice)
 
     def too_short(self, min_step: float) -> SolverError:
         if min_step:
             what = f"The tolerances need a step below min_step={min_step:g}"
             return self._error(StepSizeError, what, "Lower min_step, or loosen rtol and atol.")
-        advice = (
-            "The solution probably blows up here, or the field is singular: end the interval earlier or "
-            "bound the field. If the field jumps here, list the time in jump_times. Otherwise loosen rtol "
-            "and atol."
-        )
+        if self._needs_finer_times:
+            advice = (
+                f"{self._shift_the_time()} If that does not help, the solution blows up here, or the field "
+                "is singular or has a jump that belongs in jump_times."
+            )
+        else:
+            advice = (
+                "The solution probably blows up here, or the field is singular: end the interval earlier or "
+                "bound the field. If the field jumps here, list the time in jump_times. If the solution is "
+                "only very fast here, shift the time so that this moment is zero. Otherwise loosen rtol and "
+                "atol."
+            )
         return self._error(StepSizeError, "The step size underflowed", advice)
 
     def out_of_steps(self, max_steps: float) -> SolverError:
@@ -60,6 +69,18 @@ class Progress:
                 "atol, make the field smoother (weight decay helps), or raise max_steps."
             )
         return self._error(MaxStepsError, f"The solve used all of max_steps={max_steps:g}", advice)
+
+    @property
+    def _needs_finer_times(self) -> bool:
+        """Whether the step is near the spacing of the times, which a start at zero would make far finer."""
+        t, start = float(self.t), float(self.start)
+        return 0 < self.size < 1000 * math.ulp(t) and 1000 * abs(t - start) < abs(t)
+
+    def _shift_the_time(self) -> str:
+        return (
+            f"Times of this size are {math.ulp(self.t):.2g} apart, which is too coarse for the steps that "
+            f"are needed: shift the time so that it starts at zero, by subtracting {self.start:.12g}."
+        )
 
     def _error(self, kind: type[SolverError], what: str, advice: str) -> SolverError:
         largest = self.z.detach().abs().max().item() if self.z.numel() else 0.0
