@@ -29,7 +29,9 @@ class EventValues:
             self._function, self._calls_autograd = with_autograd(self._function), True
             return self(t, z)
         if not isinstance(values, Tensor) or not values.is_floating_point():
+            given = f"one of dtype {values.dtype}" if isinstance(values, Tensor) else describe(values)
             raise TypeError(
-                f"The event function must return a floating-point tensor, not {describe(values)}."
+                f"The event function must return a floating-point tensor, not {given}. The event is where "
+                "that changes sign, so write z - 1 in place of z > 1."
             )
         return values
