@@ -50,13 +50,18 @@ class Backward:
 
     def python_may_mend(self, grad: Tensor, grads: Sequence[Tensor]) -> bool:
         """Whether `grads` may be NaN from a term that only the Python loop knows to leave out."""
-        if not self.plan.stepping.stiff_name or _is_finite(grads) or not _is_finite([grad]):
+        if (
+            not (self.plan.stepping.stiff_name or self.plan.per_sample)
+            or _is_finite(grads)
+            or not _is_finite([grad])
+        ):
             return False
         if self.program not in _explained:
             _explained.add(self.program)
             _log.warning(
-                "The native engine's gradient is not finite, as where the field has no second derivative "
-                "for a stiff method. The backward pass runs on the python engine."
+                "The native engine's gradient is not finite, as where a stiff method's field has no second "
+                "derivative, or a padding row makes the field singular. The backward pass runs on the "
+                "python engine."
             )
         return True
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.failures import in_sample
+from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.structure import describe
 from nodeflow.ode.per_sample.clock import Moments, Rows
+from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.events.derivatives import Crossing, EventDerivatives
 from nodeflow.ode.step.events.function import EventFunction, EventValues
@@ -23,6 +25,7 @@ class SampleEventWatch:
     def __init__(
         self, function: EventFunction, stepper: SampleStepper, derivatives: EventDerivatives, start: Tensor
     ) -> None:
+        self._function = function
         self._values = partial(_in_rows, EventValues(function, stepper.layout))
         self._stepper, self._clock, self._derivatives = stepper, stepper.clock, derivatives
         self._search = CrossingSearch(
@@ -54,10 +57,15 @@ class SampleEventWatch:
         """The time and the state of each event, from the differentiable outputs that it has added."""
         stopped = self._stepper.flags(self._clock.stopped)
         elements = self.first_elements.clamp(min=0).to(outputs.device).unsqueeze(1)
+        values: Evaluate = self._values
+        if not self._clock.stopped.all():
+            t, z = self._clock.tensor(self._crossing.t), self._crossing.z
+            others = IdleRows(~self._clock.stopped, t, z, [self._function], self._stepper.rounding)
+            values = others.made_harmless(values, others.evaluate(values))
 
         def crossing(t: Tensor, z: Tensor) -> Tensor:
             # For a sample without an event, the time itself is a function that nothing moves.
-            return self._values(t, z).gather(1, elements).squeeze(1).where(stopped.flatten(), t)
+            return values(t, z).gather(1, elements).squeeze(1).where(stopped.flatten(), t)
 
         return self._derivatives.attach(crossing, self._crossing, outputs.where(stopped, 0))
 

@@ -10,15 +10,17 @@ from torch import Tensor
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Course, Reader
 from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.pace import Outcome
 from nodeflow.ode.per_sample.clock import Moments, SampleClock
 from nodeflow.ode.per_sample.controllers import SampleAdaptiveController, SampleGridController
-from nodeflow.ode.per_sample.coupling import refuse_coupled_rows
+from nodeflow.ode.per_sample.coupling import refuse_coupled_rows, refusing_batch_norm
 from nodeflow.ode.per_sample.events import SampleEventWatch
 from nodeflow.ode.per_sample.outputs import SampleOutputs
+from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.per_sample.tolerance import SampleTolerance
 from nodeflow.ode.plan import Plan, Problem
@@ -53,12 +55,9 @@ class SamplePace:
         self, stepper: Stepper, make_recorder: Callable[..., BackpropRecorder], stats: Stats
     ) -> Outcome:
         assert isinstance(stepper, SampleStepper)
-        problem, clock, start = self._problem, stepper.clock, self._start
+        problem, clock, start, own_field = self._problem, stepper.clock, stepper.start, stepper.field
         if not clock.is_over(clock.start):
-            t, length = map(clock.tensor, (clock.leaving(clock.start), clock.end - clock.start))
-            refuse_coupled_rows(
-                stepper.probe, stepper.layers.modules, self._layout, t, length, start, stepper.rounding
-            )
+            stepper.field = self._checked_field(stepper)
         controller = (
             SampleAdaptiveController(self._control, stepper)
             if isinstance(self._control, AdaptiveSteps)
@@ -78,14 +77,38 @@ class SamplePace:
         stats.saved_bytes = recorder.saved_bytes
         stats.count_samples(accepted, controller.rejected.tolist())
         z, event = last.unsqueeze(0), None
-        if not problem.end_only:
+        if problem.end_only:
+            z = self._with_own_padding(stepper, z)
+        else:
             between, of_event = outputs.arrange(pieces, start).tensor_split([-derivatives.outputs])
-            z = torch.cat([start.unsqueeze(0), between, z])[: len(self.times)]
+            z = self._with_own_padding(
+                stepper, torch.cat([start.unsqueeze(0), between, z])[: len(self.times)]
+            )
             if watch is not None and clock.stopped.any():
                 z, event = self._hold_at_events(stepper, watch, z, of_event)
         if self._slips is not None and not all(accepted):
-            z = z + self._drift_of_resting(stepper)[-len(z) :]
+            z = z + self._drift_of_resting(stepper, own_field)[-len(z) :]
         return Outcome(z[0] if problem.end_only else z, torch.tensor(step_times, device="cpu"), None, event)
+
+    def _checked_field(self, stepper: SampleStepper) -> Evaluate:
+        """The field, whose rows are independent, and in which a row that takes no step is harmless."""
+        clock, z, field = stepper.clock, stepper.start, stepper.field
+        t, length = map(clock.tensor, (clock.leaving(clock.start), clock.end - clock.start))
+        padding = self._padding(stepper, t, z) if (clock.start == clock.end).any() else None
+        with refusing_batch_norm(stepper.layers.modules):
+            slope = stepper.probe(t, z) if padding is None else padding.evaluate(field)
+        refuse_coupled_rows(stepper.probe, self._layout, t, length, z, slope, stepper.rounding)
+        return field if padding is None else padding.made_harmless(field, slope)
+
+    def _padding(self, stepper: SampleStepper, t: Tensor, z: Tensor) -> IdleRows:
+        idle, owners = stepper.clock.start == stepper.clock.end, (self._problem.f, *self._problem.args)
+        return IdleRows(idle, t, z, owners, stepper.rounding, stepper.probe_with)
+
+    def _with_own_padding(self, stepper: SampleStepper, z: Tensor) -> Tensor:
+        """The outputs, in which a row that took no step has its own start again."""
+        if stepper.start is self._start:
+            return z
+        return z.where(stepper.flags(stepper.clock.start != stepper.clock.end), self._start)
 
     def _hold_at_events(
         self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, of_event: Tensor
@@ -99,11 +122,13 @@ class SamplePace:
         time = torch.where(torch.from_numpy(clock.stopped), time, clock.exact(clock.end))
         return z, Event(time, self._layout.unpack(z[-1].clone()), watch.first_elements, watch.elements)
 
-    def _drift_of_resting(self, stepper: SampleStepper) -> Tensor:
+    def _drift_of_resting(self, stepper: SampleStepper, field: Evaluate) -> Tensor:
         """Zeros. A sample with all times the same takes no step, but moving one would move its output."""
         assert self._slips is not None
         clock = stepper.clock
-        slope = stepper.probe(clock.tensor(clock.start), self._start)
+        padding = self._padding(stepper, clock.tensor(clock.start), self._start)
+        if not padding.are_harmless(slope := padding.evaluate(field)):
+            slope = slope.detach().where(slope.isfinite(), 0)
         shifts = self._layout.spread(clock.tensor(self._slips - self._slips[0]))
         return shifts * slope.where(stepper.flags(clock.start == clock.end), 0)
 

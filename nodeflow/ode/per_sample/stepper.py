@@ -29,17 +29,25 @@ class SampleStepper(Stepper):
     def __init__(self, start: Tensor, **parts: Any) -> None:
         super().__init__(**parts)
         self.layout = self.tolerance.layout
-        # A row that never runs borrows the start of one that does.
-        runs, state = self.clock.running(self.clock.start), start.detach()
+        # A row that never runs borrows the start of one that does, since its own may be anything.
+        runs, self.start = self.clock.running(self.clock.start), start
         if runs.any() and not runs.all():
-            state = state.where(self.flags(runs), state[int(runs.argmax())])
-        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), state
+            self.start = start.where(self.flags(runs), start.detach()[int(runs.argmax())])
+        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), self.start.detach()
         never = self.clock.direction * np.inf
         self._stiff_from = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else never
 
     def flags(self, rows: Rows) -> Tensor:
         """On the device, in a shape that broadcasts against the state."""
         return self.layout.spread(torch.from_numpy(rows).to(self.clock.device))
+
+    def probe_with(self, field: Evaluate, t: Tensor, z: Tensor) -> Tensor:
+        """A `probe` of another field."""
+        own, self.field = self.field, field
+        try:
+            return self.probe(t, z)
+        finally:
+            self.field = own
 
     def first_slope(self, t: Moments, z: Tensor) -> Tensor:
         return self._first_slope(self.clock.running(t), t, z)
