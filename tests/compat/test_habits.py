@@ -132,6 +132,15 @@ def test_a_clamp_stands_when_compiling_is_asked_for(engine, request):
     assert_same(ours, torchdiffeq.odeint(draining, torch.ones(2), T, method="euler"), 1e-6)
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16])
+def test_a_clamp_in_the_adjoints_backward_solve_leaves_the_outputs_for_another(dtype):
+    t, y0 = torch.tensor([0.0, 1.0], requires_grad=True), torch.ones((), dtype=dtype)
+    y = nodeflow.odeint_adjoint(lambda t, y: -y.clamp_(max=2), y0, t, rtol=1e-4, atol=1e-4)
+    for _ in range(2):
+        (by_t,) = torch.autograd.grad(y[-1], t, retain_graph=True)
+        assert_same(by_t, torch.tensor([1.0, -1.0]) / torch.e, 2e-3)
+
+
 def test_an_event_function_may_be_boolean():
     arguments = (lambda t, y: -y, torch.ones(1).double(), T[:2])
     results = [

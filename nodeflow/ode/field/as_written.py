@@ -69,7 +69,10 @@ class FieldAsWritten(Field):
         else:
             rounded = z.to(dtype)
         slope = self._call(t.to(dtype), rounded)
-        if version_of(rounded) and not (z.is_leaf and z.requires_grad):
+        if version_of(rounded) and z.is_leaf and z.requires_grad:
+            # Autograd would have refused this change of a leaf, had the function not got a rounded copy.
+            self._takes_leaves = False
+        elif version_of(rounded):
             z.copy_(rounded)
         return slope
 
