@@ -53,7 +53,9 @@ class PythonSolve:
         self._surroundings = [] if looks_later else list(reachable(problem.f, *problem.args, self._pace.t))
         parts = problem.f, problem.args, self._layout, self._start.device.type
         self._field = (
-            FieldAsWritten(*parts, self._gradient == "adjoint") if plan.as_written else Field(*parts)
+            FieldAsWritten(*parts, self._gradient == "adjoint", bool(plan.stepping.stiff_name))
+            if plan.as_written
+            else Field(*parts)
         )
         self._stepper = self._make_stepper()
         if self._gradient in ("aca", "naive") or is_transformed():

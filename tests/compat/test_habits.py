@@ -326,3 +326,24 @@ def test_a_non_finite_result_raises_and_names_its_step(size, step):
         nodeflow.odeint(
             func, torch.ones(size), torch.tensor([0, 300.0]), method="euler", options={"step_size": 1}
         )
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "auto"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16])
+def test_the_adjoints_forward_solve_has_the_jacobian_that_odeint_has(method, dtype):
+    def solved(function, **settings):
+        times, y0 = [], torch.zeros((), dtype=dtype, requires_grad=True)
+        y = function(
+            lambda t, y: times.append(t) or 1e3 * (1 - y),
+            y0,
+            T,
+            rtol=1e-2,
+            atol=1e-2,
+            method=method,
+            **settings,
+        )
+        return y[-1].item(), len(times)
+
+    end, calls = solved(nodeflow.odeint_adjoint, adjoint_method="dopri5")
+    assert end == pytest.approx(1, abs=1e-2)
+    assert calls <= solved(nodeflow.odeint)[1] < 500

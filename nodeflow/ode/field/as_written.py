@@ -21,6 +21,7 @@ class FieldAsWritten(Field):
         for_adjoint: The function gets the state as a leaf, as it does from torchdiffeq. Any other state is
             detached, since no gradient flows through the forward solve. So the backward solve, which needs
             the derivative by the state, must pass its own leaf and not a copy of it.
+        linearised: A stiff method takes the Jacobian in the forward solve too, so no state is detached.
     """
 
     def __init__(
@@ -30,9 +31,10 @@ class FieldAsWritten(Field):
         layout: Layout,
         device: str,
         for_adjoint: bool,
+        linearised: bool,
     ) -> None:
         super().__init__(function, args, layout, device)
-        self._for_adjoint, self._takes_leaves = for_adjoint, True
+        self._for_adjoint, self._linearised, self._takes_leaves = for_adjoint, linearised, True
         self._is_mixed = len(set(layout.dtypes)) > 1
         self._is_half = layout.dtypes[0] != layout.dtype
         self._offsets = list(accumulate(layout.sizes))
@@ -51,7 +53,7 @@ class FieldAsWritten(Field):
             if torch.compiler.is_compiling():  # a graph gets a copy of the leaf, and serves both solves
                 return call(t, z)
             try:
-                return call(t, z if z.is_leaf else z.detach())
+                return call(t, z if z.is_leaf or self._linearised else z.detach())
             except RuntimeError as error:
                 # It differentiates by the state without asking, or changes it in place with autograd on.
                 if not (needs_autograd(error) or "leaf Variable" in str(error)):
