@@ -63,7 +63,7 @@ class CrossingSearch:
             # A solve that restarts from an event begins within rounding of zero, and must not stop there.
             before = np.where(first, t0 + self._rounding(t0, h, step.z0, step.start_slope), t0)
             self._signs = np.where(first[..., None], np.sign(self._on_tangent(step, before)), self._signs)
-        signs, leaves_zero, settled = self._signs, np.False_, before
+        signs, leaves_zero, settled = self._signs, np.False_, None
         if (at_zero := moved[..., None] & (signs == 0)).any():
             # Such an element has the sign towards which it heads, or else the one that it has a little later.
             if first.any():
@@ -75,6 +75,8 @@ class CrossingSearch:
 
         def crossed(t: Numbers, values: Numbers) -> Flags:
             """A NaN counts too, so that the search finds whichever comes first."""
+            if settled is None:
+                return np.sign(values) != signs
             known = np.where(((t - settled) * h > 0)[..., None], self._signs, signs)
             reached = (values == 0) & (known != 0) & ~leaves_zero
             return ~(np.sign(values) * known >= 0) | reached
@@ -85,10 +87,13 @@ class CrossingSearch:
                 self._signs = np.where(leaves_zero & (beyond == 0), 0.0, self._signs)
             return None
         path, resolution = self._path(step), 2 * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
-        while (searching := rows & (np.abs(after - before) > resolution)).any():
+        while (searching := rows & (abs(after - before) > resolution)).any():
             middle = (before + after) / 2
             values = self._values(middle, path.state(middle))
             earlier = searching & crossed(middle, values).any(-1)
+            if earlier.ndim == 0:  # the same for one row, in a fraction of the time
+                before, after, beyond = (before, middle, values) if earlier else (middle, after, beyond)
+                continue
             before, after = np.where(searching & ~earlier, middle, before), np.where(earlier, middle, after)
             beyond = np.where(earlier[..., None], values, beyond)
         if (undefined := rows & np.isnan(beyond + self._signs).any(-1)).any():
@@ -150,7 +155,8 @@ class CrossingSearch:
         return step.z0.detach() + self._column(elapsed) * step.start_slope.detach()
 
     def _values(self, t: Numbers, z: Tensor) -> Numbers:
-        return as_array(self._function(self._time(t), z).detach().cpu().double())
+        values = self._function(self._time(t), z)
+        return as_array(values if values.dtype == torch.float64 else values.cpu().double())
 
     def _column(self, numbers: Numbers) -> Tensor:
         return self._layout.spread(self._time(numbers))
