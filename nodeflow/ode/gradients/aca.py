@@ -76,7 +76,10 @@ class AcaRecorder(BackpropRecorder):
         used = self._captures.note([step.z1], step.z0)
         if len(step.results) > 1:
             self._captures.note(step.results, step.z0)
-        self._required.update(used)
+        # A row that sat out a kept step brings its slope from an earlier one, whose graph no replay meets.
+        follows_kept_steps = not self._spans and self.saved_bytes > 0
+        if not (follows_kept_steps and self._stepper.tolerance.layout.batch):
+            self._required.update(used)
         self._spans.append(Span(step.t0, step.t1, held))
         self._ends.append(step.z1.detach())
         self.outputs.add(step.detached(), held)

@@ -12,6 +12,7 @@ from tests.ode.reference import assert_same
 MODES = {
     "kept": {},
     "replayed": {"graph_budget_mb": 0},
+    "partly kept": {"graph_budget_mb": 0.05},
     "recomputed": {"max_checkpoints": 2},
     "controlled": {"control_gradient": True},
     "fixed": {"method": "rk4", "step_size": 0.02},
