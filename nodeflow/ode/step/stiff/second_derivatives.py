@@ -13,6 +13,8 @@ from torch.autograd.graph import Node
 
 from nodeflow.ode.torch_internals import has_tangent, node_number
 
+Gradients = tuple[Tensor | None, ...]
+
 # Operations whose derivatives of every order are finite wherever their inputs are. They make up most of a
 # graph, and are passed over only to save time.
 _SMOOTH = frozenset(
@@ -27,8 +29,8 @@ _SMOOTH = frozenset(
 )
 
 
-def possibly_singular(result: Tensor, since: int) -> list[Node]:
-    """The nodes behind `result`, from number `since` on, that are not known to be smooth."""
+def possibly_singular(result: Tensor, since: int, smooth: frozenset[str] = _SMOOTH) -> list[Node]:
+    """The nodes behind `result`, from number `since` on, that are not known to be `smooth`."""
     stack, seen, found = [result.grad_fn], set(), []
     while stack:
         node = stack.pop()
@@ -37,7 +39,7 @@ def possibly_singular(result: Tensor, since: int) -> list[Node]:
         seen.add(node)
         if node_number(node) >= since and (edges := node.next_functions):
             stack += [edge[0] for edge in edges]
-            if type(node).__name__ not in _SMOOTH:
+            if type(node).__name__ not in smooth:
                 found.append(node)
     return found
 
@@ -54,7 +56,12 @@ def with_finite_derivative(jacobian: Tensor, nodes: list[Node]) -> Tensor:
     return forward_ad.make_dual(value, _finite(tangent))
 
 
-def _finite_gradients(grads: tuple[Tensor | None, ...], _: object) -> tuple[Tensor | None, ...]:
+def _finite_gradients(grads: Gradients, incoming: Gradients) -> Gradients:
+    # The gradient's error is measured by differentiating this pass, which meets the same factors again.
+    if numbers := [node_number(x.grad_fn) for x in incoming if x is not None and x.grad_fn is not None]:
+        for grad in grads:
+            for node in [] if grad is None else possibly_singular(grad, max(numbers) + 1, frozenset()):
+                node.register_hook(_finite_gradients)
     return tuple(grad if grad is None or grad.layout != torch.strided else _finite(grad) for grad in grads)
 
 

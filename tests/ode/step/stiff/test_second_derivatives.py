@@ -47,8 +47,7 @@ def test_a_resting_row_leaves_the_gradient_right(drag, mode, per_sample, method)
     by_k, by_start = torch.autograd.grad(solution.z[-1].sum(), [k, v0])
     assert solution.stats.engine == ("native" if mode == "native" else "python")
     assert by_k.item() == settled(drag)
-    assert by_start[0].item() == pytest.approx(0, abs=1e-4)
-    assert by_start[1].isfinite()
+    assert by_start.flatten().tolist() == pytest.approx([0, 0], abs=1e-4)
 
 
 @pytest.mark.parametrize("drag", DRAGS)
