@@ -200,12 +200,10 @@ class Stepper:
         assert isinstance(tableau, RosenbrockTableau)
         start = self.clock.tensor(self.clock.leaving(t0))
         differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (start, z0, slope))
-        linear = linearise(self._within(t0, t1, self.probe), start, z0, differentiable)
+        probe, (times, h) = self._within(t0, t1, self.probe), self._timing(t0, t1, tableau.times[1:])
+        linear = linearise(probe, start, z0, differentiable, times[-1], self.tolerance, self.rounding)
 
-        evaluate, (times, h) = (
-            self._within(t0, t1, self._evaluator()),
-            self._timing(t0, t1, tableau.times[1:]),
-        )
+        evaluate = self._within(t0, t1, self._evaluator())
         self.evaluations += len(times)
         stages = rosenbrock_stages(evaluate, tableau, linear, times, h, z0, slope)
         step = Step(t0, t1, z0, slope, None, Sum.of(tableau.b).added_to(z0, h, stages), None, None)

@@ -14,8 +14,9 @@ from torch import Tensor
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.refusal import Refusal
-from nodeflow.ode.native.trace.calls import CallKey, Decoder, tensors_in
+from nodeflow.ode.native.trace.calls import CallKey, Decoder, returned, tensors_in
 from nodeflow.ode.native.trace.operations import READS_A_VALUE, OperationTracer
+from nodeflow.ode.step.stiff.hidden import HiddenInputs
 from nodeflow.ode.torch_internals import map_tensors
 
 # Calls that give no tensor. Any other may let a value out into Python.
@@ -37,6 +38,7 @@ class Rehearsal:
         self.captured: list[tuple[Tensor, Value]] = []
         self.result: Any = None
         self._autograd = torch.is_grad_enabled()
+        self._hidden = HiddenInputs(self.t[0], self.z[0]) if t.requires_grad else None  # for a Jacobian
         with self.tracer.tracing():
             given = [self.t[0].clone(), *layout.leaves(layout.unpack(self.z[0].clone()))]
         self._members = [(member, self.tracer.read(member)) for member in given[1:]]
@@ -68,6 +70,10 @@ class Rehearsal:
             self._autograd = torch.is_grad_enabled()
         if not tensors_in(self.result) and not _SAFE.fullmatch(name):
             raise Refusal(f"{READS_A_VALUE} ({name})")
+        if self._hidden is not None:
+            self._hidden.note(function, args, kwargs, self.result)
+            if function is returned and self._hidden.of(self.result):
+                raise Refusal("it hides t or z from autograd, so that its Jacobian needs differences")
         self._decoder.note(self.result)
 
     def _refuse_what_would_go_unseen(self, name: str, access: str, args: Any, kwargs: dict[str, Any]) -> None:
