@@ -325,3 +325,8 @@ def compile_with_inductor(
     module: fx.GraphModule, examples: list[Any], options: dict[str, Any]
 ) -> Callable[..., Sequence[Tensor]]:
     return torch._inductor.compile(module, examples, options)
+
+
+# Views.
+
+base_of: Callable[[Tensor], Tensor | None] = attrgetter("_base")  # the tensor that a view looks into

@@ -59,8 +59,8 @@ class Progress:
             return self._error(MaxStepsError, "No event had occurred", advice)
         if self.stiff_method:
             advice = (
-                "The tolerances may be too tight for the state's precision, or autograd may not see all of "
-                "the field's dependence on t and z: use float64, loosen rtol and atol, or raise max_steps."
+                "The tolerances may be too tight for the state's precision, or the field may not be smooth: "
+                "use float64, loosen rtol and atol, or raise max_steps."
             )
         else:
             advice = (

@@ -10,6 +10,7 @@ _FLOAT32_SETTINGS = {
     "cpu": attrgetter("mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn")(torch.backends),
 }
 _SHORTCUTS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+ROUNDING_IN_SPACINGS = 100
 
 
 def resolution(dtype: torch.dtype, device: str) -> float:
@@ -20,4 +21,4 @@ def resolution(dtype: torch.dtype, device: str) -> float:
 
 def rounding_of(dtypes: Iterable[torch.dtype], device: str) -> float:
     """How far two evaluations at one point may differ, relatively, where kernels sum in any order."""
-    return min(100 * max(resolution(dtype, device) for dtype in dtypes), 0.05)
+    return min(ROUNDING_IN_SPACINGS * max(resolution(dtype, device) for dtype in dtypes), 0.05)

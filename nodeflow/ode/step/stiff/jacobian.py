@@ -1,15 +1,32 @@
-"""The field's derivatives by state and time, from autograd."""
+"""The field's derivatives by state and time, from autograd or else by differences."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
+from torch.autograd.graph import Node
 
 from nodeflow.ode.field.function import Evaluate, without_autocast
-from nodeflow.ode.field.state import Layout
-from nodeflow.ode.step.stiff.second_derivatives import possibly_singular, with_finite_derivative
-from nodeflow.ode.torch_internals import in_func_transform, next_node_number, saved_tensors_are_hooked
+from nodeflow.ode.field.inference import needs_autograd
+from nodeflow.ode.field.precision import ROUNDING_IN_SPACINGS
+from nodeflow.ode.field.state import Layout, is_true
+from nodeflow.ode.step.stiff.differences import Differences
+from nodeflow.ode.step.stiff.hidden import STATE, TIME, HiddenInputs
+from nodeflow.ode.step.stiff.second_derivatives import (
+    has_derivative_by,
+    possibly_singular,
+    with_finite_derivative,
+)
+from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.torch_internals import (
+    in_func_transform,
+    is_transformed,
+    next_node_number,
+    saved_tensors_are_hooked,
+)
 
 MAX_UNKNOWNS = 2048  # of one matrix
 MAX_ENTRIES = 2**26  # of all samples' matrices
@@ -42,31 +59,101 @@ def refuse_large_jacobian(method: str, layout: Layout) -> None:
         )
 
 
-def linearise(evaluate: Evaluate, t: Tensor, z: Tensor, differentiable: bool) -> Linearisation:
-    """From one evaluation. There is one system for each element of `t`."""
+def linearise(
+    evaluate: Evaluate,
+    t: Tensor,
+    z: Tensor,
+    differentiable: bool,
+    end: Tensor,
+    tolerance: Tolerance,
+    rounding: float,
+) -> Linearisation:
+    """From one evaluation, unless autograd needs help. There is one system for each element of `t`.
 
-    def slope_at(point: Tensor) -> Tensor:
-        slope = evaluate(point[:, -1].reshape(t.shape), from_real_rows(point[:, :-1], z))
-        return as_real_rows(slope, t.numel())
-
-    with nullcontext() if differentiable or in_func_transform() else torch.no_grad():
+    Args:
+        end: The time of the step's last stage.
+        rounding: How far two evaluations at one point may differ, relatively.
+    """
+    has_graph = differentiable or in_func_transform()
+    with nullcontext() if has_graph else torch.no_grad():
         # As one tensor, or autograd would search all the history of `z` for the time.
         point = torch.cat([as_real_rows(z, t.numel()), t.reshape(-1, 1)], dim=1)
-    first = next_node_number()
+
+    def arguments(point: Tensor) -> tuple[Tensor, Tensor]:
+        return point[:, -1].reshape(t.shape), from_real_rows(point[:, :-1], z)
+
+    def slope_after(move: Tensor) -> Tensor:
+        # Not through `point`, or the field would get a time that requires a gradient, as the state does.
+        delay, change = arguments(move)
+        return as_real_rows(evaluate(t + delay, z + change), t.numel())
+
+    try:
+        slope, jacobian, hidden = _by_autograd(evaluate, arguments, point, differentiable)
+    except RuntimeError as error:  # if it is the field's own, the next evaluation raises it again
+        if needs_autograd(error):
+            raise
+        slope, jacobian, hidden = slope_after(torch.zeros_like(point)), None, TIME | STATE
+    if jacobian is not None and not hidden:
+        return Linearisation(jacobian[..., :-1], jacobian[..., -1])
+
+    # In a complex state, both parts of an element have the tolerance of its size.
+    scale = as_real_rows(tolerance.scale(z.detach()) * (1 + 1j if z.is_complex() else 1), t.numel())
+    differences = Differences(slope_after, point, slope, end, scale, rounding / ROUNDING_IN_SPACINGS)
+    unknowns = slope.shape[1]
+    # A field may read its state for a check or a log, which does not warrant an evaluation for each unknown.
+    if jacobian is None or (hidden & STATE and is_true(differences.contradict(jacobian[..., :-1]))):
+        by_state = differences.columns(range(unknowns))
+    else:
+        by_state = jacobian[..., :-1]
+    if jacobian is None or hidden & TIME:
+        return Linearisation(by_state, differences.columns(range(unknowns, unknowns + 1))[..., 0])
+    return Linearisation(by_state, jacobian[..., -1])
+
+
+def _by_autograd(
+    evaluate: Evaluate,
+    arguments: Callable[[Tensor], tuple[Tensor, Tensor]],
+    point: Tensor,
+    differentiable: bool,
+) -> tuple[Tensor, Tensor | None, int]:
+    """The slope, the Jacobian unless it lacks the derivative that is needed, and the inputs it may miss."""
+    first, hidden, is_custom = next_node_number(), 0, False
+    nodes: list[Node] = []
+
+    def slope_at(point: Tensor) -> Tensor:
+        nonlocal hidden, is_custom, nodes
+        t, z = arguments(point)
+        with HiddenInputs(t, z) as inputs:
+            slope = evaluate(t, z)
+        hidden = inputs.of(slope)
+        if differentiable or is_transformed():
+            nodes = possibly_singular(slope, first)
+            nodes = nodes if inputs.behind(nodes) else []  # what only parameters pass through has no part
+            # Nothing tells whether the backward pass that someone has written has the right derivative.
+            custom = inputs.behind(node for node in nodes if isinstance(node, FunctionCtx))
+            hidden, is_custom = hidden | custom, bool(custom & STATE)
+        return as_real_rows(slope, len(point))
+
     if in_func_transform():  # where no tensor can be made to require a gradient
         slope, pull_back = torch.func.vjp(slope_at, point)[:2]
         since = next_node_number()
-        with without_autocast(z.device.type):
-            jacobian = torch.vmap(pull_back, out_dims=1)(_units(slope))[0]
+        with without_autocast(point.device.type):
+            jacobian = None if is_custom else torch.vmap(pull_back, out_dims=1)(_units(slope))[0]
     else:
         with torch.enable_grad(), saving_plainly():
             slope, since = slope_at(point.requires_grad_()), next_node_number()
-            with without_autocast(z.device.type):
-                jacobian = _jacobian(slope, point, differentiable)
+            with without_autocast(point.device.type):
+                jacobian = None if is_custom else _jacobian(slope, point, differentiable)
+        if not differentiable:
+            with torch.no_grad():  # unlike `detach`, a copy keeps the tangent of forward mode
+                slope = slope.clone()
     # The field's graph is much smaller than the Jacobian's, and if it is smooth then so is that.
-    may_be_singular = jacobian.requires_grad and possibly_singular(slope, first)
-    jacobian = with_finite_derivative(jacobian, possibly_singular(jacobian, since) if may_be_singular else [])
-    return Linearisation(jacobian[..., :-1], jacobian[..., -1])
+    if jacobian is not None and nodes:
+        nodes = possibly_singular(jacobian, since)
+        jacobian = (
+            with_finite_derivative(jacobian, nodes) if has_derivative_by(point, jacobian, nodes) else None
+        )
+    return slope, jacobian, hidden
 
 
 def as_real_rows(x: Tensor, rows: int) -> Tensor:

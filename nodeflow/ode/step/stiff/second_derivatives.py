@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import Node
 
-from nodeflow.ode.torch_internals import has_tangent, node_number
+from nodeflow.ode.torch_internals import has_tangent, in_func_transform, node_number
 
 Gradients = tuple[Tensor | None, ...]
 
@@ -27,6 +27,7 @@ _SMOOTH = frozenset(
     )
     for variant in (0, 1)
 )
+_implemented: set[str] = set()  # the names of the nodes whose derivative has been seen to run
 
 
 def possibly_singular(result: Tensor, since: int, smooth: frozenset[str] = _SMOOTH) -> list[Node]:
@@ -42,6 +43,19 @@ def possibly_singular(result: Tensor, since: int, smooth: frozenset[str] = _SMOO
             if type(node).__name__ not in smooth:
                 found.append(node)
     return found
+
+
+def has_derivative_by(point: Tensor, jacobian: Tensor, nodes: list[Node]) -> bool:
+    """Whether torch implements the derivatives of `nodes`, which it tells only when they are asked for."""
+    names = {node.name() for node in nodes}
+    if names <= _implemented or in_func_transform():
+        return True
+    try:
+        torch.autograd.grad(jacobian, point, torch.zeros_like(jacobian), retain_graph=True, allow_unused=True)
+    except RuntimeError:
+        return False
+    _implemented.update(names)
+    return True
 
 
 def with_finite_derivative(jacobian: Tensor, nodes: list[Node]) -> Tensor:

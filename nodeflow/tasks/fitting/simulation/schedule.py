@@ -15,6 +15,7 @@ from torch import Tensor
 
 from nodeflow.data.trajectories.base import Trajectory
 from nodeflow.data.trajectories.drive import Drive
+from nodeflow.ode.step.stiff.hidden import rounding_correction
 
 _NO_DRIVE = Drive(np.zeros(0), {}, {})
 _TIME_COLUMNS = 5  # of a piece: its knot, its time then, the rate of its time, and the limits of that
@@ -137,7 +138,7 @@ def moment(clock: Tensor, knots: Tensor, pieces: Tensor, offsets: Tensor) -> tup
     elapsed = rate * (clock - knot)
     t = begin + elapsed
     # Rounding must not take the time across an edge, at which the equations may jump too.
-    inside = t + (t.clamp(low, high) - t).detach()
+    inside = t + rounding_correction(t.clamp(low, high) - t)
     return inside, rate, levels + slopes * elapsed[:, None]
 
 
