@@ -8,7 +8,6 @@ names and agree with the closed form. A new setting is a dimension or a value he
 from collections import namedtuple
 from enum import IntEnum
 
-from nodeflow import GradientError
 from nodeflow.ode.methods.catalogue import METHODS
 
 TORCHDIFFEQ = ("odeint", "odeint_adjoint", "odeint_event")
@@ -186,17 +185,6 @@ FALLBACKS = [
         engine="inductor",
         entry=TORCHDIFFEQ,
         habit="in_place",
-    ),
-]
-
-# Faults that are still to be mended. A case is an expected failure if it raises this very error.
-KNOWN_FAULTS = [
-    Rule(
-        "where a row sat out the last kept step, the replay demands tensors that only the kept steps used",
-        "it no longer uses a tensor",
-        GradientError,
-        per_sample=True,
-        memory="partly_kept",
     ),
 ]
 

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import contextmanager
 
 import pytest
 import torch
@@ -11,7 +10,7 @@ from tests.ode.combinations.accuracy import allowed_error
 from tests.ode.combinations.calls import solved
 from tests.ode.combinations.covering import covering_array
 from tests.ode.combinations.problem import Problem
-from tests.ode.combinations.table import KNOWN_FAULTS, Outcome, expected_of
+from tests.ode.combinations.table import Outcome, expected_of
 
 
 @pytest.mark.usefixtures("without_code_generation")
@@ -36,7 +35,7 @@ def check(case, engines, caplog):
         assert is_foreseen(str(refusal.value), of_this_type), refusal.value
         return
 
-    with warnings.catch_warnings(record=True) as caught, known_faults_expected(case):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         actual = values_and_gradients(solved(case, problem), problem.leaves, case)
     expected = values_and_gradients(problem.exactly(), problem.leaves, case)
@@ -53,17 +52,6 @@ def check(case, engines, caplog):
         assert is_foreseen(told, rules), told
     if case.habit == "counts" and case.engine != "python":
         assert problem.field.calls == calls_in_python(case)
-
-
-@contextmanager
-def known_faults_expected(case):
-    try:
-        yield
-    except Exception as error:
-        for rule in KNOWN_FAULTS:
-            if rule.applies_to(case) and type(error) is rule.error and is_foreseen(str(error), [rule]):
-                pytest.xfail(rule.reason)
-        raise
 
 
 def is_foreseen(text, rules):
