@@ -347,3 +347,13 @@ def test_the_adjoints_forward_solve_has_the_jacobian_that_odeint_has(method, dty
     end, calls = solved(nodeflow.odeint_adjoint, adjoint_method="dopri5")
     assert end == pytest.approx(1, abs=1e-2)
     assert calls <= solved(nodeflow.odeint)[1] < 500
+
+
+def test_a_half_precision_state_is_still_summed_in_float32_where_a_clamp_leaves_it_alone():
+    def rising(t, y):
+        return 0.25 + 0 * y.clamp_(max=2)
+
+    # Each step adds a quarter of float16's spacing at 1.
+    y0, options = torch.tensor([1.0, 3.0], dtype=torch.float16), {"step_size": 2**-10}
+    y = nodeflow.odeint(rising, y0, T[[0, -1]], method="euler", options=options)
+    assert y[-1].tolist() == [1.25, 2]

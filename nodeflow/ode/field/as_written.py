@@ -75,7 +75,9 @@ class FieldAsWritten(Field):
             # Autograd would have refused this change of a leaf, had the function not got a rounded copy.
             self._takes_leaves = False
         elif version_of(rounded):
-            z.copy_(rounded)
+            # What the function left alone keeps its digits, or small steps would no longer add up.
+            before = z.detach().to(dtype)
+            z.copy_(rounded + (z.detach() - before).where(rounded == before, 0))
         return slope
 
     def _call(self, t: Tensor, z: Tensor) -> Tensor:
