@@ -1,6 +1,6 @@
 """The arguments of a torchdiffeq-style call, in the forms that the solver takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -57,13 +57,6 @@ def size_option(options: dict[str, Any], name: str) -> float | None:
     if not size > 0:
         raise ValueError(f"{name} must be positive, also when time runs backwards, not {size}.")
     return size
-
-
-def loosest(levels: Levels | Sequence[Levels]) -> float:
-    """The largest number among some tolerances."""
-    if isinstance(levels, Sequence):
-        return max(map(loosest, levels), default=0.0)
-    return float(levels.max()) if isinstance(levels, Tensor) else levels
 
 
 def _has_items(value: Any) -> bool:

@@ -48,7 +48,7 @@ def odeint_dense(
     y0, t = in_one_dtype(y0), torch.tensor([start, end, end], dtype=torch.float64, device="cpu")
     plan = plan_for(Call(func, y0, t), method, rtol, atol, options)
     path = _Path(plan.stepping.control)
-    stepping = replace(plan.stepping, control=path.begin)
+    stepping = replace(plan.stepping, control=path.begin, dense_output=True)
     run(Problem(func, y0, t), replace(plan, stepping=stepping, graph_budget_mb=math.inf, compile=False))
     return path.state_at
 

@@ -12,16 +12,16 @@ from typing import Any
 import torch
 
 from nodeflow.compat.adams import STAGE_WEIGHTS, Adams
-from nodeflow.compat.call import Call, loosest, size_option
+from nodeflow.compat.call import Call, size_option
 from nodeflow.compat.grids import GivenGrid, interpolant_for
 from nodeflow.compat.scipy_solver import ScipyStepper
 from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.methods.catalogue import METHODS, method_of
 from nodeflow.ode.methods.stiff import Switch
 from nodeflow.ode.plan import Plan, Stepping
 from nodeflow.ode.step.stepper import Stepper
+from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import refuse_learned_stops
 from nodeflow.ode.time.traced import Traced, slip_of, wants_derivative
@@ -127,7 +127,6 @@ def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[st
         force_min_step=True,
         shrink_after_accepting=False,
         even_finish=False,
-        suspicion=Suspicion.at(*levels),
     )
     chosen = method_of(ADAPTIVE[method])
     tableau = chosen.explicit if isinstance(chosen, Switch) else chosen

@@ -45,6 +45,7 @@ def integrate(
         # A fixed step is announced before the field is called for it.
         step = stepper.attempt(t, t1, z, stepper.first_slope(t, z) if slope is None else slope)
         if controller.accepts(step):
+            step.stages = None  # they have served to judge the step, and a recorder may keep it
             event_time = None if watch is None else watch.locate(step)
             if event_time is not None:
                 outputs.stop_at(event_time, step)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.base import Course, Reader, in_a_group
 from nodeflow.ode.control.common_start import common_warm_step
+from nodeflow.ode.control.discontinuities import DiscontinuityCheck
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.backprop import BackpropRecorder
 from nodeflow.ode.loop import integrate
@@ -67,7 +68,8 @@ class SharedPace:
         outputs = Outputs(stepper, self.times[1:-1], slips, derivatives.fractions)
         recorder = make_recorder(outputs, course)
         watch = None if problem.event is None else EventWatch(problem.event, stepper, derivatives)
-        grid, stats.rejected = integrate(stepper, controller, recorder, self._start, watch)
+        checked = DiscontinuityCheck(controller, stepper, Reader(course.read.synchronised))
+        grid, stats.rejected = integrate(stepper, checked, recorder, self._start, watch)
 
         between, last = recorder.finish()
         stats.accepted, stats.saved_bytes = len(grid) - 1, recorder.saved_bytes

@@ -44,6 +44,7 @@ class Stepping:
     norm: Norm | None
     jumps: Jumps
     interpolant: Interpolant | None = None  # in place of the method's own
+    dense_output: bool = False  # whether the solution may later be asked for at any time
     switch: Switch | None = None  # when to change from `tableau` to a stiff method, and to which
     stepper: Callable[..., Stepper] = Stepper  # another, for a method that `tableau` does not describe
 

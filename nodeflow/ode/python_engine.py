@@ -3,6 +3,7 @@
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,7 +28,13 @@ from nodeflow.ode.step.compiled.engine import CompiledField
 from nodeflow.ode.step.outputs import BatchedOutputs, Outputs
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.stiff.jacobian import refuse_large_jacobian
-from nodeflow.ode.torch_internals import is_transformed, next_node_number, own_buffers
+from nodeflow.ode.torch_internals import (
+    in_forward_mode,
+    is_compiled,
+    is_transformed,
+    next_node_number,
+    own_buffers,
+)
 
 
 class PythonSolve:
@@ -59,7 +66,9 @@ class PythonSolve:
         )
         self._stepper = self._make_stepper()
         if self._gradient in ("aca", "naive") or is_transformed():
-            self._stepper.tangent = AutogradTangent(self._surroundings, self._layout, self._start)
+            self._stepper.tangent = AutogradTangent(
+                self._surroundings, self._layout, self._start, self._pace.t
+            )
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         stats, stepper = self._stats, self._stepper
@@ -86,7 +95,11 @@ class PythonSolve:
     def _make_stepper(self) -> Stepper:
         plan, stepping, field = self._plan, self._plan.stepping, self._field
         layers = Layers(self._surroundings, self._start.device, plan.as_written, self._fresh_noise)
-        dense = len(self._pace.times) > 2 or self._problem.event is not None
+        anywhere = stepping.dense_output or self._problem.event is not None
+        dense = len(self._pace.times) > 2 or anywhere
+        # Watching a field that torch.compile has wrapped would have it compiled a second time.
+        has_gradient = self._gradient is not None or in_forward_mode()
+        looks_for_jumps = stepping.adaptive and has_gradient and not any(map(is_compiled, self._surroundings))
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return self._pace.make_stepper(
             field=field.shortcut(),
@@ -98,6 +111,9 @@ class PythonSolve:
             field_dtypes=(*self._layout.dtypes, layers.autocast_dtype or self._layout.dtype),
             compiled=CompiledField(field, self._surroundings, self._start) if compiles else None,
             switch=stepping.switch,
+            uses_slopes=has_gradient and (anywhere or self._pace.t is not None),
+            may_jump=None if looks_for_jumps else False,
+            inner_times=None if anywhere else np.asarray(self._pace.times[1:-1]),
         )
 
     def _make_recorder(self, outputs: BatchedOutputs, course: Course) -> BackpropRecorder:

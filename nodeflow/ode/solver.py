@@ -12,11 +12,11 @@ from torch import Tensor
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Control
 from nodeflow.ode.control.fixed import FixedSteps
-from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.methods.catalogue import method_of
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
+from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import refuse_learned_stops
 
@@ -74,8 +74,8 @@ class Solver:
             its own output times. The field gets `t` with the shape `[batch]`, and must not couple the rows.
         max_checkpoints: ACA holds at most this many states and no graphs, whatever `graph_budget_mb` says,
             and recomputes the other states in the backward pass. The gradient is the same. At least 2.
-        control_gradient: Every adaptive step meets the tolerances in its gradient too. By default only
-            those near rest do, where the state's error says nothing about the gradient's.
+        control_gradient: Measure the error of every adaptive step's derivative, and hold it to the
+            tolerances. By default that is done only where the state's own error says too little about it.
     """
 
     method: str | Tableau = "dopri5"
@@ -206,16 +206,15 @@ def _stepping(
         raise ValueError(f"No step can meet {prefix}rtol=0 and {prefix}atol=0. Make one of them positive.")
     else:
         limits = (solver.min_step or 0.0, solver.max_step or math.inf, solver.max_steps)
-        gains, suspicion = (
-            _CONTROLLER_GAINS[solver.controller],
-            Suspicion.at(rtol, atol, solver.control_gradient),
+        control = AdaptiveSteps(
+            solver.first_step,
+            *limits,
+            stops,
+            gains=_CONTROLLER_GAINS[solver.controller],
+            control_gradient=solver.control_gradient,
         )
-        control = AdaptiveSteps(solver.first_step, *limits, stops, gains=gains, suspicion=suspicion)
     if switch is not None:
-        levels = [
-            level for given in (rtol, atol) for level in (given if isinstance(given, tuple) else [given])
-        ]
-        switch = switch.at_tolerance(max(levels, default=0.0))
+        switch = switch.at_tolerance(loosest((rtol, atol)))
     jumps = Jumps(frozenset(solver.jump_times))
     return Stepping(tableau, control, step_size is None, rtol, atol, solver.norm, jumps, switch=switch)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
 from operator import attrgetter, methodcaller
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -280,6 +281,14 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
         return (disabled if may_compile else function)(*args, **kwargs)
 
     return call
+
+
+def is_compiled(found: object) -> bool:
+    """Whether `torch.compile` has made this function or module."""
+    attributes = getattr(found, "__dict__", ()) if isinstance(found, FunctionType | nn.Module) else ()
+    if "_torchdynamo_orig_callable" in attributes or "dynamo_ctx" in attributes:
+        return True
+    return "_compiled_call_impl" in attributes and vars(found)["_compiled_call_impl"] is not None
 
 
 def can_refuse_side_effects() -> bool:

@@ -346,7 +346,8 @@ def test_the_adjoints_forward_solve_has_the_jacobian_that_odeint_has(method, dty
 
     end, calls = solved(nodeflow.odeint_adjoint, adjoint_method="dopri5")
     assert end == pytest.approx(1, abs=1e-2)
-    assert calls <= solved(nodeflow.odeint)[1] < 500
+    with torch.no_grad():  # or its steps would serve a gradient, which the adjoint's do not
+        assert calls <= solved(nodeflow.odeint)[1] < 500
 
 
 def test_a_half_precision_state_is_still_summed_in_float32_where_a_clamp_leaves_it_alone():

@@ -10,6 +10,7 @@ from torch import nn
 
 from nodeflow import GradientError, Solver, solve
 from nodeflow.ode.field.precision import resolution
+from nodeflow.ode.gradients.tangent import AutogradTangent
 from tests.ode.reference import Mlp, assert_same, gradients
 
 # A line here puts a kind of solve through all the tests that follow.
@@ -88,13 +89,15 @@ def test_a_float32_solve_needs_no_float64_on_the_device(stand_in, solver):
     assert_same(solved(field, z0, solver, stand_in.device)[1], solved(field, z0, solver, "cpu")[1], 1e-4)
 
 
-def test_the_host_waits_at_most_once_for_each_attempted_step(stand_in, solver):
+def test_the_host_waits_at_most_once_for_each_attempted_step(stand_in, solver, monkeypatch):
+    measured, measure = [], AutogradTangent.measure
+    monkeypatch.setattr(AutogradTangent, "measure", lambda *args: measured.append(1) or measure(*args))
     field, z0 = Mlp().to(stand_in.device), torch.randn(4, 3, device=stand_in.device)
     solver = replace(solver, first_step=4.0) if solver.adaptive else solver
     solution = solve(field, z0, [0, 0.3, 1, 4], solver)
     stats, forward_reads = solution.stats, stand_in.reads
     assert stats.accepted > 3 and stats.rejected >= solver.adaptive
-    checks = solver.per_sample  # whether the rows are independent
+    checks = solver.per_sample + len(measured)  # of the rows' independence, and of the gradient's error
     assert forward_reads <= checks + (stats.accepted + stats.rejected if solver.adaptive else 1)
 
     solution.z.sum().backward()

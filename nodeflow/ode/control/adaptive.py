@@ -8,7 +8,7 @@ from torch import Tensor
 from nodeflow.ode.control.base import Course
 from nodeflow.ode.control.failures import Progress
 from nodeflow.ode.control.first_step import estimate_first_step
-from nodeflow.ode.control.gradient_watch import GradientWatch, Suspicion
+from nodeflow.ode.control.gradient_control import GradientController
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.stiff.detection import Evidence
 
@@ -33,7 +33,7 @@ class AdaptiveSteps:
     force_min_step: bool = False  # accept a step of min_step whatever its error
     shrink_after_accepting: bool = True
     even_finish: bool = True  # split the last stretch before a stop into two equal steps
-    suspicion: Suspicion | None = None  # when a step must meet the tolerances in its gradient too
+    control_gradient: bool = False  # measure the error of every step's derivative
 
     def __call__(self, course: Course) -> "AdaptiveController":
         return AdaptiveController(self, course)
@@ -49,11 +49,9 @@ class AdaptiveController:
         self._previous_ratio = 1.0
         self._accepted = self._rejected = self._non_finite_in_a_row = 0
         self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
-        self._watch = None
-        if settings.suspicion is not None and course.stepper.tangent is not None:
-            self._watch = GradientWatch(
-                settings.suspicion, course.stepper, course.read.several, bool(self._size)
-            )
+        self._gradient = None
+        if course.stepper.tangent is not None:
+            self._gradient = GradientController(course.stepper, course.read.floats, settings.control_gradient)
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]
@@ -118,17 +116,15 @@ class AdaptiveController:
     def _measure(self, step: Step) -> tuple[float, float | None]:
         """The error ratio and the stiffness, with one wait for the device."""
         assert step.error_ratio is not None
-        read, watch = self._course.read, self._watch
-        others = [] if watch is None else watch.readings(step)
-        others += [] if step.stiffness is None else [step.stiffness]
+        read, gradient = self._course.read, self._gradient
+        readings = [] if gradient is None else gradient.readings(step)
+        others = [*readings, *step.further_ratios, *([] if step.stiffness is None else [step.stiffness])]
         ratio, *values = read.several(step.error_ratio, *others) if others else (read(step.error_ratio),)
         stiffness = None if step.stiffness is None else values.pop()
-        if watch is not None:
-            of_gradient, its_stiffness = map(float, watch.judge(step, float(ratio), values))
-            ratio, stiffness = (
-                max(ratio, of_gradient),
-                None if stiffness is None else max(stiffness, its_stiffness),
-            )
+        ratio = max([ratio, *values[len(readings) :]])
+        if gradient is not None:
+            own, its_stiffness = gradient.judge(step, float(ratio), [*map(float, values[: len(readings)])])
+            ratio, stiffness = max(ratio, own), None if stiffness is None else max(stiffness, its_stiffness)
         return ratio, stiffness
 
     @property

@@ -71,6 +71,10 @@ class Reader:
                 values[i] = Traced(values[i], slip_of(own[i] * (own[i] == shared[i])))
         return values
 
+    def floats(self, *tensors: Tensor) -> list[float]:
+        """The same without their derivatives."""
+        return [*map(float, self.several(*tensors))]
+
 
 @dataclass(frozen=True)
 class Course:

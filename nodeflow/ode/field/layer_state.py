@@ -20,10 +20,11 @@ _thread = threading.local()
 
 def inside_a_field() -> bool:
     """Whether the caller is itself part of a field that is being solved or replayed."""
-    return _depth() > 0
+    return field_depth() > 0
 
 
-def _depth() -> int:
+def field_depth() -> int:
+    """How many solves the caller is within."""
     return getattr(_thread, "depth", 0)
 
 
@@ -71,7 +72,7 @@ class Layers:
         self.autocast_dtype = autocast_dtype(device.type)
         self.survey(surroundings)
         watched = [*default_generators(device), *self._own_generators]
-        self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], _depth)
+        self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], field_depth)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
         self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
         self.noisy = bool(self._iterating) and not as_written
@@ -157,7 +158,7 @@ class Layers:
         device, dtype = self._device, self.autocast_dtype
         if self.as_written and not torch.is_grad_enabled():
             dtype = None  # there is no backward pass, so the caller's autocast and its cache can stay
-        _thread.depth = _depth() + 1
+        _thread.depth = field_depth() + 1
         try:
             with (
                 # A cached cast would tie steps' graphs together, and sum their gradients in half precision.

@@ -11,6 +11,7 @@ _FLOAT32_SETTINGS = {
 }
 _SHORTCUTS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 ROUNDING_IN_SPACINGS = 100
+NOISE_SHARE = 0.1  # of that bound, which is what a single evaluation usually shows
 
 
 def resolution(dtype: torch.dtype, device: str) -> float:

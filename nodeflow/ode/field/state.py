@@ -4,6 +4,7 @@ import math
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,6 +78,23 @@ class Layout:
         dimensions = 1 if self.has_members else len(self.row_shapes[0])
         return values.view(*values.shape, *[1] * dimensions) if self.batch else values
 
+    def where(self, rows: Any, first: Tensor, second: Tensor) -> Tensor:
+        """`first` in some rows, which are given as an array of flags or as one flag, and else `second`."""
+        if not isinstance(rows, np.ndarray):
+            return first if rows else second
+        return torch.where(self.spread(torch.from_numpy(rows).to(second.device)), first, second)
+
+    def length(self, packed: Tensor) -> Tensor:
+        """The Euclidean length of each row."""
+        if not self.batch:  # flattening would copy a channels-last state
+            return torch.linalg.vector_norm(packed)
+        return torch.linalg.vector_norm(self.flat(packed), dim=-1)
+
+    def dot(self, first: Tensor, second: Tensor) -> Tensor:
+        """The real scalar product of each row."""
+        products = (first.conj() * second).real
+        return self.flat(products).sum(-1) if self.batch else products.sum()
+
     def leaves(self, state: Any) -> list[Tensor]:
         """The members, from the user's structure."""
         return list(state) if self._is_plain_tuple else members_of(self._outline, state)
@@ -111,6 +129,11 @@ def is_batch_full(count: int, z: Tensor, most_states: int, most_elements: int) -
     """For `count` states like `z`. An export that leaves the size open must not be tied to a limit on it."""
     size = z.numel()
     return count >= most_states or not isinstance(size, int) or count * size >= most_elements
+
+
+def finite(x: Tensor) -> Tensor:
+    """With zeros for NaN and infinity, as a derivative has them where it does not exist."""
+    return x.where(x.isfinite(), 0) if x.is_complex() else x.nan_to_num(0.0, 0.0, 0.0)
 
 
 def is_true(flag: Tensor) -> bool:

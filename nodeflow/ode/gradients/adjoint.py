@@ -1,6 +1,7 @@
 """The continuous adjoint (Chen et al., 2018): forget the steps, and solve a second ODE backwards."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import Course
-from nodeflow.ode.control.gradient_watch import Suspicion
 from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, blaming
 from nodeflow.ode.field.layer_state import Layers
 from nodeflow.ode.field.state import Layout, is_true
@@ -25,6 +25,9 @@ from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained
+
+_RESTING_RATIO = 1e-2  # a step with less error than this is not limited by z or by its adjoint
+_MOST_DRIFT = 100  # tolerances; the errors of two ordinary solves add up to less
 
 
 class Witness(NamedTuple):
@@ -127,7 +130,7 @@ class BackwardSolve:
         layers = Layers(
             [], device, as_written=True, fresh_noise=True
         )  # the forward stepper looks after the field's own
-        warm_step = None
+        warm_step, drifts = None, []
         for i in reversed(range(1, len(states))):
             adjoint = adjoint + grads[i - 1]
             times = [self.times[i], self.times[i - 1]]
@@ -148,9 +151,25 @@ class BackwardSolve:
                     return adjoint * math.nan, [total * math.nan for total in totals]
                 error.add_context("In the adjoint's backward solve, which gradient='aca' does not need")
                 raise
-            _, adjoint, *totals = layout.unpack(recorder.finish()[1])
+            later, (z, adjoint, *totals) = adjoint, layout.unpack(recorder.finish()[1])
             warm_step = controller.warm_step
+            if stepping.adaptive and self.forward.stepper.adaptive:
+                drifts.append(self._drift(z, states[i - 1], adjoint, later, tolerance.level))
+        if drifts and is_true(torch.stack(drifts) > _MOST_DRIFT):
+            warnings.warn(
+                "The adjoint's backward solve did not find its way back to the state that the solve came "
+                "from, so its gradient may be far off. Dynamics that contract forwards magnify every error "
+                "backwards. Use gradient='aca' (odeint in place of odeint_adjoint), or add output times.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return adjoint, totals
+
+    def _drift(self, z: Tensor, stored: Tensor, adjoint: Tensor, later: Tensor, level: float) -> Tensor:
+        """How many tolerances `z` is from where it should be, times the share of the adjoint that is left."""
+        level = max(level, self.forward.stepper.tolerance.level, self.forward.stepper.noise)
+        weight = (rms(adjoint) / rms(later)).nan_to_num(0.0).clamp(max=1)
+        return weight * rms((z - stored) / (1 + stored.abs())) / level
 
     def _may_overflow(self, adjoint: Tensor) -> bool:
         """Whether a non-finite gradient is the caller's to handle, as a gradient scaler expects."""
@@ -175,7 +194,7 @@ class BackwardSolve:
         # rest, they alone show the error.
         own = largest([self.forward.stepper.tolerance.norm(member) for member in members[:2]])
         everything = largest([own, *map(rms, members[2:])])
-        return own.where(own >= Suspicion.rests_above, everything) if self.plan.seminorm else everything
+        return own.where(own >= _RESTING_RATIO, everything) if self.plan.seminorm else everything
 
     def _levels(self, levels: Levels, device: torch.device) -> Levels:
         """Tolerances for the augmented state: the state's own for z and a, and the tightest for the rest."""

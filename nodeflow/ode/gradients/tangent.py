@@ -1,11 +1,10 @@
 """The solution's derivative in one fixed direction, whose error stands for that of the gradient."""
 
-import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from copy import copy
-from functools import lru_cache
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
-from nodeflow.ode.field.state import Layout
+from nodeflow.ode.field.state import Layout, finite
 from nodeflow.ode.gradients.graph import edge_of, leaf_of, sealed, walk
+from nodeflow.ode.gradients.small_weights import weight_sizes
+from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
-from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.torch_internals import (
@@ -28,39 +29,47 @@ from nodeflow.ode.torch_internals import (
     own_parameters,
 )
 
-ROUNDING_SHARE = 0.1
-
 
 class AutogradTangent:
-    """It follows the dynamics, so a fast mode that has decayed stops limiting the steps."""
+    """It follows the dynamics, so a fast mode that has decayed stops limiting the steps.
 
-    def __init__(self, surroundings: list[object], layout: Layout, start: Tensor) -> None:
-        self._surroundings, self._layout = surroundings, layout
+    Args:
+        t: The output times, if they need a gradient.
+    """
+
+    def __init__(self, surroundings: list[object], layout: Layout, start: Tensor, t: Tensor | None) -> None:
+        self._surroundings, self._layout, self._t = surroundings, layout, t
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
         self._failed = False
 
-    def measure(self, stepper: Stepper, step: Step, rows: Any, carried: Any) -> Sequence[Tensor]:
-        start = first_direction(self._layout).to(step.z0.device).expand_as(step.z0)
+    @cached_property
+    def _ranks(self) -> dict[Tensor, int]:
+        return ranks_of(self._surroundings)
+
+    def smallest_weight(self, step: Step) -> Tensor:
+        has_graph = not (in_func_transform() or in_forward_mode())
+        used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
+        sizes = weight_sizes((x for x in used if x is not self._t), self._surroundings, self._layout.batch)
+        smallest = step.z0.detach().real.new_ones(self._layout.batch)
+        return reduce(torch.minimum, (size.to(smallest) for size in sizes), smallest)
+
+    def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
+        layout, tolerance = self._layout, stepper.tolerance
+        start = first_direction(layout).to(step.z0.device).expand_as(step.z0)
         if not self._start_has_derivative:
-            start = self._where(np.asarray(step.t0) == np.asarray(stepper.clock.start), 0 * start, start)
-        self._value = self._ahead = start = self._where(carried, self._value, start)
+            start = layout.where(step.t0 == stepper.clock.start, 0 * start, start)
+        start = start if self._value is None else layout.where(carried, self._value, start)
+        self._value = self._ahead = start
         try:
             if not self._failed:
-                self._ahead, error, *stages = self._push_forward(stepper, step, rows, start)
+                # No step size mends a derivative that does not exist, as that of a root at zero.
+                self._ahead, *errors = map(finite, self._push_forward(stepper, step, rows, start))
                 # Unlike a state at rest, its tangent cannot be held to less than the field's rounding.
-                floor = (
-                    ROUNDING_SHARE * stepper.rounding * (1 + torch.maximum(start.abs(), self._ahead.abs()))
-                )
-                ratio = stepper.tolerance.norm(
-                    error / (stepper.tolerance.scale_of_step(start, self._ahead) + floor)
-                )
-                if not stages:
-                    return ratio, torch.zeros_like(ratio)
-                assert stepper.switch is not None
-                explicit = stages[0][: len(stepper.switch.explicit.a)]
-                return ratio, stiffness(stepper.switch, stepper.tolerance, start, self._ahead, explicit)
+                floor = stepper.noise * (1 + torch.maximum(start.abs(), self._ahead.abs()))
+                scale = tolerance.scale_of_step(start, self._ahead) + floor
+                return reduce(torch.maximum, (tolerance.norm(error / scale) for error in errors))
         except RuntimeError as fault:
             self._failed = True
             warnings.warn(
@@ -69,25 +78,19 @@ class AutogradTangent:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return [start.real.new_full(self._layout.batch, math.nan)] * 2
+        return start.real.new_zeros(layout.batch)
 
-    def keep(self, rows: Any) -> None:
+    def keep(self, rows: Flags) -> None:
         assert self._value is not None
-        self._value = self._where(rows, self._ahead, self._value)
+        self._value = self._layout.where(rows, self._ahead, self._value)
 
-    def _where(self, rows: Any, first: Tensor | None, second: Tensor) -> Tensor:
-        if first is None or not np.any(rows):
-            return second
-        return torch.where(self._layout.spread(torch.as_tensor(rows, device=second.device)), first, second)
-
-    def _push_forward(self, stepper: Stepper, step: Step, rows: Any, start: Tensor) -> Sequence[Tensor]:
-        """Of the step's end, its error estimate and, while the method may change over, its stages."""
-        batch, z0, ranks = self._layout.batch, step.z0.detach(), ranks_of(self._surroundings)
+    def _push_forward(self, stepper: Stepper, step: Step, rows: Flags, start: Tensor) -> Sequence[Tensor]:
+        """Of the step's end, and of each of its error estimates."""
+        batch, z0, ranks = self._layout.batch, step.z0.detach(), self._ranks
         t0, t1 = (step.t0, np.where(rows, step.t1, step.t0)) if batch else (float(step.t0), float(step.t1))
         buffers, twin = stepper.layers.snapshot(), copy(stepper)
         twin.tolerance, twin.trace_error, twin.compiled = _Unmeasured(stepper.tolerance), True, None
-        if step.stiffness is not None:
-            twin.interpolant = twin.tableau.interpolant  # so that the step keeps its stages
+        twin.growing_modes = None
 
         def take_step(z: Tensor, *stand_ins: Tensor) -> list[Any]:
             with (
@@ -96,7 +99,7 @@ class AutogradTangent:
                 else nullcontext()
             ):
                 again = twin.attempt(t0, t1, z := z.clone(), twin.first_slope(t0, z))
-            return [again.z1, again.error_ratio, *([] if step.stiffness is None else [again.slopes])]
+            return [again.z1, again.error_ratio, *again.further_ratios]
 
         def moves(tensors: Iterable[Tensor]) -> tuple[Tensor, ...]:
             return start.contiguous(), *(
@@ -121,7 +124,7 @@ class AutogradTangent:
 
 def _reached(results: Sequence[Tensor], known: Iterable[Tensor], z0: Tensor) -> list[Tensor]:
     """What `results` depend on besides `z0`: the nearest of the `known` tensors, and any other leaves."""
-    edges = {edge_of(tensor): tensor for tensor in known}
+    edges = {edge_of(tensor): tensor for tensor in known if tensor.requires_grad}
     found = (
         edges[edge] if edge in edges else leaf_of(edge[0]) for edge in walk(results, edges.__contains__)[1]
     )
@@ -184,23 +187,3 @@ def ranks_of(surroundings: Sequence[object]) -> dict[Tensor, int]:
         and x.layout == torch.strided
     )
     return {tensor: rank for rank, tensor in enumerate(dict.fromkeys(wanted), 1)}
-
-
-def first_direction(layout: Layout) -> Tensor:
-    """For one row of the packed state."""
-    shape = torch.Size([sum(layout.sizes)]) if layout.has_members else layout.row_shapes[0]
-    return direction(shape, layout.dtype, 0, torch.Size())
-
-
-def direction(shape: torch.Size, dtype: torch.dtype, rank: int, batch: torch.Size) -> Tensor:
-    """Entries of about 1 without a pattern. A tensor with a row for each sample has the same in every row."""
-    own = shape[1:] if batch and shape[:1] == batch else shape
-    return torch.from_numpy(_entries(own, rank)).to(dtype).expand(shape).contiguous()
-
-
-@lru_cache(maxsize=256)
-def _entries(shape: torch.Size, rank: int) -> np.ndarray:
-    k = np.arange(shape.numel()).reshape(shape)
-    # The golden ratio keeps the tensors' sizes well apart, or their effects could cancel, as in goal - z.
-    sizes = 0.5 + (k * math.sqrt(2) + rank * (math.sqrt(5) - 1) / 2) % 1
-    return np.asarray(sizes * np.where((k + rank) ** 2 * math.sqrt(3) % 1 < 0.5, 1, -1))

@@ -33,6 +33,11 @@ class Interpolant:
         powers = [theta ** (p + 1) for p in range(len(self.weights))]
         return [dot(column, powers) for column in zip(*self.weights, strict=True)]
 
+    def slope_at(self, theta: float) -> list[float]:
+        """The weight of each stage in the interpolant's own slope there."""
+        powers = [(p + 1) * theta**p for p in range(len(self.weights))]
+        return [dot(column, powers) for column in zip(*self.weights, strict=True)]
+
 
 def derive_interpolant(a: Rows, b: Sequence[float], order: int, smooth: bool) -> Interpolant:
     """The interpolant of the highest order that the stages allow, and at least of `order - 1`.

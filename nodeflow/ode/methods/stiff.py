@@ -10,6 +10,8 @@ Row = tuple[float, ...]
 
 # Where nothing is stiff, the step size times the fastest rate stays under 20 * tolerance ** (1 / order).
 _BEYOND_SMOOTH = 50.0
+# The fractions of a step at which the error of rodas5p's interpolant is largest in a fast mode.
+_DEFECT_TIMES = (0.45, 0.85)
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,31 @@ class RosenbrockTableau:
     b_embedded: Row
     bulges: tuple[Row, ...]
 
+    error_underestimate = 1.0  # as for a `Tableau`
+
     @cached_property
     def interpolant(self) -> Interpolant:
         """The solution between the ends of a step."""
         gains, losses = [*self.bulges, [0.0] * len(self.b)], [[-b for b in self.b], *self.bulges]
         rows = zip(gains, losses, strict=True)
         return Interpolant([[x - y for x, y in zip(gain, loss, strict=True)] for gain, loss in rows])
+
+    @cached_property
+    def with_defects(self) -> "RosenbrockTableau":
+        """With two further stages, which times the step size estimate the interpolant's error.
+
+        In a fast mode the step's end is accurate however long the step, but the polynomial that leads there
+        is not. Its defect is the field's slope on it minus its own. The step's matrix turns that into an
+        error: about h times the defect in a slow mode, and the defect over the rate in a fast one.
+        """
+        interpolant = self.interpolant
+        return replace(
+            self,
+            a=(*self.a, *(tuple(interpolant.at(theta)) for theta in _DEFECT_TIMES)),
+            c=(*self.c, *(tuple(-x for x in interpolant.slope_at(theta)) for theta in _DEFECT_TIMES)),
+            d=(*self.d, *[0.0] * len(_DEFECT_TIMES)),
+            times=(*self.times, *_DEFECT_TIMES),
+        )
 
 
 @dataclass(frozen=True)

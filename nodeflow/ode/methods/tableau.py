@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from nodeflow.ode.methods import stability
 from nodeflow.ode.methods.interpolant import Interpolant, derive_interpolant
 from nodeflow.ode.methods.order_conditions import order_of
 
@@ -67,6 +68,26 @@ class Tableau:
     def first_same_as_last(self) -> bool:
         """Whether the last stage is the derivative at the step's end, and so the next step's first."""
         return (*self.a[-1], 0.0) == self.b
+
+    @cached_property
+    def stability_limit(self) -> float:
+        """The largest step size times rate at which a decay does not turn into growth."""
+        return stability.stability_limit(self.a, self.b)
+
+    @cached_property
+    def stage_difference(self) -> stability.StageDifference:
+        return stability.stage_difference(self.a, self.b)
+
+    @cached_property
+    def error_constant(self) -> float:
+        """For z' = lambda z, a step's error estimate is this times z (h lambda) ** error_order."""
+        return stability.error_constants(self.a, self.b, self.b_embedded or (), self.error_order)[0]
+
+    @cached_property
+    def error_underestimate(self) -> float:
+        """The true error of 1 / (h lambda) such steps over the estimate for one, or 1 if that is less."""
+        estimated, true = stability.error_constants(self.a, self.b, self.b_embedded or (), self.error_order)
+        return max(1.0, true / estimated)
 
     @cached_property
     def interpolant(self) -> Interpolant:

@@ -11,11 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.control.discontinuities import warn_of_discontinuity
+from nodeflow.ode.control.gradient_control import TRUSTED_RATIO, fast_step
 from nodeflow.ode.errors import blaming
-from nodeflow.ode.field.precision import rounding_of
+from nodeflow.ode.field.directions import direction, first_direction
+from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.tangent import ROUNDING_SHARE, direction, first_direction, ranks_of
+from nodeflow.ode.gradients.small_weights import weight_sizes
+from nodeflow.ode.gradients.tangent import ranks_of
+from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
 from nodeflow.ode.native.runtime.machine import Machine, built_loop
@@ -67,6 +72,8 @@ class NativeSolve:
             assert machine is not None
 
         job = machine.job
+        if job.has_jumped:
+            warn_of_discontinuity()
         stats, step_times = self._stats(job), self._step_times(job)
         if differentiable:
             t = times if plan.per_sample else times[:, 0]
@@ -104,10 +111,13 @@ class NativeSolve:
         loop = built_loop(program, z.dtype, self._problem.f, captured)
         tensors = [_in_order(x) for x in (self._start, *captured, *directions[1:])]
         machine = Machine(loop, self._job(program, tensors, z, differentiable), self._pointers)
+        job = machine.job
+        if differentiable and job.control:
+            job.has_small_weight = self._pointers.to_table(self._small_weights(program, captured)).values
+        if any(program.outcomes) and any(x.requires_grad for x in (self._start, *captured)):
+            job.moving_outcomes, job.fixed_outcomes = program.outcomes
         if directions:
-            job, dtypes = machine.job, self._layout.dtypes
             job.first_direction, job.z0_has_gradient = directions[0].data_ptr(), self._start.requires_grad
-            job.tangent_rounding = ROUNDING_SHARE * rounding_of(dtypes, "cpu")
         try:
             status = machine.forward()
             if status not in (Status.DONE, Status.NEEDS_TANGENT):
@@ -116,6 +126,13 @@ class NativeSolve:
             machine.release()  # a traceback would keep it
             raise
         return machine if status == Status.DONE else None
+
+    def _small_weights(self, program: Program, captured: list[Tensor]) -> np.ndarray:
+        """For each clock, whether the field has a weight near zero."""
+        found, weights = np.zeros(len(self._progress), bool), (captured[i] for i in program.differentiated)
+        for size in weight_sizes(weights, self._surroundings, self._layout.batch):
+            found |= (size.numpy() if size.dim() else size.item()) < 1 / TRUSTED_RATIO
+        return found
 
     def _fail(self, status: int, row: int, reached: Tensor) -> NoReturn:
         if status == Status.FAULT:
@@ -153,6 +170,10 @@ class NativeSolve:
     def _set_tolerances(self, job: Job) -> None:
         stepping, start = self._plan.stepping, self._start
         tolerance = Tolerance(stepping.rtol, stepping.atol, None, self._layout, start.device)
+        job.level, job.rounding = tolerance.level, rounding_of(self._layout.dtypes, "cpu")
+        job.noise = NOISE_SHARE * job.rounding
+        if isinstance(stepping.tableau, Tableau):
+            job.fast_step = fast_step(stepping.tableau, job.level)
         for name, level in (("rtol", tolerance.rtol), ("atol", tolerance.atol)):
             if isinstance(level, Tensor):
                 each = level.detach().expand_as(start).numpy().tobytes()

@@ -70,6 +70,9 @@ class SampleClock:
         """Whether any sample is about to leave a jump."""
         return bool(self._jumps) and bool(self.running(t)[self._on_jumps(t)].any())
 
+    def are_jumps(self, t: Moments) -> Rows:
+        return np.isin(t, self._jumps)
+
     def tensor(self, t: Moments | Tensor) -> Tensor:
         """`t` as the field receives it."""
         return torch.as_tensor(t, device="cpu").to(self.dtype, copy=True).to(self.device)
@@ -100,7 +103,7 @@ class SampleClock:
         return timing.to(self.dtype).to(self.device)
 
     def _on_jumps(self, t: Moments) -> list[int]:
-        return np.flatnonzero(np.isin(t, self._jumps)).tolist() if self._jumps else []
+        return np.flatnonzero(self.are_jumps(t)).tolist() if self._jumps else []
 
     def _slip(self, t: Moments) -> Tensor:
         """Step sizes are constants, so a step's end moves with the start unless a stop holds it."""

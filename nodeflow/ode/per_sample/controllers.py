@@ -1,6 +1,7 @@
 """The rules of `AdaptiveController` and `GridController`, for each sample by itself."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from nodeflow.ode.control.adaptive import (
 from nodeflow.ode.control.failures import Progress, in_sample, non_finite_fixed_step
 from nodeflow.ode.control.first_step import first_step_size
 from nodeflow.ode.control.fixed import FixedSteps
-from nodeflow.ode.control.gradient_watch import GradientWatch
+from nodeflow.ode.control.gradient_control import GradientController
 from nodeflow.ode.errors import MaxStepsError, SolverError
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.per_sample.clock import Moments, Rows
@@ -44,9 +45,9 @@ class SampleAdaptiveController:
         self._stop = stepper.clock.stops[:, 0]
         self._rounds = 0  # and so the attempts of every sample that is still running
         self._evidence = None if stepper.switch is None else Evidence(stepper.switch)
-        self._watch = None
-        if settings.suspicion is not None and stepper.tangent is not None:
-            self._watch = GradientWatch(settings.suspicion, stepper, _read, bool(settings.first_step))
+        self._gradient = None
+        if stepper.tangent is not None:
+            self._gradient = GradientController(stepper, _read, settings.control_gradient)
 
     def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
         settings, stop, running = self._settings, self._stop, self._clock.running(t)
@@ -74,18 +75,7 @@ class SampleAdaptiveController:
         return np.where(running, t1, t)
 
     def accepts(self, step: Step) -> bool:
-        assert step.error_ratio is not None
-        motion = [] if self._watch is None else self._watch.readings(step)
-        ratio, *others = _read(
-            step.error_ratio, *motion, *([] if step.stiffness is None else [step.stiffness])
-        )
-        stiffness = others[len(motion) :]
-        if self._watch is not None:
-            of_gradient, its_stiffness = self._watch.judge(step, ratio, others[: len(motion)])
-            ratio, stiffness = (
-                np.maximum(ratio, of_gradient),
-                [np.maximum(x, its_stiffness) for x in stiffness],
-            )
+        ratio, stiffness = self._measure(step)
         size = np.abs(step.t1 - step.t0)
         accepted, rejected = (size > 0) & (ratio <= 1), (size > 0) & (ratio > 1)
         self._rounds += 1
@@ -105,15 +95,30 @@ class SampleAdaptiveController:
         self._previous_ratio = np.where(accepted, remembered, self._previous_ratio)
         self._stops_passed += accepted & (step.t1 == self._stop) & (step.t1 != self._clock.end)
         self._stop = self._clock.stops[self._rows, self._stops_passed]
-        if self._evidence is not None and stiffness:
+        if self._evidence is not None and stiffness is not None:
             explicit = accepted & ~self._stepper.is_stiff_at(step.t0)
-            self._stepper.change_over(step.t1, self._evidence.convinces(stiffness[0], explicit))
+            self._stepper.change_over(step.t1, self._evidence.convinces(stiffness, explicit))
         self._stepper.take_back(step, rejected)
         step.went_astray = bool((rejected & (ratio > ASTRAY_RATIO)).any())
         return True
 
     def finish(self) -> None:
         """Every step was checked as it was taken."""
+
+    def _measure(self, step: Step) -> tuple[Moments, Moments | None]:
+        """The error ratio and the stiffness, with one wait for the device."""
+        assert step.error_ratio is not None
+        readings = [] if self._gradient is None else self._gradient.readings(step)
+        others = [*readings, *step.further_ratios, *([] if step.stiffness is None else [step.stiffness])]
+        ratio, *values = _read(step.error_ratio, *others)
+        stiffness = None if step.stiffness is None else values.pop()
+        ratio = reduce(np.maximum, values[len(readings) :], ratio)
+        if self._gradient is not None:
+            with np.errstate(all="ignore"):  # a row that sits the round out may hold anything
+                own, its_stiffness = self._gradient.judge(step, ratio, values[: len(readings)])
+            ratio = np.maximum(ratio, own)
+            stiffness = None if stiffness is None else np.maximum(stiffness, its_stiffness)
+        return ratio, stiffness
 
     def _estimate_first_step(self, t: Moments, z: Tensor, slope: Tensor, room: Moments) -> Moments:
         clock = self._clock

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.control.discontinuities import DiscontinuityCheck
 from nodeflow.ode.control.fixed import FixedSteps
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.state import Layout
@@ -70,7 +71,9 @@ class SamplePace:
         watch = (
             None if problem.event is None else SampleEventWatch(problem.event, stepper, derivatives, start)
         )
-        rounds, _ = integrate(stepper, controller, recorder, start, watch)
+        rounds, _ = integrate(
+            stepper, DiscontinuityCheck(controller, stepper, Reader()), recorder, start, watch
+        )
 
         pieces, last = recorder.finish() if len(rounds) > 1 else ([], start)
         step_times, accepted = _own_steps(np.stack(rounds), clock)

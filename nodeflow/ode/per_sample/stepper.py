@@ -52,6 +52,13 @@ class SampleStepper(Stepper):
     def first_slope(self, t: Moments, z: Tensor) -> Tensor:
         return self._first_slope(self.clock.running(t), t, z)
 
+    def probe_start(self, step: Step, rows: Rows, z: Tensor) -> Tensor:
+        return self._only(rows, self.probe)(self.time_on_one_side(step.t0, leaving=True), z)
+
+    def time_on_one_side(self, t: Moments, leaving: bool) -> Tensor:
+        time = self.clock.tensor(self.clock.leaving(t)) if leaving else self.clock.timing(t, t, [1.0])[0]
+        return time.detach()
+
     def replay(self, t0: Moments, t1: Moments, z0: Tensor) -> Step:
         return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), judged=False)
 
@@ -65,6 +72,9 @@ class SampleStepper(Stepper):
 
     def is_stiff_at(self, t: Moments) -> Rows:
         return self.clock.direction * t >= self.clock.direction * self._stiff_from
+
+    def is_smooth_at(self, t: Moments) -> Rows:
+        return ~self.clock.are_jumps(t)
 
     def _step(self, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool) -> Step:
         moving, stiff = t0 != t1, self.is_stiff_at(t0)
@@ -93,6 +103,7 @@ class SampleStepper(Stepper):
         if explicit.error_ratio is not None and implicit.error_ratio is not None:
             by_row = flags.view(-1, *[1] * (explicit.error_ratio.dim() - 1))
             step.error_ratio = torch.where(by_row, implicit.error_ratio, explicit.error_ratio)
+            step.further_ratios, step.stages = implicit.further_ratios, explicit.stages
             step.stiffness = explicit.stiffness
         return step
 

@@ -34,6 +34,12 @@ class Sum(NamedTuple):
     def of_difference(cls, weights: Sequence[float], others: Sequence[float]) -> "Sum":
         return cls.of([x - y for x, y in zip_longest(weights, others, fillvalue=0.0)])
 
+    def value(self, slopes: Sequence[Tensor]) -> Tensor:
+        total = slopes[self.first] * self.scale
+        for i, weight in self.others:
+            total = torch.add(total, slopes[i], alpha=weight * self.scale)
+        return total
+
     def added_to(self, z: Tensor, h: float | Tensor, slopes: Sequence[Tensor]) -> Tensor:
         total = slopes[self.first]
         for i, weight in self.others:
@@ -69,7 +75,7 @@ def scheme_of(
     return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)), guarded)
 
 
-Advance = tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]
+Advance = tuple[Tensor, Tensor | None, Tensor | None, Tensor | None, *tuple[Tensor, ...]]
 
 
 def advance(
@@ -82,18 +88,23 @@ def advance(
     z0: Tensor,
     slope: Tensor,
 ) -> Advance:
-    """The state after one step and, as the scheme asks, the slope there, all slopes and the error ratio."""
+    """The state after one step and, as the scheme asks, the slope there, all slopes and the error ratio.
+
+    With the error ratio come the slopes of the stages inside the step, which show how stiff the field is.
+    """
     slopes = [slope]
     for i, stage in enumerate(scheme.stages):
         slopes.append(evaluate(times[i], stage.added_to(z0, h, slopes)))
     z1 = scheme.solution.added_to(z0, h, slopes)
-    end_slope = ratio = None
+    inner, end_slope, ratio = slopes[1:] if scheme.error else [], None, None
+    if torch.compiler.is_compiling():  # they need no cotangent
+        inner = [slope.detach() for slope in inner]
     if scheme.end_slope:
         end_slope = evaluate(times[len(scheme.stages)], z1.clone() if scheme.guarded else z1)
         slopes.append(end_slope)
     if scheme.error is not None:
         ratio = error_ratio(scheme.error, tolerance, trace_error, h, z0, z1, slopes)
-    return z1, end_slope, torch.stack(slopes) if scheme.dense else None, ratio
+    return z1, end_slope, torch.stack(slopes) if scheme.dense else None, ratio, *inner
 
 
 def error_ratio(

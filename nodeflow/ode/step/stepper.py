@@ -3,31 +3,37 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.layer_state import Layers, Snapshot
-from nodeflow.ode.field.precision import rounding_of
+from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.compiled.engine import CompiledField
+from nodeflow.ode.step.elementwise import Flags, any_of, size_of_step
 from nodeflow.ode.step.runge_kutta import Sum, advance, error_ratio, scheme_of
 from nodeflow.ode.step.stiff.detection import stiffness
-from nodeflow.ode.step.stiff.jacobian import linearise
+from nodeflow.ode.step.stiff.growth import GrowingModes
+from nodeflow.ode.step.stiff.jacobian import as_real_rows, linearise
 from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock, Time
 from nodeflow.ode.time.traced import Traced, vector
-from nodeflow.ode.torch_internals import version_of
+from nodeflow.ode.torch_internals import has_derivative, version_of
 
 # The first slope and the probe check the field. With most methods, nothing else would need it compiled alone.
 _EAGER_EVALUATIONS = 2
+# The stiff interpolant's error changes sign twice within a step, so that of its slope is this much larger.
+_SLOPE_WEIGHT = 15.0
 
 
 @dataclass(slots=True)
@@ -43,6 +49,8 @@ class Step:
     end_slope: Tensor | None  # the derivative at t1, where the method has it anyway
     slopes: Tensor | None  # all stages, stacked, for the interpolant
     error_ratio: Tensor | None = None
+    further_ratios: Sequence[Tensor] = ()  # of a stiff step: for outputs inside it, and for growing modes
+    stages: Sequence[Tensor] | None = None  # the slopes of an explicit step that is yet to be judged
     stiffness: Tensor | None = None  # while the method may still change over
     went_astray: bool = False  # whether the graph also has some sample's attempt that failed badly
 
@@ -73,6 +81,9 @@ class Stepper:
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
     switch: Switch | None = None  # from `tableau` to a stiff method
     tangent: Any = None  # a `Tangent`, where the steps are to serve a gradient
+    inner_times: np.ndarray | None = None  # the outputs between the ends; None if any time may be asked for
+    uses_slopes: bool = False  # whether the interpolant's slope gives a gradient, as for an event's time
+    may_jump: bool | None = False  # where the state or a parameter decides; if None, the first call finds out
     evaluations: int = 0
 
     def __post_init__(self) -> None:
@@ -80,19 +91,34 @@ class Stepper:
         self._undoes_nothing = self.layers.as_written and self.layers.fresh_noise
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
+        self.growing_modes = None
+        if self.adaptive and isinstance(self._stiff, RosenbrockTableau):
+            self.growing_modes = GrowingModes(self.tolerance.level, self.rounding)
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
-            keeps_stages = dense or self.switch is not None
             guarded = not self.layers.as_written
-            self._scheme = scheme_of(self.tableau, self.adaptive, keeps_stages, guarded=guarded)
+            self._scheme = scheme_of(self.tableau, self.adaptive, dense, guarded=guarded)
             self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
     @cached_property
     def rounding(self) -> float:
         return rounding_of({self.clock.dtype, *self.field_dtypes}, self.clock.device.type)
 
+    @property
+    def noise(self) -> float:
+        """The relative size below which a result of the field is no more than rounding."""
+        return NOISE_SHARE * self.rounding
+
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
         """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""
+        if self.may_jump is None:
+            self.may_jump = False
+            with Comparisons(t, z) as seen:
+                slope = self.evaluate(t, z)
+            self.may_jump = (bool(seen.moving) or seen.branches) and (
+                seen.meets_parameter or has_derivative(z)
+            )
+            return slope
         self.evaluations += 1
         if self._undoes_nothing and self.compiled is None:
             return self.field(t, z)
@@ -115,6 +141,14 @@ class Stepper:
 
     def first_slope(self, t: Time, z: Tensor) -> Tensor:
         return self.evaluate(self.clock.tensor(self.clock.leaving(t)), z)
+
+    def probe_start(self, step: Step, rows: Flags, z: Tensor) -> Tensor:
+        """A `probe` at the time of the step's first stage, which matters only in some rows."""
+        return self.probe(self.time_on_one_side(float(step.t0), leaving=True), z)
+
+    def time_on_one_side(self, t: Time, leaving: bool) -> Tensor:
+        """`t` as the field gets it in a step that leaves from it, or else in one that arrives at it."""
+        return self.clock.tensor(self.clock.leaving(t) if leaving else self.clock.stage_times(t, t, [1.0])[0])
 
     def attempt(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor) -> Step:
         if self._undoes_nothing:
@@ -142,6 +176,9 @@ class Stepper:
         return (
             self._stiff_from is not None and self.clock.direction * (float(t) - float(self._stiff_from)) >= 0
         )
+
+    def is_smooth_at(self, t: Time) -> Flags:
+        return not self.clock.jumps_at(t)
 
     @contextmanager
     def replaying(self, stats: Stats, repeats: bool = True) -> Iterator[None]:
@@ -188,31 +225,63 @@ class Stepper:
             times, h = self._timing(t0, t1, scheme.fractions)
             evaluate = self._within(t0, t1, self._evaluator()) if times else self.field
             result = advance(evaluate, scheme, self.tolerance, self.trace_error, times, h, z0, slope)
-        step = Step(t0, t1, z0, slope, self.interpolant, *result)
-        if self.switch is not None and judged:
-            assert step.slopes is not None
-            step.stiffness = stiffness(self.switch, self.tolerance, z0, step.z1, step.slopes)
-            step.slopes = step.slopes if self.interpolant else None
+        step = Step(t0, t1, z0, slope, self.interpolant, *result[:4])
+        if step.error_ratio is not None:
+            step.stages = [slope, *result[4:], *([] if step.end_slope is None else [step.end_slope])]
+            if self.switch is not None:
+                step.stiffness = stiffness(self.switch, self.tolerance, z0, step.z1, step.stages)
         return step
 
     def _stiff_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
-        tableau = self._stiff
+        tableau, judged = self._stiff, judged and self.adaptive
         assert isinstance(tableau, RosenbrockTableau)
+        interpolates = judged and self._is_interpolated(t0, t1)
+        extended, count = tableau.with_defects if any_of(interpolates) else tableau, len(tableau.a)
         start = self.clock.tensor(self.clock.leaving(t0))
         differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (start, z0, slope))
-        probe, (times, h) = self._within(t0, t1, self.probe), self._timing(t0, t1, tableau.times[1:])
-        linear = linearise(probe, start, z0, differentiable, times[-1], self.tolerance, self.rounding)
+        probe, (times, h) = self._within(t0, t1, self.probe), self._timing(t0, t1, extended.times[1:])
+        linear = linearise(probe, start, z0, differentiable, times[count - 2], self.tolerance, self.rounding)
 
         evaluate = self._within(t0, t1, self._evaluator())
-        self.evaluations += len(times)
-        stages = rosenbrock_stages(evaluate, tableau, linear, times, h, z0, slope)
+        self.evaluations += count - 1
+        fields = [partial(evaluate if i < count else probe, t) for i, t in enumerate(times, start=1)]
+        stages = rosenbrock_stages(fields, extended, linear, h, z0, slope)
         step = Step(t0, t1, z0, slope, None, Sum.of(tableau.b).added_to(z0, h, stages), None, None)
         if self.interpolant is not None:
-            step.interpolant, step.slopes = tableau.interpolant, torch.stack(stages)
-        if judged and self.adaptive:
-            error = Sum.of_difference(tableau.b, tableau.b_embedded)
-            step.error_ratio = error_ratio(error, self.tolerance, self.trace_error, h, z0, step.z1, stages)
+            step.interpolant, step.slopes = tableau.interpolant, torch.stack(stages[:count])
+        if judged:
+            ratio = partial(
+                error_ratio, tolerance=self.tolerance, trace_error=self.trace_error, h=h, z0=z0, z1=step.z1
+            )
+            step.error_ratio = ratio(Sum.of_difference(tableau.b, tableau.b_embedded), slopes=stages)
+            defects = [
+                self.tolerance.layout.where(interpolates, x, torch.zeros_like(x)) for x in stages[count:]
+            ]
+            weight = _SLOPE_WEIGHT if self.uses_slopes else 1.0
+            step.further_ratios = [ratio(Sum.of([weight]), slopes=[defect]) for defect in defects]
+            step.further_ratios += self._growth_ratios(step, linear.by_state)
         return step
+
+    def _is_interpolated(self, t0: Time, t1: Time) -> Flags:
+        """Whether an output or an event may need the solution inside this step."""
+        if self.inner_times is None:
+            return t0 != t1
+        inside = ((self.inner_times - t0) * (self.inner_times - t1) < 0).any(axis=0)
+        return inside if isinstance(t1, np.ndarray) else bool(inside)
+
+    @torch.no_grad()
+    def _growth_ratios(self, step: Step, jacobians: Tensor) -> list[Tensor]:
+        if self.growing_modes is None:
+            return []
+        z0, z1, slope = (
+            as_real_rows(x.detach(), len(jacobians)) for x in (step.z0, step.z1, step.start_slope)
+        )
+        size, ahead = (
+            size_of_step(step.t0, step.t1),
+            self.clock.direction * size_of_step(step.t0, self.clock.end),
+        )
+        ratios = self.growing_modes.error_ratio(jacobians.detach(), z0, z1, slope, size, ahead)
+        return [ratios.reshape(self.tolerance.layout.batch)]
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
         evaluate = self.field if eager or self.compiled is None else self._compiled_if_possible

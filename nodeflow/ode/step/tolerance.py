@@ -27,7 +27,12 @@ class Tolerance:
         # The floor keeps 0 / 0 out of an element that rests at zero when atol is zero.
         level, floor = per_element("atol", atol, layout, device), torch.finfo(layout.dtype).tiny
         self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
-        self.layout, self._norm = layout, norm
+        self.layout, self._norm, self._levels = layout, norm, (rtol, atol)
+
+    @property
+    def level(self) -> float:
+        """About the relative error that is allowed in a quantity of size 1."""
+        return loosest(self._levels)
 
     def scale(self, z: Tensor) -> Tensor:
         return (z.abs() * self.rtol).add_(self.atol)
@@ -47,6 +52,13 @@ class Tolerance:
     def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
         """The size of a step's error estimate. The step is good enough at 1 or less."""
         return self.norm(error / self.scale_of_step(z0, z1))
+
+
+def loosest(levels: Levels | Sequence[Levels]) -> float:
+    """The largest number among some tolerances."""
+    if isinstance(levels, Sequence):
+        return max(map(loosest, levels), default=0.0)
+    return float(levels.detach().max()) if isinstance(levels, Tensor) else levels
 
 
 def rms(tensor: Tensor) -> Tensor:

@@ -23,11 +23,7 @@ def tolerance(case):
 
 
 def allowed_error(case):
-    rounding = _ROUNDING.get(case.state, (0, 0))[1]
-    if rounding and case.method == "dopri8" and case.event == "event_met":
-        # An event's gradient uses the interpolant's slope, in which dopri8 has weights of over 3,000.
-        rounding = max(rounding, 5e-3)
-    errors = [rounding]
+    errors = [_ROUNDING.get(case.state, (0, 0))[1]]
     if case.steps == "fixed":
         errors.append(_FIXED_STEPS[_order(case)][1])
     if case.steps == "adaptive" or case.gradient == "adjoint_by_dopri5":

@@ -106,3 +106,14 @@ def test_it_may_do_so_in_odeint_and_where_autograd_is_off(context, interface):
             lambda t, z: -z, torch.ones(1), torch.tensor(0.0), event_fn=g, odeint_interface=interface
         )
     assert t.item() == pytest.approx(math.log(2), abs=1e-6)
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_an_interpolant_of_high_order_keeps_the_digits_of_float32(per_sample):
+    level, z0 = (
+        torch.tensor(0.56, dtype=torch.float32, requires_grad=True),
+        torch.ones(1, dtype=torch.float32),
+    )
+    solver = Solver("dopri8", 1e-6, 1e-6, per_sample=per_sample)
+    event = solve(lambda t, z: -z, z0, [0, 9], solver, event=lambda t, z: z - level).event
+    assert torch.autograd.grad(event.t.sum(), level)[0].item() == pytest.approx(-1 / 0.56, rel=2e-5)

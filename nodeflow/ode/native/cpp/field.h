@@ -15,6 +15,7 @@ using Bytes = char* __restrict;
 #define CURVATURE \
     static void curvature(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, \
                           void* __restrict grad_z, void* const* sums)
+#define COMPARE static void compare(WORKSPACE, void* __restrict outcomes)
 #define PUSH_FORWARD static void push_forward(WORKSPACE, const void* tangent, void* __restrict change)
 #define PUSH_JACOBIAN \
     static void push_jacobian(WORKSPACE, const void* tangent, const void* along_z, const void* along_t, \
@@ -28,9 +29,11 @@ struct Field {
     void (*evaluate)(WORKSPACE, const void* t, const void* z, void* slope);
     // The vector-Jacobian product for z. Those for the tensors are added to `sums`.
     void (*pull_back)(WORKSPACE, const void* cotangent, void* grad_z, void* const* sums);
-    // For a stiff method: the vector-Jacobian product for z and t,
+    // The outcomes of the field's comparisons, if it makes any: the moving ones, and then the fixed ones.
+    void (*compare)(WORKSPACE, void* outcomes);
+    // For a stiff method or a power iteration: the vector-Jacobian product for z and t,
     void (*jacobian_row)(WORKSPACE, const void* cotangent, void* grad_z, void* grad_t);
-    // and the gradient of its scalar product with (along_z, along_t).
+    // and for a stiff method the gradient of its scalar product with (along_z, along_t).
     void (*curvature)(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, void* grad_z,
                       void* const* sums);
     // Only once a solve has needed them: how the slope changes as z moves by `tangent` and each tensor in its

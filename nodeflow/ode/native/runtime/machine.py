@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from nodeflow.ode.native.codegen.graph import c_type
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.runtime import build
-from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status, Suspicion
+from nodeflow.ode.native.runtime.structures import PROGRESS, Control, Job, Method, Pointers, Status
 from nodeflow.ode.native.trace.program import Program
 
 FREED = "Trying to backward through a solve a second time. Give the first backward pass retain_graph=True."
@@ -95,5 +95,5 @@ def _count_build(program: Program, f: Callable[..., Any], captured: Sequence[Ten
 def _declared(loop: Any) -> Any:
     loop.forward.argtypes = loop.release.argtypes = [c_void_p]
     loop.backward.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_int64]
-    assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, Method, Control, Suspicion))) + PROGRESS.itemsize
+    assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, Method, Control))) + PROGRESS.itemsize
     return loop

@@ -12,12 +12,17 @@ from nodeflow.ode.control.adaptive import (
     SLIVER,
     AdaptiveSteps,
 )
+from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
+from nodeflow.ode.control.gradient_control import DECAY_COSINE, FEW_ELEMENTS, STABLE_SHARE, TRUSTED_RATIO
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
-from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers, Suspicion
+from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
 from nodeflow.ode.per_sample.controllers import ASTRAY_RATIO
 from nodeflow.ode.plan import Stepping
+from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
+from nodeflow.ode.step.sampling import STEPS_BETWEEN_ESTIMATES
+from nodeflow.ode.step.stiff.growth import ERROR_CONSTANT
 
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
 
@@ -44,8 +49,6 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         )
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
-        if suspicion := stepping.control.suspicion:
-            job.suspicion = pointers.to(Suspicion(**vars(suspicion)))
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
     job.jumps = pointers.to_times(sorted(stepping.jumps.times))
     job.jumps_everywhere = stepping.jumps.everywhere
@@ -54,22 +57,28 @@ def _template(stepping: Stepping, dense: bool) -> Job:
 
 @lru_cache(maxsize=64)
 def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: Any) -> Method:
-    rows, pointers = [*tableau.a, *extra_stages], Pointers()
+    stages, pointers = len(tableau.a), Pointers()
+    tableau = tableau.with_defects if weights and isinstance(tableau, RosenbrockTableau) else tableau
+    rows = [*tableau.a, *extra_stages]
 
     def matrix(*lines: Sequence[float], least: float = NEGLIGIBLE) -> int:
         padded = (x for line in lines for x, _ in zip_longest(line, rows, fillvalue=0.0))
         return pointers.to_array("d", (x if abs(x) > least else 0.0 for x in padded))
 
-    method = Method(len(tableau.a), len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
+    method = Method(stages, len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
     method.pointers, method.interpolant = pointers, matrix(*weights, least=0.0)
     method.error = matrix([x - y for x, y in zip(tableau.b, tableau.b_embedded or tableau.b, strict=True)])
     method.error_order = tableau.error_order if tableau.b_embedded else 0
+    method.error_underestimate = tableau.error_underestimate if tableau.b_embedded else 1
     if isinstance(tableau, RosenbrockTableau):
         method.times, method.gamma = matrix(tableau.times), tableau.gamma
         method.c, method.d = matrix(*tableau.c), matrix(tableau.d)
     else:
         method.times = matrix([stage_time(row) for row in rows])
         method.first_same_as_last = tableau.first_same_as_last
+        of_slopes, method.of_end_slope, of_states = tableau.stage_difference
+        method.of_slopes, method.of_states = matrix(of_slopes), matrix(of_states)
+        method.stability_limit = tableau.stability_limit
     return method
 
 
@@ -79,5 +88,7 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
         *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
         *(SLIVER, LOWEST_REMEMBERED_RATIO, ASTRAY_RATIO),
         *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
+        *(TRUSTED_RATIO, STABLE_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, ERROR_CONSTANT, LEAST_SHARE),
+        *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
         *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
     )

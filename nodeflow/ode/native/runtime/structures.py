@@ -18,7 +18,9 @@ class Method(ctypes.Structure):
     _fields_ = _fields(
         ("stages all_stages powers first_same_as_last error_order", c_int64),
         ("a times b error interpolant", c_void_p),
-        ("gamma", c_double),
+        ("error_underestimate stability_limit", c_double),
+        ("of_slopes of_states", c_void_p),
+        ("of_end_slope gamma", c_double),
         ("c d", c_void_p),
     )
 
@@ -28,15 +30,10 @@ class Control(ctypes.Structure):
         ("first_step min_step max_step max_steps safety min_factor max_factor", c_double),
         ("gain previous_gain sliver lowest_remembered_ratio astray_ratio", c_double),
         ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
+        ("trusted_ratio stable_share decay_cosine first_vector_share growth_error least_share", c_double),
+        ("control_gradient few_elements steps_between_estimates halvings", c_int64),
         ("stiffness_limit", c_double),
         ("stiff_steps calm_steps", c_int64),
-    )
-
-
-class Suspicion(ctypes.Structure):
-    _fields_ = _fields(
-        ("level wakes_below rests_above outweighs least_swing most_swing too_good", c_double),
-        ("always few_elements vouches_for", c_int64),
     )
 
 
@@ -49,17 +46,19 @@ PROGRESS = np.dtype(_fields(("t size warm_step", np.float64), ("accepted rejecte
 
 class Job(ctypes.Structure):
     _fields_ = _fields(
-        ("field explicit_method stiff_method control suspicion", c_void_p),
+        ("field explicit_method stiff_method control", c_void_p),
         ("stops jumps", Times),
         ("jumps_everywhere rows members", c_int64),
         ("member_sizes rtol atol", c_void_p),
-        ("same_rtol same_atol tangent_rounding", c_double),
+        ("same_rtol same_atol level rounding noise fast_step", c_double),
+        ("has_small_weight", c_void_p),
+        ("moving_outcomes fixed_outcomes", c_int64),
         ("outputs", Times),
         ("end_only z0_has_gradient", c_int64),
         ("budget", c_double),
         ("max_checkpoints slice", c_int64),
         ("tensors z0 first_direction z progress", c_void_p),
-        ("failed_row evaluations saved_bytes", c_int64),
+        ("failed_row evaluations saved_bytes has_jumped", c_int64),
         ("grid", Times),
         ("solve", c_void_p),
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.gradients.tangent import push_forward
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.codegen.independence import rows_are_independent
@@ -25,6 +26,7 @@ class Program:
     source: Source
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
+    outcomes: tuple[int, int]  # how many numbers its moving and its fixed comparisons give
     changes_the_state: bool  # that it is given, in place
     field: int | None = None  # the address of its `Field`, once that is built
     with_tangent: "Program | None" = None  # once a solve has had to measure its gradient's error
@@ -48,6 +50,7 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivativ
         routines.add_pull_back("pull_back", {}, [(routines.slope, routines.cotangent)])
     if wanted.jacobian:
         routines.add_jacobian(wanted.gradient)
+    outcomes = routines.add_comparisons(rehearsal.comparisons) if wanted.gradient else (0, 0)
     directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
     graph, tensors = rehearsal.tracer.graph, [value for _, value in rehearsal.captured]
     return Program(
@@ -55,6 +58,7 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivativ
         write_source(graph, [*tensors, *directions], routines.all),
         routines.differentiated,
         graph.work,
+        outcomes,
         rehearsal.changes_the_state,
     )
 
@@ -98,6 +102,16 @@ class _Routines:
             inputs = self._values(along_z=self._along_z, along_t=self._along_t)
             self.add_pull_back("curvature", inputs, [(by_z, self._along_z), (by_t, self._along_t)])
 
+    def add_comparisons(self, comparisons: Comparisons) -> tuple[int, int]:
+        if not comparisons.moving:
+            return 0, 0
+        groups = comparisons.moving, comparisons.fixed
+        with self._tracer.tracing():
+            outcomes = torch.cat([x.to(self._z.dtype).flatten() for group in groups for x in group])
+        self.all["compare"] = Routine({}, self._values(outcomes=outcomes))
+        moving, fixed = (sum(x.numel() for x in group) for group in groups)
+        return moving, fixed
+
     def add_tangent(self, with_jacobian: bool) -> list[Value]:
         """Returns the directions of the differentiated tensors."""
         inputs = [self._z, *(self._captured[i] for i in self.differentiated)]
@@ -105,7 +119,12 @@ class _Routines:
         with self._tracer.tracing():
             (change,) = push_forward([self.slope], inputs, moves)
         self.all["push_forward"] = Routine({"tangent": tangent}, self._values(change=change))
-        if with_jacobian:
+        if not with_jacobian:  # the power iteration needs it too
+            (by_z,) = self._gradients([(self.slope, self.cotangent)], [self._z])
+            self.all["jacobian_row"] = Routine(
+                self._values(cotangent=self.cotangent), self._values(grad_z=by_z)
+            )
+        else:
             with self._tracer.tracing():
                 product = push_forward(
                     [self.slope], [self._z, self._t], [self._along_z, self._along_t], create_graph=True

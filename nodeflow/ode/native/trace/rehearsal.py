@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.refusal import Refusal
@@ -41,6 +42,7 @@ class Rehearsal:
         self._hidden = HiddenInputs(self.t[0], self.z[0]) if t.requires_grad else None  # for a Jacobian
         with self.tracer.tracing():
             given = [self.t[0].clone(), *layout.leaves(layout.unpack(self.z[0].clone()))]
+        self.comparisons = Comparisons(*given)
         self._members = [(member, self.tracer.read(member)) for member in given[1:]]
         self._real, self._decoder = captured, Decoder(given, self._stand_ins(captured))
 
@@ -68,6 +70,8 @@ class Rehearsal:
             else:
                 self.result = function(*args, **kwargs)
             self._autograd = torch.is_grad_enabled()
+            if function is not returned:
+                self.comparisons.note(function, args, kwargs, self.result)
         if not tensors_in(self.result) and not _SAFE.fullmatch(name):
             raise Refusal(f"{READS_A_VALUE} ({name})")
         if self._hidden is not None:

@@ -35,22 +35,24 @@ class Path:
         stepper.prepare_interpolation(step)
         assert step.interpolant is not None and step.slopes is not None
         self.t0, self.h, self._z0, self._column = t0, h, step.z0, column
-        slopes, zero = step.slopes.detach(), torch.zeros_like(step.z0)
+        # The terms of a high order are large and nearly cancel, which would cost float32 half its digits.
+        wide = step.z0.dtype if step.z0.is_mps else torch.promote_types(step.z0.dtype, torch.float64)
+        slopes, zero = step.slopes.detach().to(wide), torch.zeros_like(step.z0, dtype=wide)
         stages = (slopes if moving is None else slopes.where(moving, 0)).unbind()
         self._terms = [Sum.of(row).added_to(zero, 1.0, stages) for row in step.interpolant.weights]
 
     def state(self, t: Time) -> Tensor:
         mean_slope = polynomial(self._terms, self._column((t - self.t0) / self.h))
-        return polynomial([self._z0, mean_slope], self._column(t - self.t0))
+        return polynomial([self._z0, mean_slope], self._column(t - self.t0)).to(self._z0.dtype)
 
     def taylor_terms(self, t: Time, count: int) -> Tensor:
         """The velocity at `t`, half the acceleration, and so on."""
         fraction, terms = self._column((t - self.t0) / self.h), []
         for k in range(1, count + 1):
             derived = [math.comb(p, k) * term for p, term in enumerate(self._terms, start=1) if p >= k]
-            term = polynomial(derived or [torch.zeros_like(self._z0)], fraction)
+            term = polynomial(derived or [torch.zeros_like(self._terms[0])], fraction)
             terms.append(term * self._column(self.h ** (1 - k)))
-        return torch.stack(terms)
+        return torch.stack(terms).to(self._z0.dtype)
 
 
 def polynomial(terms: Sequence[Tensor], x: float | Tensor) -> Tensor:

@@ -1,25 +1,33 @@
-"""Telling from an explicit method's own stages that the problem has turned stiff."""
+"""Telling from an explicit method's own stages how stiff the problem is."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from nodeflow.ode.methods.stiff import Switch
+from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.tolerance import Tolerance
 
 
+def stage_differences(
+    tableau: Tableau, stages: Sequence[Tensor], scale: Tensor, *end_slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Two vectors in units of `scale`. The first is the step size times the Jacobian times the second."""
+    weights = tableau.stage_difference
+    of_slopes = Sum.of([*weights.of_slopes, weights.of_end_slope]).value([*stages, *end_slope])
+    return of_slopes / scale, Sum.of(weights.of_states).value(stages) / scale
+
+
 @torch.no_grad()
-def stiffness(switch: Switch, tolerance: Tolerance, z0: Tensor, z1: Tensor, slopes: Tensor) -> Tensor:
-    """The step size times the field's fastest rate. Lengths are Euclidean, in units of the tolerance."""
-    scale = tolerance.scale_of_step(z0, z1)
-    stages, (*_, before_last, last) = slopes.unbind(), switch.explicit.a
-    apart = Sum.of_difference(last, before_last)
-    of_slopes, of_states = (
-        torch.linalg.vector_norm(tolerance.layout.flat(difference / scale), dim=-1)
-        for difference in (stages[-1] - stages[-2], apart.added_to(torch.zeros_like(z0), 1.0, stages))
-    )
+def stiffness(
+    switch: Switch, tolerance: Tolerance, z0: Tensor, z1: Tensor, stages: Sequence[Tensor]
+) -> Tensor:
+    """The step size times the field's fastest rate."""
+    differences = stage_differences(switch.explicit, stages, tolerance.scale_of_step(z0, z1))
+    of_slopes, of_states = map(tolerance.layout.length, differences)
     return (of_slopes / of_states).nan_to_num(0.0, 0.0)
 
 

@@ -1,11 +1,10 @@
 """The arithmetic of one Rosenbrock step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stiff.jacobian import Linearisation, as_real_rows, from_real_rows
@@ -13,15 +12,14 @@ from nodeflow.ode.step.stiff.linear_system import LinearSystems
 
 
 def rosenbrock_stages(
-    evaluate: Evaluate,
+    fields: Sequence[Callable[[Tensor], Tensor]],
     tableau: RosenbrockTableau,
     linear: Linearisation,
-    times: Sequence[Tensor],
     h: float | Tensor,
     z0: Tensor,
     slope: Tensor,
 ) -> list[Tensor]:
-    """The stages k of `RosenbrockTableau`. `times` are those of the stages after the first."""
+    """The stages k of `RosenbrockTableau`. `fields` is the field at the time of each later one."""
     count, unknowns = linear.by_time.shape
     identity = torch.eye(unknowns, dtype=linear.by_state.dtype, device=z0.device)
     each_h = h.reshape(-1, 1, 1) if isinstance(h, Tensor) else h
@@ -31,7 +29,7 @@ def rosenbrock_stages(
     stages: list[Tensor] = []
     for i, (a, c, d) in enumerate(zip(tableau.a, tableau.c, tableau.d, strict=True)):
         if i > 0:
-            slope = evaluate(times[i - 1], Sum.of(a).added_to(z0, h, stages))
+            slope = fields[i - 1](Sum.of(a).added_to(z0, h, stages))
             slope = Sum.of(c).added_to(slope, 1.0, stages)
         forcing = tableau.gamma * (torch.add(slope, drift, alpha=d) if d else slope)
         stages.append(from_real_rows(systems.solve(as_real_rows(forcing, count)), z0))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import Node
 
+from nodeflow.ode.field.state import finite
 from nodeflow.ode.torch_internals import has_tangent, in_func_transform, node_number
 
 Gradients = tuple[Tensor | None, ...]
@@ -67,7 +68,7 @@ def with_finite_derivative(jacobian: Tensor, nodes: list[Node]) -> Tensor:
     # Forward mode has no hooks, but it keeps the entries apart until here.
     value, tangent = forward_ad.unpack_dual(jacobian)
     assert tangent is not None
-    return forward_ad.make_dual(value, _finite(tangent))
+    return forward_ad.make_dual(value, finite(tangent))
 
 
 def _finite_gradients(grads: Gradients, incoming: Gradients) -> Gradients:
@@ -76,8 +77,4 @@ def _finite_gradients(grads: Gradients, incoming: Gradients) -> Gradients:
         for grad in grads:
             for node in [] if grad is None else possibly_singular(grad, max(numbers) + 1, frozenset()):
                 node.register_hook(_finite_gradients)
-    return tuple(grad if grad is None or grad.layout != torch.strided else _finite(grad) for grad in grads)
-
-
-def _finite(x: Tensor) -> Tensor:
-    return x.where(x.isfinite(), 0) if x.is_complex() else x.nan_to_num(0.0, 0.0, 0.0)
+    return tuple(grad if grad is None or grad.layout != torch.strided else finite(grad) for grad in grads)

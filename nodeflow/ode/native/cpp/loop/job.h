@@ -3,9 +3,14 @@
 #include "../field.h"
 
 struct Method {
-    Index stages, all_stages;  // without and with those that only the interpolant needs
+    // Without and with those that only the interpolant needs, or for a Rosenbrock method only its defects.
+    Index stages, all_stages;
     Index powers, first_same_as_last, error_order;
     const double *a, *times, *b, *error, *interpolant;
+    double error_underestimate;
+    double stability_limit;  // this and the `StageDifference`: of an explicit method
+    const double *of_slopes, *of_states;
+    double of_end_slope;
     double gamma;  // this and the rest: of a Rosenbrock method
     const double *c, *d;
 };
@@ -14,13 +19,10 @@ struct Control {
     double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain;
     double sliver, lowest_remembered_ratio, astray_ratio;
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
+    double trusted_ratio, stable_share, decay_cosine, first_vector_share, growth_error, least_share;
+    Index control_gradient, few_elements, steps_between_estimates, halvings;
     double stiffness_limit;
     Index stiff_steps, calm_steps;
-};
-
-struct Suspicion {
-    double level, wakes_below, rests_above, outweighs, least_swing, most_swing, too_good;
-    Index always, few_elements, vouches_for;
 };
 
 struct Times {
@@ -49,7 +51,6 @@ struct Job {
     const Field* field;
     const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
     const Control* control;                        // null for fixed steps
-    const Suspicion* suspicion;                    // null if no step's gradient is measured
     Times stops, jumps;  // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
@@ -57,7 +58,9 @@ struct Job {
     const Index* member_sizes;
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
-    double tangent_rounding;
+    double level, rounding, noise, fast_step;
+    const bool* has_small_weight;  // for each row
+    Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
 
     Times outputs;  // [count, rows]
     Index end_only, z0_has_gradient;
@@ -70,7 +73,7 @@ struct Job {
     void* z;  // the outputs; after a failure, the first is the state reached
     Progress* progress;
 
-    Index failed_row, evaluations, saved_bytes;
+    Index failed_row, evaluations, saved_bytes, has_jumped;
     Times grid;  // [count, rows]: a clock with fewer steps repeats its last time
     void* solve;
 };

@@ -18,6 +18,18 @@ static inline T magnitude(T x) {
     return x < 0 ? -x : x;
 }
 template <class T>
+static inline void swap(T& a, T& b) {
+    const T kept = a;
+    a = b;
+    b = kept;
+}
+static inline double power(double x, Index n) { return n ? x * power(x, n - 1) : 1; }
+// step/elementwise.py: `otherwise` stands where the denominator is zero, or where either is not finite.
+static inline double quotient(double numerator, double denominator, double otherwise = 0) {
+    const bool exists = denominator > 0 && denominator < infinity && magnitude(numerator) < infinity;
+    return exists ? numerator / denominator : otherwise;
+}
+template <class T>
 static inline void copy(T* to, const T* from, Index n) {
     __builtin_memcpy(to, from, n * sizeof(T));
 }
@@ -25,6 +37,8 @@ template <class T>
 static inline void clear(T* x, Index n) {
     __builtin_memset((void*)x, 0, n * sizeof(T));
 }
+
+inline void* operator new(__SIZE_TYPE__, void* place) noexcept { return place; }
 
 class Arena {
 public:

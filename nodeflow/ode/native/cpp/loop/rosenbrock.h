@@ -1,5 +1,6 @@
 // step/stiff/rosenbrock.py and its derivative. methods/stiff.py has the formula.
 #pragma once
+#include "growth.h"
 #include "stepper.h"
 
 // An LU factorisation with row pivoting. A matrix that is singular or not finite gives NaN, which rejects the
@@ -37,11 +38,6 @@ struct Factors {
     }
 
 private:
-    static void swap(Real& a, Real& b) {
-        const Real kept = a;
-        a = b;
-        b = kept;
-    }
     static void subtract(Real* __restrict x, Real factor, const Real* y, Index from, Index to) {
         for (Index j = from; j < to; ++j) x[j] -= factor * y[j];
     }
@@ -59,26 +55,29 @@ public:
     Rosenbrock(System& system, const Method& method)
         : Stepper(system, method),
           tapes_bytes(memory_bytes),
-          coupling(sums(method.stages)),
+          coupling(sums(method.all_stages)),
           from_coupled(sums(method.stages)),
           drift(system.states(1)),
           unit(system.states(1)),
           part(system.states(1)),
           grad_forcings(system.states(method.stages)),
-          by_time(system.arena.take<Real>(system.rows)) {
-        const Index n = method.stages;
-        memory_bytes +=
-            (n * system.padded + system.size * system.width) * sizeof(Real) + system.size * sizeof(int);
-        for (Index i = 0; i < n; ++i) {
-            coupling[i].with(method.c + i * n, i);
-            from_coupled[i].with(method.c + i, n, 0, n);
-        }
+          by_time(system.arena.take<Real>(system.rows)),
+          jacobians(system.arena.take<Real>(system.size * system.width)),
+          growing_modes(system) {
+        const Index n = method.all_stages;
+        memory_bytes += (method.stages * system.padded + system.size * system.width) * sizeof(Real) +
+                        system.size * sizeof(int);
+        for (Index i = 0; i < n; ++i) coupling[i].with(method.c + i * n, i);
+        for (Index i = 0; i < method.stages; ++i) from_coupled[i].with(method.c + i, method.stages, 0, n);
     }
 
-    void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool) override {
+    void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool replay) override {
         const Index padded = system.padded;
+        stages_taken = method.stages;
+        for (Index r = 0; r < system.rows && !replay; ++r)
+            if (spans[r].is_interpolated) stages_taken = method.all_stages;
         linearise(spans, z0, memory);
-        for (Index i = 0; i < method.stages; ++i) {
+        for (Index i = 0; i < stages_taken; ++i) {
             Real* k = stages + i * padded;
             if (i > 0) {
                 to_state[i].into(work, z0, system.h, stages);
@@ -94,10 +93,18 @@ public:
         copy(kept_stages(memory), stages, method.stages * padded);
     }
 
+    void find_error_ratios(const Span* spans, const Real* z0, const Real* slope, double* ratios) override {
+        Stepper::find_error_ratios(spans, z0, slope, ratios);
+        for (Index r = 0, n = system.width; r < system.rows; ++r)
+            if (spans[r].moves())
+                ratios[r] = larger(ratios[r], growing_modes.error_ratio(r, spans[r], jacobians + r * n * n, z0, z1, slope));
+    }
+
 private:
     const Index tapes_bytes;
     Sum *const coupling, *const from_coupled;
-    Real *const drift, *const unit, *const part, *const grad_forcings, *const by_time;
+    Real *const drift, *const unit, *const part, *const grad_forcings, *const by_time, *const jacobians;
+    GrowingModes growing_modes;
 
     Real* kept_stages(char* memory) const { return (Real*)(memory + tapes_bytes); }
 
@@ -120,11 +127,23 @@ private:
                 const Real h = system.h[r * n], gamma_h = Real(method.gamma) * h;
                 Real* line = factors(memory, r).lu + i * n;
                 for (Index j = 0; j < n; ++j) line[j] = (i == j) - (h ? gamma_h * part[r * n + j] : 0);
+                copy(jacobians + (r * n + i) * n, part + r * n, n);
                 drift[r * n + i] = h ? h * by_time[r] : 0;
                 unit[r * n + i] = 0;
             }
         }
         for (Index r = 0; r < system.rows; ++r) factors(memory, r).factorise();
+    }
+
+    void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to, Real noise,
+                 double* ratios) override {
+        Stepper::measure(spans, slopes, from, to, noise, ratios);
+        for (Index i = method.stages; i < stages_taken; ++i) {
+            for (Index j = 0; j < system.padded; j += lanes) at(work, j) = at(system.h, j) * at(slopes, i * system.padded + j);
+            system.scale(work, from, to, noise);
+            for (Index r = 0; r < system.rows; ++r)
+                if (spans[r].is_interpolated) ratios[r] = larger(ratios[r], system.norm(work, r));
+        }
     }
 
     void push_stage(Index i, char* memory, const Real* tangent, Real* changes) override {
@@ -140,6 +159,7 @@ private:
 
     void pull_back_stages(const Span*, char* memory, const Adjoint&, bool) override {
         const Index padded = system.padded;
+        clear(grads + method.stages * padded, (method.all_stages - method.stages) * padded);  // the defects'
         for (Index i = method.stages - 1; i >= 0; --i) {
             Real* forcing = grad_forcings + i * padded;
             from_later[i].into(work, nullptr, system.h, grads);

@@ -5,13 +5,11 @@
 class RungeKutta final : public Stepper {
 public:
     RungeKutta(System& system, const Method& method)
-        : Stepper(system, method), last(method.stages - 1), apart(sum()), differences(system.states(2)) {
-        for (Index i = 0; i < last; ++i) {
-            const double weight =
-                method.a[last * method.all_stages + i] - method.a[(last - 1) * method.all_stages + i];
-            apart.with(&weight, 1, i);
-        }
-    }
+        : Stepper(system, method),
+          last(method.stages - 1),
+          of_slopes(sum().with(method.of_slopes, method.stages)),
+          of_states(sum().with(method.of_states, method.stages)),
+          differences(system.states(2)) {}
 
     const Real* end_slope() const {
         return method.first_same_as_last ? stages + last * system.padded : nullptr;
@@ -29,23 +27,24 @@ public:
         for (Index i = method.stages; i < method.all_stages; ++i) stage(spans, i, z0, memory);
     }
 
-    void find_stiffness(const Real* slopes, const Real* from, const Real* to, double* stiffness) override {
-        const Index padded = system.padded, width = system.width;
-        for (Index i = 0; i < padded; i += lanes)
-            at(differences, i) = at(slopes, last * padded + i) - at(slopes, (last - 1) * padded + i);
-        apart.into(differences + padded, nullptr, nullptr, slopes);
-        system.scale(differences, from, to);
-        system.scale(differences + padded, from, to);
-        for (Index r = 0; r < system.rows; ++r) {
-            const double squared = double(System::sum_of_squares(differences + r * width, width)) /
-                                   System::sum_of_squares(differences + padded + r * width, width);
-            stiffness[r] = squared < infinity ? __builtin_sqrt(squared) : 0;
-        }
+    StageDifferences stage_differences(const Real* z0) override {
+        const Index padded = system.padded;
+        const Real weight = Real(method.of_end_slope);
+        if (!weight) keep_stage_differences();
+        for (Index i = 0; weight && i < padded; i += lanes) at(differences, i) += weight * at(stages, i);
+        system.scale(differences, z0, z1);
+        system.scale(differences + padded, z0, z1);
+        return {differences, differences + padded};
+    }
+
+    void keep_stage_differences() override {
+        of_slopes.into(differences, nullptr, nullptr, stages);
+        of_states.into(differences + system.padded, nullptr, nullptr, stages);
     }
 
 private:
     const Index last;
-    Sum apart;
+    const Sum of_slopes, of_states;
     Real* const differences;
 
     void stage(const Span* spans, Index i, const Real* z0, char* memory) {

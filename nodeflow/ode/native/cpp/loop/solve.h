@@ -1,12 +1,11 @@
 // loop.py, and the functions that Python calls.
 #pragma once
 #include "aca.h"
+#include "discontinuities.h"
 #include "first_step.h"
-#include "gradient_watch.h"
+#include "gradient_control.h"
 #include "rosenbrock.h"
 #include "runge_kutta.h"
-
-inline void* operator new(__SIZE_TYPE__, void* place) noexcept { return place; }
 
 class Solve {
 public:
@@ -16,7 +15,7 @@ public:
           explicit_stepper(make<RungeKutta>(job.explicit_method)),
           stiff_stepper(make<Rosenbrock>(job.stiff_method)),
           aca(system, most_memory()),
-          watch(system),
+          gradient_controller(system),
           z(system.states(1)),
           slope(system.states(1)),
           fresh_slope(system.states(1)),
@@ -24,6 +23,8 @@ public:
           rows(system.arena.zeros<Row>(system.rows)),
           ratios(system.arena.zeros<double>(system.rows)),
           stiffness(system.arena.zeros<double>(system.rows)) {
+        if (job.control && job.moving_outcomes)
+            discontinuities = new (system.arena.take<DiscontinuityCheck>(1)) DiscontinuityCheck(system);
         copy(z, (const Real*)job.z0, system.size);
         for (Index r = 0; r < system.rows; ++r) {
             rows[r].next_output = 1;
@@ -76,7 +77,8 @@ private:
     RungeKutta* const explicit_stepper;
     Rosenbrock* const stiff_stepper;
     Aca aca;
-    GradientWatch watch;
+    GradientController gradient_controller;
+    DiscontinuityCheck* discontinuities = nullptr;  // for as long as the field is looked at for them
     Real *const z, *const slope, *const fresh_slope;
     Span* const spans;
     Row* const rows;
@@ -135,6 +137,7 @@ private:
         bool any = false;
         for (Index r = 0; stepper && r < system.rows; ++r) {
             spans[r] = {rows[r].t0, rows[r].stiff == (stepper == stiff_stepper) ? rows[r].t1 : rows[r].t0};
+            spans[r].is_interpolated = stepper == stiff_stepper && job.control && holds_an_output(r);
             any |= spans[r].moves();
         }
         if (!any) return;
@@ -143,6 +146,10 @@ private:
         stepper->step(spans, z, slope, memory, false);
         if (system.fault) throw FAULT;
         if (!judge(*stepper, memory)) return;
+        if (discontinuities && discontinuities->jumps_in(spans, z, stepper->z1)) {
+            job.has_jumped = true;
+            discontinuities = nullptr;
+        }
         if (claim_outputs()) {
             stepper->complete(spans, z, memory);
             stepper->write_outputs(spans, z, output(0));
@@ -153,14 +160,17 @@ private:
 
     // Afterwards only the accepted rows move in `spans`. Returns whether there are any.
     bool judge(Stepper& stepper, char* memory) {
-        const Real* error = job.control ? stepper.scaled_error(z) : nullptr;
-        for (Index r = 0; r < system.rows; ++r)
-            if (spans[r].moves())
-                ratios[r] = error ? system.norm(error, r) : system.is_finite(stepper.z1, r) ? 0 : infinity;
+        if (job.control) stepper.find_error_ratios(spans, z, slope, ratios);
+        for (Index r = 0; !job.control && r < system.rows; ++r)
+            if (spans[r].moves()) ratios[r] = system.is_finite(stepper.z1, r) ? 0 : infinity;
         const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
-        if (may_change_over) stepper.find_stiffness(stepper.stages, z, stepper.z1, stiffness);
-        if (job.suspicion && job.budget >= 0)
-            watch.judge(stepper, spans, z, slope, memory, ratios, may_change_over ? stiffness : nullptr);
+        if (may_change_over) {
+            const auto [of_slopes, of_states] = stepper.stage_differences(z);
+            for (Index r = 0; r < system.rows; ++r)
+                stiffness[r] = quotient(system.length(of_slopes, r), system.length(of_states, r));
+        }
+        if (job.control && job.budget >= 0)
+            gradient_controller.judge(stepper, spans, z, slope, memory, ratios, stiffness);
         bool any = false, astray = false;
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
@@ -179,6 +189,13 @@ private:
             stepper.step(spans, z, slope, memory, false);
         }
         return any;
+    }
+
+    bool holds_an_output(Index r) const {
+        Index next = rows[r].next_output;
+        while (next < job.outputs.count - 1 && system.output_time(next, r) == spans[r].t0) ++next;
+        const double time = system.output_time(smaller(next, job.outputs.count - 1), r);
+        return (time - spans[r].t0) * (time - spans[r].t1) < 0;
     }
 
     bool claim_outputs() {
@@ -249,7 +266,7 @@ private:
 // Python repeats `forward` and `backward` while they return PAUSED, and may `release` the solve at any time.
 
 EXPORTED Index job_bytes() {
-    return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Suspicion) + sizeof(Progress);
+    return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Progress);
 }
 
 EXPORTED void release(Job* job) {

@@ -9,6 +9,11 @@ struct Adjoint {
     bool slope_is_zero;
 };
 
+// step/stiff/detection.py, in units of the tolerance. Both are null for a method that is not explicit.
+struct StageDifferences {
+    const Real *of_slopes, *of_states;
+};
+
 // A step's `memory` is a tape for each stage, and whatever else its derivative needs.
 class Stepper {
 public:
@@ -21,21 +26,20 @@ public:
     // Evaluates the stages that only the interpolant needs.
     virtual void complete(const Span*, const Real*, char*) {}
 
-    // The step size times the field's fastest rate, for each row. Only an explicit method needs to know.
-    virtual void find_stiffness(const Real*, const Real*, const Real*, double*) {}
+    // Of the step that was just taken, or of the one before if they need the slope at its end.
+    virtual StageDifferences stage_differences(const Real*) { return {}; }
+    virtual void keep_stage_differences() {}
 
-    // The error estimate, in units of the tolerance.
-    const Real* scaled_error(const Real* z0) {
-        error.into(work, nullptr, system.h, stages);
-        system.scale(work, z0, z1);
-        return work;
+    // Each moving row's error estimate, in units of the tolerance.
+    virtual void find_error_ratios(const Span* spans, const Real* z0, const Real*, double* ratios) {
+        measure(spans, stages, z0, z1, 0, ratios);
     }
 
-    // The derivative of the step that was just taken. Returns its error estimate, in units of the tolerance.
-    const Real* push_forward(char* memory, const Real* tangent, const Real* first_change, Real* ahead,
-                             double* stiffness) {
+    // The derivative of the step that was just taken, and the error ratios of that.
+    void push_forward(const Span* spans, char* memory, const Real* tangent, const Real* first_change,
+                      Real* ahead, double* ratios) {
         Real* changes = grads;  // which only the backward pass needs
-        for (Index i = 0; i < method.stages; ++i) {
+        for (Index i = 0; i < stages_taken; ++i) {
             Real* change = changes + i * system.padded;
             if (i == 0) copy(change, first_change, system.padded);
             else {
@@ -45,10 +49,9 @@ public:
             push_stage(i, memory, tangent, changes);
         }
         solution.into(ahead, tangent, system.h, changes);
-        if (stiffness) find_stiffness(changes, tangent, ahead, stiffness);
-        error.into(work, nullptr, system.h, changes);
-        system.scale(work, tangent, ahead, Real(system.job.tangent_rounding));
-        return work;
+        system.make_finite(ahead);
+        system.make_finite(changes, stages_taken);
+        measure(spans, changes, tangent, ahead, Real(system.job.noise), ratios);
     }
 
     void write_outputs(const Span* spans, const Real* z0, Real* outputs) {
@@ -87,6 +90,7 @@ protected:
     System& system;
     // `grads` has those of each stage's state, then of z1, then of each power's coefficient.
     Real *const work, *const powers, *const grads, *const grad_z1, *const grad_powers, *const grad_z0;
+    Index stages_taken = method.stages;  // by the last attempt
     Sum solution, error, to_start;
     Sum *const to_state, *const from_later, *const polynomial;
 
@@ -124,6 +128,15 @@ protected:
     // Fills the stages' part of `grads`, and leaves the gradient of the first slope in `work`.
     virtual void pull_back_stages(const Span* spans, char* memory, const Adjoint& adjoint,
                                   bool has_outputs) = 0;
+
+    // The error ratios of a step with these stages from one state to another.
+    virtual void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to, Real noise,
+                         double* ratios) {
+        error.into(work, nullptr, system.h, slopes);
+        system.scale(work, from, to, noise);
+        for (Index r = 0; r < system.rows; ++r)
+            if (spans[r].moves()) ratios[r] = system.norm(work, r);
+    }
 
     // From the change of a stage's slope to that of the stage, where they differ.
     virtual void push_stage(Index, char*, const Real*, Real*) {}

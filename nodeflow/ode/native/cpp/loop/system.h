@@ -6,8 +6,10 @@
 struct Span {
     double t0, t1;
     Index first_output, end_output;
+    bool is_interpolated;  // whether an output lies strictly inside
 
     bool moves() const { return t1 != t0; }
+    double size() const { return magnitude(t1 - t0); }
 };
 
 struct System {
@@ -96,22 +98,32 @@ struct System {
         x += r * width;
         for (Index m = 0; m < job.members; x += job.member_sizes[m++]) {
             const double mean =
-                double(sum_of_squares(x, job.member_sizes[m])) / larger<Index>(job.member_sizes[m], 1);
+                double(sum_of_products(x, x, job.member_sizes[m])) / larger<Index>(job.member_sizes[m], 1);
             largest = mean == mean ? larger(largest, mean) : infinity;
         }
         return __builtin_sqrt(largest);
     }
 
-    static Real sum_of_squares(const Real* x, Index n) {
+    double dot(const Real* x, const Real* y, Index r) const {
+        return sum_of_products(x + r * width, y + r * width, width);
+    }
+    double length(const Real* x, Index r) const { return __builtin_sqrt(dot(x, x, r)); }
+
+    static Real sum_of_products(const Real* x, const Real* y, Index n) {
         Real total = 0;
         Index i = 0;
         if (n >= 2 * lanes) {
             Vector totals = {};
-            for (; i + lanes <= n; i += lanes) totals += load(totals, x + i) * load(totals, x + i);
+            for (; i + lanes <= n; i += lanes) totals += load(totals, x + i) * load(totals, y + i);
             for (Index j = 0; j < lanes; ++j) total += totals[j];
         }
-        for (; i < n; ++i) total += x[i] * x[i];
+        for (; i < n; ++i) total += x[i] * y[i];
         return total;
+    }
+
+    // Puts zeros for NaN and infinity.
+    void make_finite(Real* x, Index count = 1) const {
+        for (Index i = 0; i < count * padded; ++i) x[i] = x[i] - x[i] == 0 ? x[i] : 0;
     }
 
     bool is_finite(const Real* x, Index r) const {

@@ -1,0 +1,107 @@
+"""Finding the operations at which a field may jump: comparisons, signs and roundings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from nodeflow.ode.field.layer_state import field_depth
+from nodeflow.ode.torch_internals import base_of, has_tangent, in_custom_function
+
+# What a tensor depends on, as the bits of a set. A parameter is any other tensor that needs a gradient.
+TIME, STATE, PARAMETER = 1, 2, 4
+
+_STEPPED = frozenset(
+    ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix", "heaviside", "floor_divide", "floordiv")
+)
+_WRAPPING = {"remainder": torch.floor, "mod": torch.floor, "fmod": torch.trunc}
+# The first two hold only for an instant, so no path crosses them. The others look for faults.
+_NO_CROSSING = frozenset(("eq", "ne", "isnan", "isinf", "isfinite", "isposinf", "isneginf"))
+
+
+class Comparisons(TorchFunctionMode):
+    """Follows one evaluation of a field at the time `t` and a state with these `members`.
+
+    Attributes:
+        moving: The outcomes of those that change at a time which the state or a parameter decides.
+        fixed: The outcomes of those that depend on the time alone.
+        branches: Whether Python has branched on such a value, so that another call may make others.
+        meets_parameter: Whether the field has used a parameter, if only in a comparison.
+    """
+
+    def __init__(self, t: Tensor, *members: Tensor) -> None:
+        super().__init__()
+        self.moving: list[Tensor] = []
+        self.fixed: list[Tensor] = []
+        self.branches = self.meets_parameter = False
+        # Each tensor is kept, so that its id is not used again.
+        self._sources = {id(t): (t, TIME)} | {id(member): (member, STATE) for member in members}
+        self._signed: dict[int, Tensor] = {}  # by the id of its absolute value
+        self._depth = field_depth()
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **kwargs) if kwargs else function(*args)
+        if not torch.compiler.is_compiling():
+            self.note(function, args, kwargs or {}, result)
+        return result
+
+    def note(self, function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        """Take one of the field's calls to torch."""
+        name = getattr(function, "__name__", "").strip("_")
+        results = list(_tensors([args[0] if name == "setitem" else result]))
+        if not (results or name in ("bool", "int", "index")):
+            return
+        inputs = list(_tensors([args, *kwargs.values()]))
+        sources = 0
+        for x in () if name.endswith("_like") or name.startswith("new_") else inputs:
+            sources |= self._sources_of(x)
+        self.meets_parameter |= bool(sources & PARAMETER)
+        # An inner solve makes comparisons of its own, and a custom function has its author's derivative.
+        if sources & (TIME | STATE) and field_depth() == self._depth and not in_custom_function():
+            self.branches |= not results
+            if outcomes := self._outcomes(name, args, kwargs, inputs, results):
+                moves = sources & (STATE | PARAMETER)
+                (self.moving if moves else self.fixed).extend(x.detach().clone() for x in outcomes)
+        for x in results:
+            self._sources[id(x)] = x, sources
+            if inputs and x is inputs[0] and (base := base_of(x)) is not None:  # it was written in place
+                self._sources[id(base)] = base, sources | self._sources_of(base)
+
+    def _outcomes(
+        self, name: str, args: Any, kwargs: dict[str, Any], inputs: list[Tensor], results: list[Tensor]
+    ) -> list[Tensor]:
+        """Values that are constant between the jumps of an operation."""
+        if name in _NO_CROSSING or not any(x.is_floating_point() and self._sources_of(x) for x in inputs):
+            return []
+        if name == "int":
+            return [inputs[0].trunc()]
+        if name in _STEPPED or kwargs.get("rounding_mode"):
+            return [x for x in results if not x.is_complex()]
+        if name in _WRAPPING and len(args) == 2:
+            return [_WRAPPING[name](args[0] / args[1])]
+        if name == "frac":
+            return [inputs[0].trunc()]
+        if name == "copysign":
+            return [inputs[-1].sign()]
+        if name in ("threshold", "hardshrink"):
+            return [results[0] == inputs[0]]
+        if name in ("abs", "absolute"):  # which is a mere kink, unless it divides, as in v / |v|
+            self._signed[id(results[0])] = inputs[0]
+        if name in ("div", "truediv", "divide", "true_divide") and id(inputs[-1]) in self._signed:
+            return [self._signed[id(inputs[-1])].sign()]
+        return [x for x in results if not (x.is_floating_point() or x.is_complex())]
+
+    def _sources_of(self, x: Tensor) -> int:
+        own, base = self._sources.get(id(x)), base_of(x)
+        of_base = 0 if base is None else self._sources.get(id(base), (base, 0))[1]
+        return of_base | (PARAMETER * (x.requires_grad or has_tangent(x)) if own is None else own[1])
+
+
+def _tensors(items: Any) -> Iterator[Tensor]:
+    for item in items:
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, tuple | list):
+            yield from _tensors(item)

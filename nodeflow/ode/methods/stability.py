@@ -1,0 +1,74 @@
+"""What an explicit method does to z' = lambda z, and how its stages reveal lambda.
+
+See Hairer and Wanner, Solving Ordinary Differential Equations II, IV.2.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from nodeflow.ode.methods.order_conditions import TOLERANCE, Rows, dot
+
+_SAME_TIME = 1e-12
+
+
+class StageDifference(NamedTuple):
+    """Weights for a difference of a step's slopes, and for the same difference of the states behind them.
+
+    The field's own dependence on time cancels in it, so the first is the Jacobian times the second. As in a
+    power iteration, the fastest mode that the motion holds dominates both.
+
+    Attributes:
+        of_slopes: One for each stage.
+        of_end_slope: That of the next step's first stage, where this step's own stages are too few.
+        of_states: One for each stage's slope. The sum is yet to be multiplied by the step size.
+    """
+
+    of_slopes: tuple[float, ...]
+    of_end_slope: float
+    of_states: tuple[float, ...]
+
+
+def stage_difference(a: Rows, b: Sequence[float]) -> StageDifference:
+    """Between two stages at one time if there are such, or else the divided difference of all stages."""
+    rows = list(a) if (*a[-1], 0.0) == tuple(b) else [*a, b]
+    times = [math.fsum(row) for row in rows]
+    pairs = [(i, j) for i, j in combinations(range(len(rows)), 2) if abs(times[i] - times[j]) < _SAME_TIME]
+    if pairs:
+        first, second = max(pairs, key=lambda pair: (pair[1] < len(a), pair))
+        weights = [float((i == second) - (i == first)) for i in range(len(rows))]
+    else:
+        weights = [1 / math.prod(own - other for other in times if other != own) for own in times]
+        weights = [weight / max(map(abs, weights)) for weight in weights]
+    columns = [dot(column, weights) for column in zip_longest(*rows, [0.0] * len(a), fillvalue=0.0)]
+    return StageDifference(tuple(weights[: len(a)]), math.fsum(weights[len(a) :]), tuple(columns))
+
+
+def stability_function(a: Rows, b: Sequence[float]) -> Polynomial:
+    """The factor by which a step multiplies z, as a function of the step size times lambda."""
+    coefficients, stages = [1.0], [1.0] * len(a)
+    for _ in a:
+        coefficients.append(dot(b, stages))
+        stages = [dot(row, stages) for row in a]
+    return Polynomial(coefficients)
+
+
+def stability_limit(a: Rows, b: Sequence[float]) -> float:
+    """The largest step size times rate at which a decay does not turn into growth."""
+    rates = np.linspace(0, 2 * len(a) ** 2 + 1, 100_000)  # no method of so many stages goes further
+    return float(rates[np.argmax(np.abs(stability_function(a, b)(-rates)) > 1 + 1e-12) - 1])
+
+
+def error_constants(
+    a: Rows, b: Sequence[float], b_embedded: Sequence[float], power: int
+) -> tuple[float, float]:
+    """Of (h lambda)^power in a step's error estimate, and of the next power in its true error."""
+    solution, embedded = (np.pad(stability_function(a, weights).coef, (0, 2)) for weights in (b, b_embedded))
+    estimated = abs(solution[power] - embedded[power])
+    true = abs(1 / math.factorial(power + 1) - solution[power + 1])
+    # A pair may agree on linear problems to a higher order than on others.
+    return float(estimated if estimated > TOLERANCE else 1 / math.factorial(power)), float(true)

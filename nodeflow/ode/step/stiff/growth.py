@@ -1,0 +1,73 @@
+"""Keeping an implicit method from damping a mode that should grow.
+
+A long implicit step damps every mode, also an unstable one. While that mode is smaller than `atol`, as a few
+infected in a large population are, the error estimate does not notice, and the outbreak never happens. So a
+growing mode's relative error counts as the step's error, whatever the mode's size.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nodeflow.ode.field.state import finite
+from nodeflow.ode.step.elementwise import Numbers, any_of
+from nodeflow.ode.step.sampling import Sampling
+
+# A step of rodas5p with h |lambda| = x has a relative error below this times x^5, for x up to 1.3.
+ERROR_CONSTANT = 1e-4
+
+
+class GrowingModes:
+    """For some independent systems.
+
+    Args:
+        level: The relative error that a step may have.
+        rounding: The relative error of the Jacobian's entries.
+    """
+
+    def __init__(self, level: float, rounding: float) -> None:
+        self._level, self._rounding = level, rounding
+        self._sampling = Sampling()
+        self._rates: Tensor | float = 0.0
+        self._rest: Tensor | None = None
+        self._largest = torch.empty(0)  # the size that each state has had
+
+    def error_ratio(
+        self, jacobians: Tensor, z0: Tensor, z1: Tensor, slope: Tensor, size: Numbers, ahead: Numbers
+    ) -> Tensor:
+        """For each system, in a step from `z0`, where the slope is `slope`, to `z1`.
+
+        Args:
+            ahead: The time from the step's start to the end of the solve, with its sign.
+        """
+        due = self._sampling.is_due(size)
+        self._sampling.count(size, due)
+        if any_of(due):
+            rows = torch.as_tensor(due, device=z0.device)
+            moving = self._moving(z0, z1, slope, rows.reshape(-1, 1))
+            matrices = finite(jacobians.where(moving.unsqueeze(1) & moving.unsqueeze(2), 0))
+            self._rates = self._fastest_growing(matrices, _like(jacobians, ahead)).where(rows, self._rates)
+        return ERROR_CONSTANT / self._level * (_like(jacobians, size) * self._rates) ** 5
+
+    def _moving(self, z0: Tensor, z1: Tensor, slope: Tensor, rows: Tensor) -> Tensor:
+        """An unknown that rests from the start holds nothing that should grow, but the solves' rounding."""
+        if self._rest is None:
+            self._rest, self._largest = torch.full_like(z0, math.inf), z0.new_zeros(len(z0), 1)
+        # Each system notes where its unknowns rest in its first step, and NaN for those that do not.
+        self._rest = z0.where(slope == 0, math.nan).where(rows & self._rest.isinf(), self._rest)
+        self._largest = self._largest.maximum(z0.abs().sum(1, keepdim=True).where(rows, 0))
+        return ~((z1 - self._rest).abs() <= self._rounding * self._largest)
+
+    def _fastest_growing(self, matrices: Tensor, ahead: Tensor) -> Tensor:
+        """The largest modulus among the eigenvalues whose modes would grow e-fold before the end."""
+        if not matrices.numel():
+            return matrices.new_zeros(len(matrices))
+        eigenvalues, ahead = torch.linalg.eigvals(matrices), ahead.reshape(-1, 1)
+        noise = self._rounding * matrices.abs().amax((1, 2)).unsqueeze(1)
+        grows = ahead.sign() * eigenvalues.real > torch.maximum(1 / ahead.abs(), noise)
+        return (eigenvalues.abs() * grows).amax(1)
+
+
+def _like(tensor: Tensor, numbers: Numbers) -> Tensor:
+    return torch.as_tensor(numbers, dtype=torch.float64, device="cpu").to(tensor.dtype).to(tensor.device)
