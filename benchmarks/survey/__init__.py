@@ -1,0 +1,1 @@
+"""The gradients of seeded random systems, against forward sensitivities from SciPy."""
