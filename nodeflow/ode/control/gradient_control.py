@@ -52,6 +52,14 @@ DECAY_COSINE = 0.95
 FEW_ELEMENTS = 32
 
 
+def trusted_sum(level: float) -> float:
+    """How many tolerances the steps' predicted errors may add up to, as they do in a long oscillation.
+
+    Measuring makes a solve several times slower, which an error below a thousandth does not warrant.
+    """
+    return max(100.0, 1e-3 / level)
+
+
 def fast_step(tableau: Tableau, level: float) -> float:
     """The step size times a mode's rate, above which the mode may be what limits the steps."""
     accurate = (level / tableau.error_constant) ** (1 / tableau.error_order)
@@ -106,6 +114,8 @@ class GradientController:
         self._sampling, self._mode = Sampling(), Mode()
         self._certain_rate: Numbers = 0.0
         self._has_small_weight: Flags | None = None
+        self._added_error: Numbers = 0.0  # by each step, as last predicted
+        self._summed_error: Numbers = 0.0
         self._needed: Flags = False
         self._carried: Flags = False
 
@@ -125,7 +135,7 @@ class GradientController:
             return 0.0, 0.0
         size = size_of_step(step.t0, step.t1)
         passed, explicit = (size > 0) & (ratio <= 1), negation(self._stepper.is_stiff_at(step.t0))
-        self._sampling.count(size, bool(readings) and self._predict(step, ratio, passed, explicit, *readings))
+        self._sampling.count(size, bool(readings) and self._predict(step, ratio, explicit, *readings))
 
         stiffness = size * self._mode.rate * (explicit & self._mode.limits)
         # As an error ratio, this makes the controller aim a little below the stable share.
@@ -143,45 +153,54 @@ class GradientController:
         accepted = passed & (own <= 1)
         still_needed = measured & (self._needed | (of_tangent > TRUSTED_RATIO * ratio))
         self._carried = where(accepted, still_needed, self._carried)
+        self._summed_error = self._summed_error + accepted * self._added_error
         if self._is_late:
             self._last_stages, self._last_size = [x.detach() for x in step.stages or ()], size * accepted
         # A step that stability has shortened counts as one at the limit.
         return own, where((stiffness > self._limit / 2) & (of_stability > ratio), self._limit, stiffness)
 
-    def _predict(
-        self, step: Step, ratio: Numbers, passed: Flags, explicit: Flags, *readings: Numbers
-    ) -> Flags:
+    def _predict(self, step: Step, ratio: Numbers, explicit: Flags, *readings: Numbers) -> Flags:
         """Decide whether the tangent is needed from this step on. Return the rows for which that is done."""
         change, bend, resting, *products = readings
         if self._has_small_weight is None:
             self._has_small_weight = products.pop() > 0
         size, clock = size_of_step(step.t0, step.t1), self._stepper.clock
-        rows = passed & self._sampling.is_due(size)
+        # An attempt that fails narrowly shows the field as well as one that passes.
+        rows = self._sampling.is_due(size) & (ratio <= TRUSTED_RATIO)
         if self._is_late:
             rows = rows & ((self._last_size > 0) | (step.t0 == clock.start))
         rests = (resting > 0) | (change <= self._noise)
-        self._mode = self._mode.unless(rows, self._fastest_mode(step, rows & explicit, rests, products))
+        size = size * maximum(ratio, 1.0) ** (-1 / self._tableau.error_order)  # at which it would pass
+        self._mode = self._mode.unless(rows, self._fastest_mode(step, size, rows & explicit, rests, products))
         rate, decays, _ = self._mode
 
         # A mode of amplitude a and rate r moves the state by a r h in a step, and bends it by a (r h)^2 / 2.
         # At a turning point the bend is all that shows.
         moved = maximum(change, bend)
         amplitude = quotient(self._level * moved * moved, 2 * bend * math.sqrt(self._elements), math.inf)
-        error = self._tableau.error_underestimate * quotient(ratio, minimum(amplitude, 1.0))
+        error = self._tableau.error_underestimate * quotient(minimum(ratio, 1.0), minimum(amplitude, 1.0))
         unseen = rests | (negation(decays) & (size * rate > self._limit / 2))
         # The derivative by a decay's rate grows for a while before it follows the decay.
         elapsed = decays * rate * size_of_step(clock.start, step.t0)
         surviving = (1 + elapsed) * math.e**-elapsed
         needed = surviving * where(unseen, 1 / self._level, error) > TRUSTED_RATIO
+        needed = needed | (self._summed_error > trusted_sum(self._level))
+        # The solution has one order more than its error estimate, which makes its error r h times that.
+        added = surviving * error * minimum(quotient(2 * bend, moved), 1.0)
+        self._added_error = where(rows, added, self._added_error)
         self._needed = where(rows, needed | self._has_small_weight | self._always, self._needed)
         return rows
 
-    def _fastest_mode(self, step: Step, rows: Flags, rests: Flags, products: Sequence[Numbers]) -> Mode:
+    def _fastest_mode(
+        self, step: Step, size: Numbers, rows: Flags, rests: Flags, products: Sequence[Numbers]
+    ) -> Mode:
         """From the stages. Where they may mislead near the stability limit, from a power iteration."""
-        size, mode = size_of_step(step.t0, step.t1), Mode()
+        mode = Mode()
         if products:
             slopes, states, both = products
-            own_size = self._last_size * self._stepper.is_smooth_at(step.t0) if self._is_late else size
+            own_size = size_of_step(step.t0, step.t1)
+            if self._is_late:
+                own_size = self._last_size * self._stepper.is_smooth_at(step.t0)
             visible = rows & (own_size * states > self._noise)
             decays = visible & (quotient(both, slopes * states) < -DECAY_COSINE)
             mode = Mode(visible * quotient(slopes, own_size * states), decays, decays)

@@ -4,31 +4,32 @@ The derivative by a weight w is the effect of its term divided by w, and so is t
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.control.gradient_control import FEW_ELEMENTS
-from nodeflow.ode.torch_internals import own_parameters
+from nodeflow.ode.torch_internals import as_floats, own_parameters
 
 
-@torch.no_grad()
 def weight_sizes(
     tensors: Iterable[Tensor], surroundings: Sequence[object], batch: torch.Size
-) -> list[Tensor]:
+) -> Iterator[Tensor | float]:
     """For each of `tensors` that may weight a term, its smallest part: one number, or one for each sample."""
-    modules = (found for found in surroundings if isinstance(found, nn.Module))
     # A bias is added and not multiplied, so it hides nothing.
+    modules = [found for found in surroundings if isinstance(found, nn.Module)]
     biases = {id(x) for module in modules for name, x in own_parameters(module).items() if "bias" in name}
-    weights = (x.detach() for x in tensors if id(x) not in biases and x.numel())
-    # A short vector may well be a list of coefficients, even if it is as long as the batch.
-    return [
-        _smallest_part(
-            x, int(bool(batch) and x.shape[:1] == batch and (x.dim() > 1 or len(x) > FEW_ELEMENTS))
-        )
-        for x in weights
-    ]
+    for x in tensors:
+        if id(x) in biases or not x.numel():
+            continue
+        if x.dim() != 1 or len(x) > FEW_ELEMENTS:
+            yield _smallest_part(x.detach(), int(bool(batch) and x.shape[:1] == batch))
+        # A short vector may well be a list of coefficients, even if it is as long as the batch.
+        elif x.is_cpu:
+            yield min(map(abs, as_floats(x)))  # in a tenth of the time that torch takes
+        else:
+            yield _smallest_part(x.detach(), 0)
 
 
 def _smallest_part(x: Tensor, first: int) -> Tensor:

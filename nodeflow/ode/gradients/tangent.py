@@ -53,7 +53,9 @@ class AutogradTangent:
         used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
         sizes = weight_sizes((x for x in used if x is not self._t), self._surroundings, self._layout.batch)
         smallest = step.z0.detach().real.new_ones(self._layout.batch)
-        return reduce(torch.minimum, (size.to(smallest) for size in sizes), smallest)
+        for size in sizes:
+            smallest = smallest.clamp(max=size.to(smallest) if isinstance(size, Tensor) else size)
+        return smallest
 
     def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
         layout, tolerance = self._layout, stepper.tolerance
@@ -124,7 +126,7 @@ class AutogradTangent:
 
 def _reached(results: Sequence[Tensor], known: Iterable[Tensor], z0: Tensor) -> list[Tensor]:
     """What `results` depend on besides `z0`: the nearest of the `known` tensors, and any other leaves."""
-    edges = {edge_of(tensor): tensor for tensor in known if tensor.requires_grad}
+    edges = {edge_of(tensor): tensor for tensor in known if tensor.grad_fn is not None}
     found = (
         edges[edge] if edge in edges else leaf_of(edge[0]) for edge in walk(results, edges.__contains__)[1]
     )

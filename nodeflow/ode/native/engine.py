@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
-from nodeflow.ode.control.gradient_control import TRUSTED_RATIO, fast_step
+from nodeflow.ode.control.gradient_control import TRUSTED_RATIO
 from nodeflow.ode.errors import blaming
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
@@ -20,7 +20,6 @@ from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.small_weights import weight_sizes
 from nodeflow.ode.gradients.tangent import ranks_of
-from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
 from nodeflow.ode.native.runtime.machine import Machine, built_loop
@@ -113,7 +112,7 @@ class NativeSolve:
         machine = Machine(loop, self._job(program, tensors, z, differentiable), self._pointers)
         job = machine.job
         if differentiable and job.control:
-            job.has_small_weight = self._pointers.to_table(self._small_weights(program, captured)).values
+            job.has_small_weight = self._pointers.to_array("B", self._small_weights(program, captured))
         if any(program.outcomes) and any(x.requires_grad for x in (self._start, *captured)):
             job.moving_outcomes, job.fixed_outcomes = program.outcomes
         if directions:
@@ -127,12 +126,15 @@ class NativeSolve:
             raise
         return machine if status == Status.DONE else None
 
-    def _small_weights(self, program: Program, captured: list[Tensor]) -> np.ndarray:
+    def _small_weights(self, program: Program, captured: list[Tensor]) -> bytes:
         """For each clock, whether the field has a weight near zero."""
-        found, weights = np.zeros(len(self._progress), bool), (captured[i] for i in program.differentiated)
+        found: Any = False
+        weights = [captured[i] for i in program.differentiated]
         for size in weight_sizes(weights, self._surroundings, self._layout.batch):
-            found |= (size.numpy() if size.dim() else size.item()) < 1 / TRUSTED_RATIO
-        return found
+            found = found | ((size.numpy()[()] if isinstance(size, Tensor) else size) < 1 / TRUSTED_RATIO)
+        return (
+            found.tobytes() if isinstance(found, np.ndarray) else bytes([bool(found)]) * len(self._progress)
+        )
 
     def _fail(self, status: int, row: int, reached: Tensor) -> NoReturn:
         if status == Status.FAULT:
@@ -170,10 +172,8 @@ class NativeSolve:
     def _set_tolerances(self, job: Job) -> None:
         stepping, start = self._plan.stepping, self._start
         tolerance = Tolerance(stepping.rtol, stepping.atol, None, self._layout, start.device)
-        job.level, job.rounding = tolerance.level, rounding_of(self._layout.dtypes, "cpu")
+        job.rounding = rounding_of(self._layout.dtypes, "cpu")
         job.noise = NOISE_SHARE * job.rounding
-        if isinstance(stepping.tableau, Tableau):
-            job.fast_step = fast_step(stepping.tableau, job.level)
         for name, level in (("rtol", tolerance.rtol), ("atol", tolerance.atol)):
             if isinstance(level, Tensor):
                 each = level.detach().expand_as(start).numpy().tobytes()

@@ -6,21 +6,23 @@ STEPS_BETWEEN_ESTIMATES = 4
 
 
 class Sampling:
-    """The first step does, then every fourth, and any that is twice as long as one since the last estimate.
+    """Every fourth attempt does, from the first on, and any that is four times as long as one since then.
 
-    The Jacobian changes little in a few steps, so stiff and stabilised codes reuse what they know of it.
+    The Jacobian changes little in a few steps, so stiff and stabilised codes reuse what they know of it. All
+    samples of a batch count their attempts alike, so their estimates fall into the same evaluations.
     """
 
     def __init__(self) -> None:
-        self._steps: Numbers = 0
-        self._shortest: Numbers = 0.0
+        self._attempts: Numbers = 0
+        self._shortest: Numbers = 0.0  # since the last estimate; zero while another is overdue
 
     def is_due(self, size: Numbers) -> Flags:
-        return (size > 2 * self._shortest) | ((size > 0) & (self._steps >= STEPS_BETWEEN_ESTIMATES))
+        return size > STEPS_BETWEEN_ESTIMATES * self._shortest
 
     def count(self, size: Numbers, estimated: Flags) -> None:
         """Take an attempt. A sample that sat it out has a size of zero."""
-        self._steps = where(estimated, 1, self._steps + (size > 0))
+        self._attempts = self._attempts + (size > 0)
+        shortest = where(estimated, size, minimum(size, self._shortest))
         self._shortest = where(
-            estimated, size, where(size > 0, minimum(size, self._shortest), self._shortest)
+            size > 0, shortest * (self._attempts % STEPS_BETWEEN_ESTIMATES > 0), self._shortest
         )

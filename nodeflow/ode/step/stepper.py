@@ -23,7 +23,7 @@ from nodeflow.ode.step.elementwise import Flags, any_of, size_of_step
 from nodeflow.ode.step.runge_kutta import Sum, advance, error_ratio, scheme_of
 from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.growth import GrowingModes
-from nodeflow.ode.step.stiff.jacobian import as_real_rows, linearise
+from nodeflow.ode.step.stiff.jacobian import linearise
 from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock, Time
@@ -250,17 +250,19 @@ class Stepper:
         if self.interpolant is not None:
             step.interpolant, step.slopes = tableau.interpolant, torch.stack(stages[:count])
         if judged:
-            ratio = partial(
-                error_ratio, tolerance=self.tolerance, trace_error=self.trace_error, h=h, z0=z0, z1=step.z1
-            )
-            step.error_ratio = ratio(Sum.of_difference(tableau.b, tableau.b_embedded), slopes=stages)
-            defects = [
-                self.tolerance.layout.where(interpolates, x, torch.zeros_like(x)) for x in stages[count:]
-            ]
-            weight = _SLOPE_WEIGHT if self.uses_slopes else 1.0
-            step.further_ratios = [ratio(Sum.of([weight]), slopes=[defect]) for defect in defects]
-            step.further_ratios += self._growth_ratios(step, linear.by_state)
+            error = Sum.of_difference(tableau.b, tableau.b_embedded)
+            step.error_ratio = error_ratio(error, self.tolerance, self.trace_error, h, z0, step.z1, stages)
+            step.further_ratios = [self._defect_ratio(step, h, x, interpolates) for x in stages[count:]]
+            if self.growing_modes is not None:
+                size, ahead = size_of_step(t0, t1), self.clock.direction * size_of_step(t0, self.clock.end)
+                growth = self.growing_modes.error_ratio(linear.by_state, z0, step.z1, slope, size, ahead)
+                step.further_ratios.append(growth.reshape(self.tolerance.layout.batch))
         return step
+
+    def _defect_ratio(self, step: Step, h: float | Tensor, stage: Tensor, rows: Flags) -> Tensor:
+        weight = Sum.of([_SLOPE_WEIGHT if self.uses_slopes else 1.0])
+        stage = self.tolerance.layout.where(rows, stage, torch.zeros_like(stage))
+        return error_ratio(weight, self.tolerance, self.trace_error, h, step.z0, step.z1, [stage])
 
     def _is_interpolated(self, t0: Time, t1: Time) -> Flags:
         """Whether an output or an event may need the solution inside this step."""
@@ -268,20 +270,6 @@ class Stepper:
             return t0 != t1
         inside = ((self.inner_times - t0) * (self.inner_times - t1) < 0).any(axis=0)
         return inside if isinstance(t1, np.ndarray) else bool(inside)
-
-    @torch.no_grad()
-    def _growth_ratios(self, step: Step, jacobians: Tensor) -> list[Tensor]:
-        if self.growing_modes is None:
-            return []
-        z0, z1, slope = (
-            as_real_rows(x.detach(), len(jacobians)) for x in (step.z0, step.z1, step.start_slope)
-        )
-        size, ahead = (
-            size_of_step(step.t0, step.t1),
-            self.clock.direction * size_of_step(step.t0, self.clock.end),
-        )
-        ratios = self.growing_modes.error_ratio(jacobians.detach(), z0, z1, slope, size, ahead)
-        return [ratios.reshape(self.tolerance.layout.batch)]
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
         evaluate = self.field if eager or self.compiled is None else self._compiled_if_possible

@@ -13,7 +13,14 @@ from nodeflow.ode.control.adaptive import (
     AdaptiveSteps,
 )
 from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
-from nodeflow.ode.control.gradient_control import DECAY_COSINE, FEW_ELEMENTS, STABLE_SHARE, TRUSTED_RATIO
+from nodeflow.ode.control.gradient_control import (
+    DECAY_COSINE,
+    FEW_ELEMENTS,
+    STABLE_SHARE,
+    TRUSTED_RATIO,
+    fast_step,
+    trusted_sum,
+)
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
@@ -23,6 +30,7 @@ from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
 from nodeflow.ode.step.sampling import STEPS_BETWEEN_ESTIMATES
 from nodeflow.ode.step.stiff.growth import ERROR_CONSTANT
+from nodeflow.ode.step.tolerance import loosest
 
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
 
@@ -49,6 +57,10 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         )
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
+        job.level = loosest((stepping.rtol, stepping.atol))
+        job.trusted_sum = trusted_sum(job.level)
+        if isinstance(stepping.tableau, Tableau):
+            job.fast_step = fast_step(stepping.tableau, job.level)
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
     job.jumps = pointers.to_times(sorted(stepping.jumps.times))
     job.jumps_everywhere = stepping.jumps.everywhere

@@ -50,7 +50,7 @@ class Job(ctypes.Structure):
         ("stops jumps", Times),
         ("jumps_everywhere rows members", c_int64),
         ("member_sizes rtol atol", c_void_p),
-        ("same_rtol same_atol level rounding noise fast_step", c_double),
+        ("same_rtol same_atol level rounding noise fast_step trusted_sum", c_double),
         ("has_small_weight", c_void_p),
         ("moving_outcomes fixed_outcomes", c_int64),
         ("outputs", Times),

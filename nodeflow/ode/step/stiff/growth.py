@@ -13,6 +13,7 @@ from torch import Tensor
 from nodeflow.ode.field.state import finite
 from nodeflow.ode.step.elementwise import Numbers, any_of
 from nodeflow.ode.step.sampling import Sampling
+from nodeflow.ode.step.stiff.jacobian import as_real_rows
 
 # A step of rodas5p with h |lambda| = x has a relative error below this times x^5, for x up to 1.3.
 ERROR_CONSTANT = 1e-4
@@ -44,11 +45,12 @@ class GrowingModes:
         due = self._sampling.is_due(size)
         self._sampling.count(size, due)
         if any_of(due):
-            rows = torch.as_tensor(due, device=z0.device)
+            rows, jacobians = torch.as_tensor(due, device=z0.device), jacobians.detach()
+            z0, z1, slope = (as_real_rows(x.detach(), len(jacobians)) for x in (z0, z1, slope))
             moving = self._moving(z0, z1, slope, rows.reshape(-1, 1))
             matrices = finite(jacobians.where(moving.unsqueeze(1) & moving.unsqueeze(2), 0))
             self._rates = self._fastest_growing(matrices, _like(jacobians, ahead)).where(rows, self._rates)
-        return ERROR_CONSTANT / self._level * (_like(jacobians, size) * self._rates) ** 5
+        return (self._rates * _like(jacobians, size * (ERROR_CONSTANT / self._level) ** (1 / 5))) ** 5
 
     def _moving(self, z0: Tensor, z1: Tensor, slope: Tensor, rows: Tensor) -> Tensor:
         """An unknown that rests from the start holds nothing that should grow, but the solves' rounding."""
@@ -70,4 +72,4 @@ class GrowingModes:
 
 
 def _like(tensor: Tensor, numbers: Numbers) -> Tensor:
-    return torch.as_tensor(numbers, dtype=torch.float64, device="cpu").to(tensor.dtype).to(tensor.device)
+    return torch.tensor(numbers, dtype=tensor.dtype, device="cpu").to(tensor.device)

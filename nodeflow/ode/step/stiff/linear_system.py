@@ -23,13 +23,15 @@ class LinearSystems:
         self._factors = factors.masked_fill(unusable.view(-1, 1, 1), math.nan), pivots
 
     def solve(self, vectors: Tensor) -> Tensor:
+        """`vectors` has any shape in which each system's unknowns follow each other."""
         if self._is_transformed:  # torch's own operation has a rule for every transform
             return _substitute(vectors, *self._factors, False)
         return _solve(self._matrices, vectors, *self._factors, False)
 
 
 def _substitute(vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool) -> Tensor:
-    return torch.linalg.lu_solve(factors, pivots, vectors.unsqueeze(2), adjoint=transposed).squeeze(2)
+    columns = vectors.reshape(*pivots.shape, 1)
+    return torch.linalg.lu_solve(factors, pivots, columns, adjoint=transposed).reshape(vectors.shape)
 
 
 def _solve(matrices: Tensor, vectors: Tensor, factors: Tensor, pivots: Tensor, transposed: bool) -> Tensor:
@@ -61,5 +63,7 @@ class _Solve(torch.autograd.Function):
         matrices, factors, pivots, solution = ctx.saved_tensors
         grad_vectors = _solve(matrices, grad, factors, pivots, not ctx.transposed)
         left, right = (solution, grad_vectors) if ctx.transposed else (grad_vectors, solution)
-        grad_matrices = -left.unsqueeze(2) * right.unsqueeze(1) if ctx.needs_input_grad[0] else None
+        grad_matrices, (count, unknowns) = None, pivots.shape
+        if ctx.needs_input_grad[0]:
+            grad_matrices = -left.reshape(count, unknowns, 1) * right.reshape(count, 1, unknowns)
         return grad_matrices, grad_vectors, None, None, None

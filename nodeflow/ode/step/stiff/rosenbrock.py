@@ -1,6 +1,7 @@
 """The arithmetic of one Rosenbrock step."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -23,14 +24,23 @@ def rosenbrock_stages(
     count, unknowns = linear.by_time.shape
     identity = torch.eye(unknowns, dtype=linear.by_state.dtype, device=z0.device)
     each_h = h.reshape(-1, 1, 1) if isinstance(h, Tensor) else h
-    systems = LinearSystems(identity - tableau.gamma * each_h * linear.by_state)
+    # The formula divided by gamma, which spares each stage an operation.
+    systems = LinearSystems(identity / tableau.gamma - each_h * linear.by_state)
     drift = h * from_real_rows(linear.by_time, z0)
 
     stages: list[Tensor] = []
-    for i, (a, c, d) in enumerate(zip(tableau.a, tableau.c, tableau.d, strict=True)):
+    for i, (a, c, d) in enumerate(_sums(tableau)):
         if i > 0:
-            slope = fields[i - 1](Sum.of(a).added_to(z0, h, stages))
-            slope = Sum.of(c).added_to(slope, 1.0, stages)
-        forcing = tableau.gamma * (torch.add(slope, drift, alpha=d) if d else slope)
-        stages.append(from_real_rows(systems.solve(as_real_rows(forcing, count)), z0))
+            slope = fields[i - 1](a.added_to(z0, h, stages))
+            slope = c.added_to(slope, 1.0, stages)
+        forcing = torch.add(slope, drift, alpha=d) if d else slope
+        if z0.is_complex():
+            stages.append(from_real_rows(systems.solve(as_real_rows(forcing, count)), z0))
+        else:  # without a change of shape, which would add two nodes to the graph
+            stages.append(systems.solve(forcing))
     return stages
+
+
+@cache
+def _sums(tableau: RosenbrockTableau) -> list[tuple[Sum, Sum, float]]:
+    return list(zip(map(Sum.of, tableau.a), map(Sum.of, tableau.c), tableau.d, strict=True))

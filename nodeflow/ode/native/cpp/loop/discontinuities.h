@@ -64,9 +64,11 @@ private:
         for (Index r = 0; r < system.rows; ++r)
             length = larger(length, magnitude(system.clocks[r].clock.end - system.clocks[r].clock.start));
         for (Index i = 0; i < system.size; ++i) {
-            const double negligible = (system.atol[i] + (system.rtol[i] + job.rounding) * magnitude(end.z[i])) / length;
+            const double negligible =
+                (system.atol[i] + (system.rtol[i] + job.rounding) * magnitude(end.z[i])) / length;
             const double noise = job.rounding * larger(magnitude(start.slope[i]), magnitude(end.slope[i]));
-            least[i] = Real(job.control->least_share * magnitude(end.slope[i] - start.slope[i]) + negligible + noise);
+            least[i] = Real(job.control->least_share * magnitude(end.slope[i] - start.slope[i]) + negligible +
+                            noise);
         }
     }
 

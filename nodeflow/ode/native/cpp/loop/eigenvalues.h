@@ -53,7 +53,8 @@ private:
         double sum = at(last - 1, last - 1) + at(last, last);
         double product = at(last - 1, last - 1) * at(last, last) - at(last - 1, last) * at(last, last - 1);
         if (number % 10 == 0) {  // other shifts, which break a cycle
-            const double shift = at(last, last) + magnitude(at(last, last - 1)) + magnitude(at(last - 1, last - 2));
+            const double shift =
+                at(last, last) + magnitude(at(last, last - 1)) + magnitude(at(last - 1, last - 2));
             sum = 2 * shift;
             product = shift * shift;
         }
@@ -69,8 +70,10 @@ private:
     }
 
     // Applies, from both sides, the Householder reflection that turns `v` onto its first axis. It mixes the
-    // `count` rows from k within the columns from `left` to `right`, and those columns from `top` to `bottom`.
-    __attribute__((noinline)) void reflect(Index k, Index count, Index left, Index top, Index bottom, Index right) {
+    // `count` rows from k within the columns from `left` to `right`, and those columns from `top` to
+    // `bottom`.
+    __attribute__((noinline)) void reflect(Index k, Index count, Index left, Index top, Index bottom,
+                                           Index right) {
         double rest = 0;
         for (Index i = 1; i < count; ++i) rest += v[i] * v[i];
         if (!(rest > 0)) return;

@@ -45,6 +45,7 @@ public:
             const double ratio = larger(ratios[r], larger(row.of_stability, own));
             if (ratio <= 1) {
                 row.carried = row.measured && (row.needed || own > job.control->trusted_ratio * ratios[r]);
+                row.summed_error += row.added_error;
                 row.last_size = spans[r].size();
             }
             ratios[r] = ratio;
@@ -60,7 +61,8 @@ private:
     struct Row {
         Sampling sampling;
         Mode mode;
-        double certain_rate, last_size, of_stability;
+        double size;  // at which the attempt would pass
+        double added_error, summed_error, certain_rate, last_size, of_stability;
         bool due, rests, doubtful, needed, measured, carried;
     };
 
@@ -77,14 +79,18 @@ private:
     }
 
     // Decides whether the tangent is needed from this step on, for the rows that are due.
-    void predict(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, const double* ratios) {
+    void predict(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope,
+                 const double* ratios) {
         const Method& method = stepper.method;
         bool any = false;
         for (Index r = 0; r < system.rows; ++r) {
             Row& row = rows[r];
-            row.due = spans[r].moves() && ratios[r] <= 1 && row.sampling.is_due(job, spans[r].size()) &&
+            row.due = row.sampling.is_due(job, spans[r].size()) && ratios[r] <= job.control->trusted_ratio &&
                       (!method.of_end_slope || row.last_size || !system.clocks[r].accepted);
-            if (spans[r].moves()) row.sampling.count(spans[r].size(), row.due);
+            if (spans[r].moves()) row.sampling.count(job, spans[r].size(), row.due);
+            if (row.due)
+                row.size = spans[r].size() *
+                           (ratios[r] > 1 ? __builtin_pow(ratios[r], -1.0 / method.error_order) : 1);
             any |= row.due;
         }
         if (!any) return;
@@ -97,12 +103,17 @@ private:
             const double bend = system.length(bends, r), moved = larger(system.length(changes, r), bend);
             const double amplitude =
                 quotient(job.level * moved * moved, 2 * bend * __builtin_sqrt(system.width), infinity);
-            const double error = method.error_underestimate * quotient(ratios[r], smaller(amplitude, 1.0));
-            const bool unseen = row.rests || (!mode.decays && is_near_limit(method, spans[r], mode.rate));
-            const double elapsed = mode.decays * mode.rate * magnitude(spans[r].t0 - system.clocks[r].clock.start);
+            const double error =
+                method.error_underestimate * quotient(smaller(ratios[r], 1.0), smaller(amplitude, 1.0));
+            const bool unseen =
+                row.rests || (!mode.decays && row.size * mode.rate > method.stability_limit / 2);
+            const double elapsed =
+                mode.decays * mode.rate * magnitude(spans[r].t0 - system.clocks[r].clock.start);
             const double surviving = elapsed ? (1 + elapsed) * __builtin_exp(-elapsed) : 1;
+            row.added_error = surviving * error * smaller(quotient(2 * bend, moved), 1.0);
             row.needed = surviving * (unseen ? 1 / job.level : error) > job.control->trusted_ratio ||
-                         job.has_small_weight[r] || job.control->control_gradient;
+                         row.summed_error > job.trusted_sum || job.has_small_weight[r] ||
+                         job.control->control_gradient;
         }
     }
 
@@ -134,15 +145,16 @@ private:
             if (stages.of_slopes) {
                 const bool is_smooth = !system.clocks[r].clock.jumps_at(spans[r].t0);
                 const double size = method.of_end_slope ? row.last_size * is_smooth : spans[r].size();
-                const double slopes = system.length(stages.of_slopes, r), states = system.length(stages.of_states, r);
+                const double slopes = system.length(stages.of_slopes, r),
+                             states = system.length(stages.of_states, r);
                 if (size * states > noise) {
                     const double both = system.dot(stages.of_slopes, stages.of_states, r);
                     const bool decays = quotient(both, slopes * states) < -cosine;
                     mode = {quotient(slopes, size * states), decays, decays};
                 }
                 const bool confirmed = mode.decays && mode.rate >= row.certain_rate / 2;
-                const bool is_fast = spans[r].size() * mode.rate > job.fast_step ||
-                                     is_near_limit(method, spans[r], row.certain_rate);
+                const bool is_fast = row.size * mode.rate > job.fast_step ||
+                                     row.size * row.certain_rate > method.stability_limit / 2;
                 any |= row.doubtful = !confirmed && (row.rests || is_fast);
                 if (confirmed) row.certain_rate = mode.rate;
             }
@@ -154,13 +166,10 @@ private:
             if (!rows[r].doubtful) continue;
             const auto [before, between, after, both] = perturbations().keep_iterations(r);
             const double own = quotient(system.clocks[r].clock.direction * both, between * after);
-            const double rate = own < -cosine ? quotient(after, between) : __builtin_sqrt(quotient(after, before));
+            const double rate =
+                own < -cosine ? quotient(after, between) : __builtin_sqrt(quotient(after, before));
             rows[r].mode = {rate, own < -cosine, own < cosine};
             rows[r].certain_rate = rate;
         }
-    }
-
-    static bool is_near_limit(const Method& method, const Span& span, double rate) {
-        return span.size() * rate > method.stability_limit / 2;
     }
 };

@@ -17,7 +17,7 @@ public:
                        const Real* slope) {
         Row& row = rows[r];
         const bool due = row.sampling.is_due(system.job, span.size());
-        row.sampling.count(span.size(), due);
+        row.sampling.count(system.job, span.size(), due);
         if (due) {
             const Index n = system.width;
             Real* const own = rest + r * n;

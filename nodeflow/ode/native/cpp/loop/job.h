@@ -58,8 +58,8 @@ struct Job {
     const Index* member_sizes;
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
-    double level, rounding, noise, fast_step;
-    const bool* has_small_weight;  // for each row
+    double level, rounding, noise, fast_step, trusted_sum;
+    const bool* has_small_weight;           // for each row
     Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
 
     Times outputs;  // [count, rows]

@@ -50,8 +50,8 @@ public:
                                system.dot(once, twice, r)};
         const Real length = Real(found.after), share = Real(system.job.control->first_vector_share);
         for (Index j = 0, i = r * system.width; j < system.width; ++i, ++j)
-            vector[i] = (length > 0 && length < infinity ? twice[i] / length : 0) +
-                        share * system.first_direction[j];
+            vector[i] =
+                (length > 0 && length < infinity ? twice[i] / length : 0) + share * system.first_direction[j];
         return found;
     }
 

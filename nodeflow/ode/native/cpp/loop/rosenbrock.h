@@ -97,7 +97,8 @@ public:
         Stepper::find_error_ratios(spans, z0, slope, ratios);
         for (Index r = 0, n = system.width; r < system.rows; ++r)
             if (spans[r].moves())
-                ratios[r] = larger(ratios[r], growing_modes.error_ratio(r, spans[r], jacobians + r * n * n, z0, z1, slope));
+                ratios[r] = larger(
+                    ratios[r], growing_modes.error_ratio(r, spans[r], jacobians + r * n * n, z0, z1, slope));
     }
 
 private:
@@ -139,7 +140,8 @@ private:
                  double* ratios) override {
         Stepper::measure(spans, slopes, from, to, noise, ratios);
         for (Index i = method.stages; i < stages_taken; ++i) {
-            for (Index j = 0; j < system.padded; j += lanes) at(work, j) = at(system.h, j) * at(slopes, i * system.padded + j);
+            for (Index j = 0; j < system.padded; j += lanes)
+                at(work, j) = at(system.h, j) * at(slopes, i * system.padded + j);
             system.scale(work, from, to, noise);
             for (Index r = 0; r < system.rows; ++r)
                 if (spans[r].is_interpolated) ratios[r] = larger(ratios[r], system.norm(work, r));

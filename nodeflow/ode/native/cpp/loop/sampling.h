@@ -3,15 +3,15 @@
 #include "memory.h"
 
 struct Sampling {
-    Index steps;
-    double shortest;
+    Index until_next;  // attempts
+    double shortest;   // since the last estimate; zero while another is overdue
 
     bool is_due(const Job& job, double size) const {
-        return size > 2 * shortest || steps >= job.control->steps_between_estimates;
+        return size > job.control->steps_between_estimates * shortest;
     }
 
-    void count(double size, bool estimated) {
-        steps = estimated ? 1 : steps + 1;
-        shortest = estimated ? size : smaller(size, shortest);
+    void count(const Job& job, double size, bool estimated) {
+        until_next = (until_next ? until_next : job.control->steps_between_estimates) - 1;
+        shortest = !until_next ? 0 : estimated ? size : smaller(size, shortest);
     }
 };

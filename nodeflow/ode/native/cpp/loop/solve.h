@@ -265,9 +265,7 @@ private:
 
 // Python repeats `forward` and `backward` while they return PAUSED, and may `release` the solve at any time.
 
-EXPORTED Index job_bytes() {
-    return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Progress);
-}
+EXPORTED Index job_bytes() { return sizeof(Job) + sizeof(Method) + sizeof(Control) + sizeof(Progress); }
 
 EXPORTED void release(Job* job) {
     delete (Solve*)job->solve;
