@@ -11,6 +11,7 @@ class SampleTolerance(Tolerance):
         if self._norm is not None:
             # The user's norm gives one number, so it sees each sample as a batch of one.
             return torch.stack([Tolerance.norm(self, row) for row in scaled.split(1)])
-        members = self.layout.flat(scaled).split(self.layout.sizes, dim=1)
+        flat = self.layout.flat(scaled)
+        members = flat.split(self.layout.sizes, dim=1) if self.layout.has_members else [flat]
         sizes = [torch.linalg.vector_norm(rows, dim=1) * max(rows.shape[1], 1) ** -0.5 for rows in members]
         return sizes[0] if len(sizes) == 1 else torch.stack(sizes).amax(0)

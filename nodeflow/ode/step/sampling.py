@@ -2,11 +2,11 @@
 
 from nodeflow.ode.step.elementwise import Flags, Numbers, minimum, where
 
-STEPS_BETWEEN_ESTIMATES = 4
+STEPS_BETWEEN_ESTIMATES = 5
 
 
 class Sampling:
-    """Every fourth attempt does, from the first on, and any that is four times as long as one since then.
+    """Every fifth attempt does, from the first on, and any that is five times as long as one since then.
 
     The Jacobian changes little in a few steps, so stiff and stabilised codes reuse what they know of it. All
     samples of a batch count their attempts alike, so their estimates fall into the same evaluations.
