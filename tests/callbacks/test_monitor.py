@@ -79,9 +79,10 @@ def test_per_sample_steps_are_logged_as_their_mean_and_maximum(tmp_path):
     model, rates = Decay(Solver(per_sample=True)), torch.tensor([1.0, 30.0, 5.0])
     model.start, batches = torch.nn.Parameter(torch.ones(3)), torch.utils.data.DataLoader(rates, batch_size=3)
     logged_trainer(tmp_path, SolverMonitor()).fit(model, batches, batches)
-    steps = [ODEBlock(model.block.func).solve(torch.ones(1), [0, 1], rate).stats.accepted for rate in rates]
-    scalars = read_scalars(tmp_path)
-    for prefix in ("", "val/", "per_block/block/"):
+    scalars, alone = read_scalars(tmp_path), ODEBlock(model.block.func)
+    for prefix in ("val/", "", "per_block/block/"):
+        start = torch.ones(1, requires_grad=prefix != "val/")  # steps that serve a gradient may be shorter
+        steps = [alone.solve(start, [0, 1], rate).stats.accepted for rate in rates]
         assert scalars[f"{prefix}steps/per_sample_mean"] == pytest.approx([sum(steps) / 3])
         assert scalars[f"{prefix}steps/per_sample_max"] == [max(steps)]
     events = read_events(tmp_path)

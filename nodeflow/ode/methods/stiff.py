@@ -28,6 +28,8 @@ class RosenbrockTableau:
         error_order: The power of the step size with which the error estimate shrinks.
         bulges: Row p weights the stages in the term theta ** (p + 1) * (1 - theta), by which the solution
             within a step differs from a straight line.
+        error_constant: For z' = lambda z, a step's relative error is below this times |h lambda| to the power
+            `error_order`, as far as |h lambda| = 1.3.
     """
 
     name: str
@@ -41,6 +43,7 @@ class RosenbrockTableau:
     b: Row
     b_embedded: Row
     bulges: tuple[Row, ...]
+    error_constant: float
 
     error_underestimate = 1.0  # as for a `Tableau`
 
@@ -107,7 +110,7 @@ _SIXTH = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.1826876
 
 # Steinebach (2023), with the coefficients that OrdinaryDiffEq.jl publishes.
 RODAS5P = RosenbrockTableau(
-    name="rodas5p", order=5, error_order=5, gamma=0.21193756319429014,
+    name="rodas5p", order=5, error_order=5, error_constant=1e-4, gamma=0.21193756319429014,
     a=(
         (),
         (3.0,),

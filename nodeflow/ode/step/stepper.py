@@ -93,7 +93,7 @@ class Stepper:
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         self.growing_modes = None
         if self.adaptive and isinstance(self._stiff, RosenbrockTableau):
-            self.growing_modes = GrowingModes(self.tolerance.level, self.rounding)
+            self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
             guarded = not self.layers.as_written

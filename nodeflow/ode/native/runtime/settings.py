@@ -13,12 +13,11 @@ from nodeflow.ode.control.adaptive import (
     AdaptiveSteps,
 )
 from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
+from nodeflow.ode.control.fastest_mode import DECAY_COSINE, fast_step
 from nodeflow.ode.control.gradient_control import (
-    DECAY_COSINE,
     FEW_ELEMENTS,
     STABLE_SHARE,
     TRUSTED_RATIO,
-    fast_step,
     trusted_sum,
 )
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
@@ -29,7 +28,6 @@ from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
 from nodeflow.ode.step.sampling import STEPS_BETWEEN_ESTIMATES
-from nodeflow.ode.step.stiff.growth import ERROR_CONSTANT
 from nodeflow.ode.step.tolerance import loosest
 
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
@@ -80,8 +78,9 @@ def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: An
     method = Method(stages, len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
     method.pointers, method.interpolant = pointers, matrix(*weights, least=0.0)
     method.error = matrix([x - y for x, y in zip(tableau.b, tableau.b_embedded or tableau.b, strict=True)])
-    method.error_order = tableau.error_order if tableau.b_embedded else 0
-    method.error_underestimate = tableau.error_underestimate if tableau.b_embedded else 1
+    if tableau.b_embedded:
+        method.error_order, method.error_constant = tableau.error_order, tableau.error_constant
+        method.error_underestimate = tableau.error_underestimate
     if isinstance(tableau, RosenbrockTableau):
         method.times, method.gamma = matrix(tableau.times), tableau.gamma
         method.c, method.d = matrix(*tableau.c), matrix(tableau.d)
@@ -100,7 +99,7 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
         *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
         *(SLIVER, LOWEST_REMEMBERED_RATIO, ASTRAY_RATIO),
         *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
-        *(TRUSTED_RATIO, STABLE_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, ERROR_CONSTANT, LEAST_SHARE),
+        *(TRUSTED_RATIO, STABLE_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
         *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
     )

@@ -18,7 +18,7 @@ class Method(ctypes.Structure):
     _fields_ = _fields(
         ("stages all_stages powers first_same_as_last error_order", c_int64),
         ("a times b error interpolant", c_void_p),
-        ("error_underestimate stability_limit", c_double),
+        ("error_constant error_underestimate stability_limit", c_double),
         ("of_slopes of_states", c_void_p),
         ("of_end_slope gamma", c_double),
         ("c d", c_void_p),
@@ -30,7 +30,7 @@ class Control(ctypes.Structure):
         ("first_step min_step max_step max_steps safety min_factor max_factor", c_double),
         ("gain previous_gain sliver lowest_remembered_ratio astray_ratio", c_double),
         ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
-        ("trusted_ratio stable_share decay_cosine first_vector_share growth_error least_share", c_double),
+        ("trusted_ratio stable_share decay_cosine first_vector_share least_share", c_double),
         ("control_gradient few_elements steps_between_estimates halvings", c_int64),
         ("stiffness_limit", c_double),
         ("stiff_steps calm_steps", c_int64),

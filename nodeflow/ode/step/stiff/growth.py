@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.field.state import finite
+from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.step.elementwise import Numbers, any_of
 from nodeflow.ode.step.sampling import Sampling
 from nodeflow.ode.step.stiff.jacobian import as_real_rows
-
-# A step of rodas5p with h |lambda| = x has a relative error below this times x^5, for x up to 1.3.
-ERROR_CONSTANT = 1e-4
 
 
 class GrowingModes:
@@ -27,8 +25,9 @@ class GrowingModes:
         rounding: The relative error of the Jacobian's entries.
     """
 
-    def __init__(self, level: float, rounding: float) -> None:
-        self._level, self._rounding = level, rounding
+    def __init__(self, tableau: RosenbrockTableau, level: float, rounding: float) -> None:
+        self._order, self._rounding = tableau.error_order, rounding
+        self._longest = (level / tableau.error_constant) ** (1 / self._order)  # a step times the rate
         self._sampling = Sampling()
         self._rates: Tensor | float = 0.0
         self._rest: Tensor | None = None
@@ -50,7 +49,7 @@ class GrowingModes:
             moving = self._moving(z0, z1, slope, rows.reshape(-1, 1))
             matrices = finite(jacobians.where(moving.unsqueeze(1) & moving.unsqueeze(2), 0))
             self._rates = self._fastest_growing(matrices, _like(jacobians, ahead)).where(rows, self._rates)
-        return (self._rates * _like(jacobians, size * (ERROR_CONSTANT / self._level) ** (1 / 5))) ** 5
+        return (self._rates * _like(jacobians, size / self._longest)) ** self._order
 
     def _moving(self, z0: Tensor, z1: Tensor, slope: Tensor, rows: Tensor) -> Tensor:
         """An unknown that rests from the start holds nothing that should grow, but the solves' rounding."""

@@ -25,7 +25,7 @@ def rosenbrock_stages(
     identity = torch.eye(unknowns, dtype=linear.by_state.dtype, device=z0.device)
     each_h = h.reshape(-1, 1, 1) if isinstance(h, Tensor) else h
     # The formula divided by gamma, which spares each stage an operation.
-    systems = LinearSystems(identity / tableau.gamma - each_h * linear.by_state)
+    systems = LinearSystems((identity - tableau.gamma * each_h * linear.by_state) / tableau.gamma)
     drift = h * from_real_rows(linear.by_time, z0)
 
     stages: list[Tensor] = []

@@ -5,8 +5,12 @@
 
 class Eigenvalues {
 public:
+    double largest = 0;  // among the entries
+
     // The matrix is n by n, and is overwritten. `scratch` holds n numbers.
-    Eigenvalues(double* matrix, double* scratch, Index n) : entries(matrix), v(scratch), n(n) {}
+    Eigenvalues(double* matrix, double* scratch, Index n) : entries(matrix), v(scratch), n(n) {
+        for (Index i = 0; i < n * n; ++i) largest = larger(largest, magnitude(entries[i]));
+    }
 
     // Calls `take(real, imaginary)` for each one, and for only one of a conjugate pair.
     template <class Take>
@@ -15,6 +19,7 @@ public:
         for (Index last = n - 1, sweeps = 0; last >= 0;) {
             Index first = last;
             while (first > 0 && !is_negligible(first, sweeps)) --first;
+            if (first > 0) at(first, first - 1) = 0;  // for good, since the rows above are left behind
             if (last - first > 1) {
                 sweep(first, last, ++sweeps);
                 continue;
@@ -37,8 +42,7 @@ private:
 
     // Whether the entry left of the diagonal is. A block that will not converge is split after 60 sweeps.
     bool is_negligible(Index i, Index sweeps) const {
-        const double beside = magnitude(at(i - 1, i - 1)) + magnitude(at(i, i));
-        return sweeps >= 60 || !(magnitude(at(i, i - 1)) > __DBL_EPSILON__ * beside);
+        return sweeps >= 60 || !(magnitude(at(i, i - 1)) > __DBL_EPSILON__ * largest);
     }
 
     void reduce_to_hessenberg() {

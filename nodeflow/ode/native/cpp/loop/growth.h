@@ -6,8 +6,9 @@
 
 class GrowingModes {
 public:
-    explicit GrowingModes(System& system)
+    GrowingModes(System& system, const Method& method)
         : system(system),
+          method(method),
           rows(system.arena.zeros<Row>(system.rows)),
           rest(system.states(1)),
           matrix(system.arena.take<double>(system.width * (system.width + 1))) {}
@@ -35,7 +36,7 @@ public:
                     matrix[k] = moves(i) && moves(j) && jacobian[k] - jacobian[k] == 0 ? jacobian[k] : 0;
             row.rate = fastest_growing(system.clocks[r].clock.end - span.t0);
         }
-        return system.job.control->growth_error / system.job.level * power(span.size() * row.rate, 5);
+        return method.error_constant / system.job.level * power(span.size() * row.rate, method.error_order);
     }
 
 private:
@@ -46,16 +47,17 @@ private:
     };
 
     System& system;
+    const Method& method;
     Row* const rows;
     Real* const rest;  // where each unknown rests at the start, or NaN
     double* const matrix;
 
     double fastest_growing(double ahead) const {
         const Index n = system.width;
-        double largest = 0, fastest = 0;
-        for (Index i = 0; i < n * n; ++i) largest = larger(largest, magnitude(matrix[i]));
-        const double least = larger(1 / magnitude(ahead), system.job.rounding * largest);
-        Eigenvalues(matrix, matrix + n * n, n).each([&](double real, double imaginary) {
+        Eigenvalues eigenvalues(matrix, matrix + n * n, n);
+        const double least = larger(1 / magnitude(ahead), system.job.rounding * eigenvalues.largest);
+        double fastest = 0;
+        eigenvalues.each([&](double real, double imaginary) {
             if ((ahead > 0 ? real : -real) > least)
                 fastest = larger(fastest, __builtin_sqrt(real * real + imaginary * imaginary));
         });

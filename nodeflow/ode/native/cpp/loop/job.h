@@ -7,7 +7,7 @@ struct Method {
     Index stages, all_stages;
     Index powers, first_same_as_last, error_order;
     const double *a, *times, *b, *error, *interpolant;
-    double error_underestimate;
+    double error_constant, error_underestimate;
     double stability_limit;  // this and the `StageDifference`: of an explicit method
     const double *of_slopes, *of_states;
     double of_end_slope;
@@ -19,7 +19,7 @@ struct Control {
     double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain;
     double sliver, lowest_remembered_ratio, astray_ratio;
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
-    double trusted_ratio, stable_share, decay_cosine, first_vector_share, growth_error, least_share;
+    double trusted_ratio, stable_share, decay_cosine, first_vector_share, least_share;
     Index control_gradient, few_elements, steps_between_estimates, halvings;
     double stiffness_limit;
     Index stiff_steps, calm_steps;

@@ -10,24 +10,15 @@ struct Iterations {
 
 class Perturbations {
 public:
-    explicit Perturbations(System& system)
-        : system(evaluable(system)),
-          tangent(system.states(1)),
-          ahead(system.states(1)),
-          slope(system.states(1)),
-          vector(system.states(1)),
-          once(system.states(1)),
-          twice(system.states(1)),
-          tape(system.arena.take<char>(system.tape_bytes)) {
-        for (Index r = 0; r < system.rows; ++r) set_to_first_direction(vector, r);
-    }
+    explicit Perturbations(System& system) : system(system) {}
 
     void restart_tangent(Index r) {
+        prepare();
         if (system.job.z0_has_gradient || system.clocks[r].accepted) set_to_first_direction(tangent, r);
         else clear(tangent + r * system.width, system.width);
     }
 
-    // Raises each row's ratio to that of the tangent's error.
+    // Finds the ratio of the tangent's error, for each row that moves.
     void measure_tangent(Stepper& stepper, const Span* spans, const Real* z0, const Real* first_slope,
                          char* memory, double* ratios) {
         evaluate_start(spans, z0);
@@ -39,6 +30,7 @@ public:
     void keep_tangent(Index r) { system.copy_row(tangent, ahead, r); }
 
     void iterate(const Span* spans, const Real* z0) {
+        prepare();
         evaluate_start(spans, z0);
         multiply(vector, once);
         multiply(once, twice);
@@ -57,12 +49,17 @@ public:
 
 private:
     System& system;
-    Real *const tangent, *const ahead, *const slope, *const vector, *const once, *const twice;
-    char* const tape;
+    Real *tangent = nullptr, *ahead, *slope, *vector, *once, *twice;
+    char* tape;
 
-    static System& evaluable(System& system) {
+    // Most solves never come here, and run without the code or the memory for it.
+    void prepare() {
         if (!system.field.push_forward) throw NEEDS_TANGENT;
-        return system;
+        if (tangent) return;
+        Real** const vectors[] = {&tangent, &ahead, &slope, &vector, &once, &twice};
+        for (Real** each : vectors) *each = system.states(1);
+        tape = system.arena.take<char>(system.tape_bytes);
+        for (Index r = 0; r < system.rows; ++r) set_to_first_direction(vector, r);
     }
 
     void set_to_first_direction(Real* x, Index r) const {

@@ -63,7 +63,7 @@ public:
           grad_forcings(system.states(method.stages)),
           by_time(system.arena.take<Real>(system.rows)),
           jacobians(system.arena.take<Real>(system.size * system.width)),
-          growing_modes(system) {
+          growing_modes(system, method) {
         const Index n = method.all_stages;
         memory_bytes += (method.stages * system.padded + system.size * system.width) * sizeof(Real) +
                         system.size * sizeof(int);

@@ -1,0 +1,107 @@
+"""Keeping track of the field's fastest mode, for an explicit method.
+
+The stages of a step show it at no cost, as long as the motion holds some of it. Where they leave a doubt that
+matters, a power iteration settles it with one more evaluation.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from nodeflow.ode.methods.tableau import Tableau
+from nodeflow.ode.step.elementwise import Flags, Numbers, any_of, negation, quotient, size_of_step, where
+from nodeflow.ode.step.power_iteration import PowerIteration
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.stiff.detection import stage_differences
+
+# A vector that the Jacobian reverses to within this cosine is taken for a mode of plain decay.
+DECAY_COSINE = 0.95
+
+
+def fast_step(tableau: Tableau, level: float) -> float:
+    """The step size times a mode's rate, above which that mode, and not accuracy, may limit the steps."""
+    accurate = (level / tableau.error_constant) ** (1 / tableau.error_order)
+    return min(5 * accurate, tableau.stability_limit / 2)
+
+
+class Mode(NamedTuple):
+    rate: Numbers = 0.0  # the modulus of its eigenvalue
+    decays: Flags = False  # without turning
+    limits: Flags = False  # whether its rate is certain, and it does not plainly grow
+
+    def replaced(self, rows: Flags, other: "Mode") -> "Mode":
+        return Mode(*(where(rows, theirs, own) for own, theirs in zip(self, other, strict=True)))
+
+
+class FastestMode:
+    """It takes numbers, or arrays with an element for each sample.
+
+    Args:
+        read: Gets the values of some tensors from the device.
+        noise: The length, in units of the tolerance, below which a difference of states is rounding.
+    """
+
+    def __init__(self, tableau: Tableau, stepper: Stepper, read: Callable[..., Any], noise: float) -> None:
+        self._tableau, self._stepper, self._read, self._noise = tableau, stepper, read, noise
+        self._fast = fast_step(tableau, stepper.tolerance.level)
+        # Some methods' stages show it only together with the first stage of the next step.
+        self._is_late = bool(tableau.stage_difference.of_end_slope)
+        self._last_stages: Sequence[Tensor] | None = None
+        self._last_size: Numbers = 0.0  # of the last attempt, if it was accepted
+        self._certain_rate: Numbers = 0.0
+
+    def readings(self, step: Step, scale: Tensor) -> list[Tensor]:
+        """The lengths of the two `stage_differences` and their scalar product, if there are stages."""
+        layout, stages = self._stepper.tolerance.layout, self._last_stages if self._is_late else step.stages
+        if not stages:
+            return []
+        slopes, states = stage_differences(self._tableau, stages, scale, step.start_slope)
+        return [layout.length(slopes), layout.length(states), layout.dot(slopes, states)]
+
+    def is_ready(self, step: Step) -> Flags:
+        """Whether an estimate is best made now, and not after the next accepted step."""
+        return not self._is_late or (self._last_size > 0) | (step.t0 == self._stepper.clock.start)
+
+    def estimate(
+        self, step: Step, size: Numbers, rows: Flags, rests: Flags, readings: Sequence[Numbers]
+    ) -> Mode:
+        """For some rows, whose steps have about this size. In those that rest, the stages show nothing."""
+        mode = self._from_stages(step, rows, *readings) if readings else Mode()
+        # Slow motion dilutes a fast mode in the stages, and one that the steps damp vanishes from them.
+        confirmed = mode.decays & (mode.rate >= self._certain_rate / 2)
+        is_fast = (size * mode.rate > self._fast) | (
+            size * self._certain_rate > self._tableau.stability_limit / 2
+        )
+        doubtful = rows & negation(confirmed) & (rests | is_fast)
+        if any_of(doubtful):
+            mode = mode.replaced(doubtful, self._from_power_iteration(step, doubtful))
+        self._certain_rate = where(confirmed | doubtful, mode.rate, self._certain_rate)
+        return mode
+
+    def note(self, step: Step, accepted: Flags) -> None:
+        """Take every attempt, once it has been judged."""
+        if self._is_late:
+            self._last_stages = [stage.detach() for stage in step.stages or ()]
+            self._last_size = size_of_step(step.t0, step.t1) * accepted
+
+    def _from_stages(self, step: Step, rows: Flags, slopes: Numbers, states: Numbers, both: Numbers) -> Mode:
+        size = size_of_step(step.t0, step.t1)
+        if self._is_late:
+            size = self._last_size * self._stepper.is_smooth_at(step.t0)
+        visible = rows & (size * states > self._noise)
+        decays = visible & (quotient(both, slopes * states) < -DECAY_COSINE)
+        return Mode(visible * quotient(slopes, size * states), decays, limits=decays)
+
+    def _from_power_iteration(self, step: Step, rows: Flags) -> Mode:
+        before, between, after, both = self._read(*self._power_iteration.advance(step, rows))
+        cosine = quotient(self._stepper.clock.direction * both, between * after)
+        decays = cosine < -DECAY_COSINE
+        # An oscillation turns the vector, so only two iterations together give its rate.
+        rate = where(decays, quotient(after, between), quotient(after, before) ** 0.5)
+        return Mode(rate, decays, limits=cosine < DECAY_COSINE)
+
+    @cached_property
+    def _power_iteration(self) -> PowerIteration:
+        return PowerIteration(self._stepper)

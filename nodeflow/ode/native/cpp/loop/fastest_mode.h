@@ -1,0 +1,90 @@
+// control/fastest_mode.py: keeping track of the field's fastest mode, for an explicit method.
+#pragma once
+#include "perturbations.h"
+
+struct Mode {
+    double rate;
+    bool decays, limits;
+};
+
+// What is asked for one row, and the answer.
+struct ModeEstimate {
+    bool due, rests;
+    double size;  // at which the attempt would pass
+    Mode mode;
+};
+
+class FastestMode {
+public:
+    FastestMode(System& system, Perturbations& perturbations, double noise)
+        : system(system),
+          perturbations(perturbations),
+          rows(system.arena.zeros<Row>(system.rows)),
+          noise(noise) {}
+
+    bool is_ready(const Method& method, Index r) const {
+        return !method.of_end_slope || rows[r].last_size || !system.clocks[r].accepted;
+    }
+
+    void estimate(Stepper& stepper, const Span* spans, const Real* z0, ModeEstimate* estimates) {
+        const Method& method = stepper.method;
+        const StageDifferences stages = stepper.stage_differences(z0);
+        bool any = false;
+        for (Index r = 0; r < system.rows; ++r) {
+            auto& [due, rests, size, mode] = estimates[r];
+            Row& row = rows[r];
+            row.doubtful = false;
+            if (!due) continue;
+            mode = {};
+            if (!stages.of_slopes) continue;
+            mode = from_stages(method, stages, spans[r], r);
+            const bool confirmed = mode.decays && mode.rate >= row.certain_rate / 2;
+            const bool is_fast = size * mode.rate > system.job.fast_step ||
+                                 size * row.certain_rate > method.stability_limit / 2;
+            any |= row.doubtful = !confirmed && (rests || is_fast);
+            if (confirmed) row.certain_rate = mode.rate;
+        }
+        if (!any) return;
+        perturbations.iterate(spans, z0);
+        for (Index r = 0; r < system.rows; ++r)
+            if (rows[r].doubtful) rows[r].certain_rate = (estimates[r].mode = from_power_iteration(r)).rate;
+    }
+
+    // Takes every attempt, once it has been judged.
+    void note(Stepper& stepper, const Span* spans, const double* ratios) {
+        if (!stepper.method.of_end_slope) return;
+        stepper.keep_stage_differences();
+        for (Index r = 0; r < system.rows; ++r) rows[r].last_size = ratios[r] <= 1 ? spans[r].size() : 0;
+    }
+
+private:
+    struct Row {
+        double certain_rate, last_size;
+        bool doubtful;
+    };
+
+    System& system;
+    Perturbations& perturbations;
+    Row* const rows;
+    const double noise;
+
+    Mode from_stages(const Method& method, StageDifferences stages, const Span& span, Index r) const {
+        const double size = !method.of_end_slope
+                                ? span.size()
+                                : rows[r].last_size * !system.clocks[r].clock.jumps_at(span.t0);
+        const double slopes = system.length(stages.of_slopes, r), states = system.length(stages.of_states, r);
+        if (!(size * states > noise)) return {};
+        const double cosine = quotient(system.dot(stages.of_slopes, stages.of_states, r), slopes * states);
+        const bool decays = cosine < -system.job.control->decay_cosine;
+        return {quotient(slopes, size * states), decays, decays};
+    }
+
+    Mode from_power_iteration(Index r) {
+        const auto [before, between, after, both] = perturbations.keep_iterations(r);
+        const double cosine = quotient(system.clocks[r].clock.direction * both, between * after);
+        const double least = system.job.control->decay_cosine;
+        const double rate =
+            cosine < -least ? quotient(after, between) : __builtin_sqrt(quotient(after, before));
+        return {rate, cosine < -least, cosine < least};
+    }
+};
