@@ -1,9 +1,10 @@
-"""A system's outputs and gradient from SciPy's LSODA, which integrates the forward sensitivities with it."""
+"""A system's outputs and gradient from SciPy, which integrates the forward sensitivities with it."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import odeint, solve_ivp
 
 from benchmarks.survey.systems import System
 
@@ -41,20 +42,15 @@ def reference_for(system: System) -> Reference:
         )
         return np.kron(np.eye(1 + count), slope.imag.T / _IMAGINARY_STEP)
 
-    tolerance = 1e-4 * system.tolerance
-    start = np.concatenate([system.z0, of_start.ravel()])
-    solved, report = odeint(
-        slopes,
-        start,
-        system.times,
-        Dfun=jacobian,
-        tfirst=True,
-        rtol=tolerance,
-        atol=tolerance,
-        mxstep=10**7,
-        full_output=True,
-    )
-    assert report["message"] == "Integration successful.", f"{system}: {report['message']}"
+    start, times = np.concatenate([system.z0, of_start.ravel()]), system.times
+    tolerances = dict.fromkeys(("rtol", "atol"), 1e-4 * system.tolerance)
+    try:
+        with warnings.catch_warnings(action="error"):
+            solved = odeint(slopes, start, times, Dfun=jacobian, tfirst=True, mxstep=10**6, **tolerances)
+    except Warning:  # now and then LSODA fails to notice that a system is stiff
+        result = solve_ivp(slopes, times[[0, -1]], start, "Radau", times, jac=jacobian, **tolerances)
+        assert result.success, f"{system}: {result.message}"
+        solved = result.y.T
     z, sensitivities = np.split(solved[1:].reshape(-1, 1 + count, states), [1], axis=1)
     gradient = np.einsum("tps,ts->p", sensitivities, system.weights)
     return Reference(z[:, 0], gradient, np.abs(sensitivities[:, :states]).max() > MOST_MAGNIFICATION)
