@@ -20,7 +20,8 @@ from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import Traced
 from nodeflow.ode.torch_internals import in_func_transform
 
-# A change of the slope is a jump if, after so many halvings of the step, such a share of it is left.
+# A change of the slope is a jump if such a share of it is left after so many halvings of the step, and the
+# later half of them has not halved it. That of a root, which is continuous, shrinks slowly but does shrink.
 HALVINGS, LEAST_SHARE = 16, 2.0**-8
 
 
@@ -85,14 +86,15 @@ class DiscontinuityCheck:
                 return 0.0
             return self._read(((b.slope - a.slope).abs() / least).nan_to_num(0.0).max())
 
-        left = excess(start, end)
-        for _ in range(HALVINGS):
+        left = halfway = excess(start, end)
+        for i in range(HALVINGS):
+            halfway = left if i == HALVINGS // 2 else halfway
             if left <= 1:
                 return False
             middle = self._point((start.t + end.t) / 2, (start.z + end.z) / 2)
             before, after = excess(start, middle), excess(middle, end)
             start, end, left = (start, middle, before) if before >= after else (middle, end, after)
-        return left > 1 and not self._differ(start.fixed, end.fixed)
+        return left > max(halfway / 2, 1) and not self._differ(start.fixed, end.fixed)
 
     def _least_jump(self, start: _Point, end: _Point) -> Tensor:
         """For each element. A smaller one is rounding, or stays within the tolerance until the end."""

@@ -65,16 +65,27 @@ class FastestMode:
         return not self._is_late or (self._last_size > 0) | (step.t0 == self._stepper.clock.start)
 
     def estimate(
-        self, step: Step, size: Numbers, rows: Flags, rests: Flags, readings: Sequence[Numbers]
+        self,
+        step: Step,
+        size: Numbers,
+        rows: Flags,
+        rests: Flags,
+        is_quiet: Flags,
+        readings: Sequence[Numbers],
     ) -> Mode:
-        """For some rows, whose steps have about this size. In those that rest, the stages show nothing."""
+        """For some rows, whose steps have about this size.
+
+        Args:
+            rests: Where the stages may show no mode at all.
+            is_quiet: Where they may leave one out.
+        """
         mode = self._from_stages(step, rows, *readings) if readings else Mode()
         # Slow motion dilutes a fast mode in the stages, and one that the steps damp vanishes from them.
-        confirmed = mode.decays & (mode.rate >= self._certain_rate / 2)
+        confirmed = mode.decays & (mode.rate >= self._certain_rate / 2) & negation(is_quiet)
         is_fast = (size * mode.rate > self._fast) | (
             size * self._certain_rate > self._tableau.stability_limit / 2
         )
-        doubtful = rows & negation(confirmed) & (rests | is_fast)
+        doubtful = rows & negation(confirmed) & (rests | is_quiet | is_fast)
         if any_of(doubtful):
             mode = mode.replaced(doubtful, self._from_power_iteration(step, doubtful))
         self._certain_rate = where(confirmed | doubtful, mode.rate, self._certain_rate)

@@ -8,8 +8,9 @@ the same equation. The state's error is that of a perturbation as large as the m
     predicted error = the state's error / the motion's amplitude * the share of the perturbation that survives
 
 Where this is too large, in one step or summed over the steps, the tangent is integrated and must meet the
-tolerances. So it must where the motion shows nothing to predict from: an element at rest, a term whose weight
-is near zero, or an oscillation too fast for the steps.
+tolerances. So it must where the motion shows nothing to predict from: it rests or follows a polynomial, a
+term's weight is near zero, or an oscillation is too fast for the steps. Across a kink the tangent's slope
+jumps, and only very short steps would meet the tolerances, so their root has to do for a field with kinks.
 
 A perturbation that has died out must also stay dead. The error estimate lets an explicit method's steps grow
 to its stability limit and hover there, which keeps the state in place by feedback. The gradient, for which
@@ -44,8 +45,10 @@ from nodeflow.ode.torch_internals import has_derivative
 TRUSTED_RATIO = 30.0
 # The share of the stability limit that a step may use, where it still damps the fastest mode.
 STABLE_SHARE = 0.9
-# In a larger tensor, single zeros are common and mean little, as after a ReLU.
+# Up to this size, each element of a tensor may have a meaning of its own. A larger one is a batch or a layer.
 FEW_ELEMENTS = 32
+# An element that has less than this share of the motion may hold a mode that the rest lacks.
+QUIET_SHARE = 1e-3
 
 
 def trusted_sum(level: float) -> float:
@@ -59,7 +62,7 @@ def trusted_sum(level: float) -> float:
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
 
-    def smallest_weight(self, step: Step) -> Tensor:
+    def smallest_weight(self, stepper: Stepper, step: Step) -> Tensor:
         """For each row, the size of the smallest factor in the field that needs a gradient."""
 
     def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
@@ -92,6 +95,8 @@ class GradientController:
         self._mode = Mode()
         self._unpredictable: Flags = False
         self._magnification: Numbers = 0.0  # from the state's error to the predicted one
+        self._longest: Numbers = math.inf  # the step up to which a mode that does not move is resolved
+        self._slack: Numbers = 1.0  # the tangent's tolerance, in units of the state's
         self._phase: Numbers = 0.0  # the step size times the motion's rate
 
         self._summed_error: Numbers = 0.0
@@ -101,9 +106,12 @@ class GradientController:
         """What `judge` needs, to be read from the device along with the error ratio."""
         if not (has_derivative(step.z1) and any_of(self._sampling.is_due(size_of_step(step.t0, step.t1)))):
             return []
-        weight = [] if self._has_small_weight is not None else [self._stepper.tangent.smallest_weight(step)]
+        stepper = self._stepper
+        weight = (
+            [] if self._has_small_weight is not None else [stepper.tangent.smallest_weight(stepper, step)]
+        )
         with torch.no_grad():
-            scale = self._stepper.tolerance.scale_of_step(step.z0, step.z1)
+            scale = stepper.tolerance.scale_of_step(step.z0, step.z1)
             of_stages = [] if self._fastest is None else self._fastest.readings(step, scale)
             flags = [(x < 1 / TRUSTED_RATIO).to(scale.dtype) for x in weight]
             return [*self._motion(step, scale), *of_stages, *flags]
@@ -122,16 +130,18 @@ class GradientController:
         passed = (size > 0) & (ratio <= 1) & (of_stability <= 1)
 
         ratio = minimum(ratio, 1.0)
-        needed = self._unpredictable | (self._magnification * ratio > TRUSTED_RATIO)
+        needed = self._magnification * ratio > TRUSTED_RATIO * self._slack
+        needed = needed | self._unpredictable | (size > self._longest)
         measured, of_tangent = passed & (needed | self._carried), 0.0
         if any_of(measured):
             (of_tangent,) = self._read(stepper.tangent.measure(stepper, step, measured, self._carried))
-            of_tangent = where(measured, self._tableau.error_underestimate * of_tangent, 0.0)
+            of_tangent = where(measured, self._tableau.error_underestimate * of_tangent / self._slack, 0.0)
             stepper.tangent.keep(measured & (of_tangent <= 1))
-            # It goes on for as long as it rejects steps, or shows more than the prediction would trust.
-            self._carried = where(
-                measured, needed | (of_tangent > minimum(TRUSTED_RATIO * ratio, 1.0)), self._carried
-            )
+            # A fresh tangent is costly, so this one goes on while a longer step might call for it, while it
+            # rejects steps, and while it shows more than the prediction would trust.
+            goes_on = needed | (self._magnification > TRUSTED_RATIO * self._slack)
+            goes_on = goes_on | (of_tangent > minimum(TRUSTED_RATIO * ratio, 1.0))
+            self._carried = where(measured, goes_on, self._carried)
 
         accepted = passed & (of_tangent <= 1)
         # The solution has one order more than its error estimate, which makes its error the phase times that.
@@ -147,54 +157,77 @@ class GradientController:
 
     def _estimate(self, step: Step, ratio: Numbers, explicit: Flags, *readings: Numbers) -> Flags:
         """Renew what the prediction rests on. Return the rows for which that is done."""
-        change, bend, resting, *of_stages = readings
+        change, bend, resting, quiet, *of_stages = readings
         if self._has_small_weight is None:
             self._has_small_weight = of_stages.pop() > 0
-        size, mode = size_of_step(step.t0, step.t1), Mode()
+        stepper, tableau, size, mode = self._stepper, self._tableau, size_of_step(step.t0, step.t1), Mode()
         # An attempt that fails narrowly shows the field as well as one that passes.
         rows = self._sampling.is_due(size) & (ratio <= TRUSTED_RATIO)
-        size = size * maximum(ratio, 1.0) ** (-1 / self._tableau.error_order)  # at which it would pass
-        rests = (resting > 0) | (change <= self._stepper.noise * self._unit)
+        size = size * maximum(ratio, 1.0) ** (-1 / tableau.error_order)  # at which it would pass
+        moves, is_quiet = change > stepper.noise * self._unit, quiet > 0
+        rests = negation(moves) | (resting > 0)
         if self._fastest is not None:
             rows = rows & self._fastest.is_ready(step)
-            mode = self._fastest.estimate(step, size, rows & explicit, rests, of_stages)
+            mode = self._fastest.estimate(step, size, rows & explicit, rests, is_quiet, of_stages)
+        self._mode = self._mode.replaced(rows, mode)
 
         # The derivative by a decay's rate grows for a while before it follows the decay.
-        elapsed = mode.decays * mode.rate * size_of_step(self._stepper.clock.start, step.t0)
+        elapsed = mode.decays * mode.rate * size_of_step(stepper.clock.start, step.t0)
         surviving = (1 + elapsed) * math.e**-elapsed
+        phase, least_phase = self._phases(change, bend, ratio, explicit)
+        amplitude = minimum(self._amplitude(bend, phase), 1.0)
+        root = math.sqrt(self._level)
+        slack = where(moves & (amplitude > root) & (stepper.has_kinks and not self._always), 1 / root, 1.0)
+        # Measured by its error, a polynomial is a slow motion of a huge amplitude.
+        is_polynomial = (self._amplitude(bend, least_phase) > TRUSTED_RATIO**2) & (ratio < 1 / TRUSTED_RATIO)
         unseen = rests | (negation(mode.decays) & (size * mode.rate > self._limit / 2))
-        unpredictable = (unseen & (surviving > TRUSTED_RATIO * self._level)) | self._has_small_weight
-        unpredictable = unpredictable | (self._summed_error > trusted_sum(self._level)) | self._always
-        phase = self._phase_of(change, bend, ratio, explicit)
-        amplitude = minimum(quotient(2 * bend, self._unit * phase * phase, 1.0), 1.0)
-        magnification = self._tableau.error_underestimate * quotient(surviving, amplitude)
+        unpredictable = (unseen & (surviving > TRUSTED_RATIO * self._level)) | (moves & is_polynomial)
+        unpredictable = unpredictable | (self._summed_error > trusted_sum(self._level) * slack)
+        # A mode that the motion lacks has the error of the linear test equation.
+        allowed = quotient(TRUSTED_RATIO * self._level / tableau.error_constant, surviving, math.inf)
+        longest = quotient(allowed ** (1 / tableau.error_order), is_quiet * mode.rate, math.inf)
 
-        self._mode = self._mode.replaced(rows, mode)
-        self._unpredictable = where(rows, unpredictable, self._unpredictable)
+        self._unpredictable = where(
+            rows, unpredictable | self._has_small_weight | self._always, self._unpredictable
+        )
+        magnification = tableau.error_underestimate * quotient(surviving, amplitude)
         self._magnification = where(rows, magnification, self._magnification)
+        self._longest, self._slack = where(rows, longest, self._longest), where(rows, slack, self._slack)
         self._phase = where(rows, minimum(phase, 1.0), self._phase)
         return rows
 
-    def _phase_of(self, change: Numbers, bend: Numbers, ratio: Numbers, explicit: Flags) -> Numbers:
-        """The step size times the motion's rate.
+    def _phases(
+        self, change: Numbers, bend: Numbers, ratio: Numbers, explicit: Flags
+    ) -> tuple[Numbers, Numbers]:
+        """The step size times the motion's rate: the best estimate, and the lowest.
 
         With an amplitude a and a phase x, a step changes the state by a x, bends its path by a x^2 / 2, and
         has an error of a x^order times the method's constant. At a turning point only the last two show.
         """
         phase, order = quotient(2 * bend, maximum(change, bend)), self._tableau.error_order
         if order == 2:
-            return phase
+            return phase, phase
         stiff = self._stepper.switch.stiff if self._stepper.switch else self._tableau
         constant = where(explicit, self._tableau.error_constant, stiff.error_constant)
         error = ratio * self._level * self._unit / constant
-        return where(phase > 1, minimum(phase, quotient(error, 2 * bend) ** (1 / (order - 2))), phase)
+        least = minimum(phase, quotient(error, 2 * bend) ** (1 / (order - 2)))
+        return where(phase > 1, least, phase), least
+
+    def _amplitude(self, bend: Numbers, phase: Numbers) -> Numbers:
+        return quotient(2 * bend, self._unit * phase * phase, math.inf)
 
     def _motion(self, step: Step, scale: Tensor) -> list[Tensor]:
-        """The lengths of the step's change and of its bend, and whether an element rests."""
+        """The lengths of the step's change and bend, and whether an element rests, or is quiet."""
         layout, change = self._stepper.tolerance.layout, step.z1 - step.z0
         backwards = layout.spread(self._stepper.clock.tensor(step.t0 - step.t1))
-        bend = torch.addcmul(change, backwards, step.start_slope)
-        lengths = [layout.length(change / scale), layout.length(bend / scale)]
-        if sum(layout.sizes) > FEW_ELEMENTS:
-            return [*lengths, torch.zeros_like(lengths[0])]
-        return [*lengths, layout.flat(change == 0).any(-1).to(scale.dtype)]
+        parts = change / scale, torch.addcmul(change, backwards, step.start_slope) / scale
+        lengths, elements = [*map(layout.length, parts)], sum(layout.sizes)
+        rests = quiet = torch.zeros_like(lengths[0])
+        if elements <= FEW_ELEMENTS:
+            rests = layout.flat(change == 0).any(-1).to(scale.dtype)
+        if not self._stepper.has_kinks:  # after a ReLU, many elements rest without hiding a mode
+            # The limit falls with the number of elements, so that it stays rare to be below it by chance.
+            limits = (layout.spread(length) * (QUIET_SHARE / max(elements, 1)) for length in lengths)
+            first, second = (part.abs() <= limit for part, limit in zip(parts, limits, strict=True))
+            quiet = layout.flat(first & second).any(-1).to(scale.dtype)
+        return [*lengths, rests, quiet]

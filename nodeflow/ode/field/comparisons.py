@@ -1,6 +1,6 @@
 """Finding the operations at which a field may jump: comparisons, signs and roundings."""
 
-from collections.abc import Iterator
+import re
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.layer_state import field_depth
+from nodeflow.ode.field.structure import nested_tensors
 from nodeflow.ode.torch_internals import base_of, has_tangent, in_custom_function
 
 # What a tensor depends on, as the bits of a set. A parameter is any other tensor that needs a gradient.
@@ -17,8 +18,14 @@ _STEPPED = frozenset(
     ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix", "heaviside", "floor_divide", "floordiv")
 )
 _WRAPPING = {"remainder": torch.floor, "mod": torch.floor, "fmod": torch.trunc}
-# The first two hold only for an instant, so no path crosses them. The others look for faults.
-_NO_CROSSING = frozenset(("eq", "ne", "isnan", "isinf", "isfinite", "isposinf", "isneginf"))
+_LOOKING_FOR_FAULTS = frozenset(("isnan", "isinf", "isfinite", "isposinf", "isneginf"))
+# Their other tensors give only a dtype or a shape.
+_FROM_THE_FIRST = frozenset(("to", "type_as", "expand_as", "view_as", "reshape_as"))
+_MAGNITUDES = frozenset(("abs", "absolute", "norm", "linalg_norm", "linalg_vector_norm"))
+_DIVISIONS = frozenset(("div", "truediv", "divide", "true_divide"))
+_KINKED = re.compile(
+    r".*(relu6?|max_pool.d)|abs(olute)?|clamp.*|clip|[af]?m(ax|in)(imum)?|hard(tanh|swish|sigmoid)|softshrink"
+)
 
 
 class Comparisons(TorchFunctionMode):
@@ -28,6 +35,7 @@ class Comparisons(TorchFunctionMode):
         moving: The outcomes of those that change at a time which the state or a parameter decides.
         fixed: The outcomes of those that depend on the time alone.
         branches: Whether Python has branched on such a value, so that another call may make others.
+        has_kinks: Whether its Jacobian may jump as the state moves, as at a ReLU.
         meets_parameter: Whether the field has used a parameter, if only in a comparison.
     """
 
@@ -35,10 +43,10 @@ class Comparisons(TorchFunctionMode):
         super().__init__()
         self.moving: list[Tensor] = []
         self.fixed: list[Tensor] = []
-        self.branches = self.meets_parameter = False
+        self.branches = self.has_kinks = self.meets_parameter = False
         # Each tensor is kept, so that its id is not used again.
         self._sources = {id(t): (t, TIME)} | {id(member): (member, STATE) for member in members}
-        self._signed: dict[int, Tensor] = {}  # by the id of its absolute value
+        self._magnitudes: set[int] = set()
         self._depth = field_depth()
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -50,10 +58,15 @@ class Comparisons(TorchFunctionMode):
     def note(self, function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         """Take one of the field's calls to torch."""
         name = getattr(function, "__name__", "").strip("_")
-        results = list(_tensors([args[0] if name == "setitem" else result]))
+        results = list(nested_tensors([args[0] if name == "setitem" else result]))
         if not (results or name in ("bool", "int", "index")):
             return
-        inputs = list(_tensors([args, *kwargs.values()]))
+        inputs = list(nested_tensors([args, *kwargs.values()]))[: 1 if name in _FROM_THE_FIRST else None]
+        if name == "broadcast_tensors":
+            self._sources |= {
+                id(x): (x, self._sources_of(own)) for x, own in zip(results, inputs, strict=True)
+            }
+            return
         sources = 0
         for x in () if name.endswith("_like") or name.startswith("new_") else inputs:
             sources |= self._sources_of(x)
@@ -61,7 +74,9 @@ class Comparisons(TorchFunctionMode):
         # An inner solve makes comparisons of its own, and a custom function has its author's derivative.
         if sources & (TIME | STATE) and field_depth() == self._depth and not in_custom_function():
             self.branches |= not results
-            if outcomes := self._outcomes(name, args, kwargs, inputs, results):
+            outcomes = self._outcomes(name, args, kwargs, inputs, results)
+            self.has_kinks |= bool(sources & STATE and (outcomes or _KINKED.fullmatch(name)))
+            if outcomes:
                 moves = sources & (STATE | PARAMETER)
                 (self.moving if moves else self.fixed).extend(x.detach().clone() for x in outcomes)
         for x in results:
@@ -73,7 +88,9 @@ class Comparisons(TorchFunctionMode):
         self, name: str, args: Any, kwargs: dict[str, Any], inputs: list[Tensor], results: list[Tensor]
     ) -> list[Tensor]:
         """Values that are constant between the jumps of an operation."""
-        if name in _NO_CROSSING or not any(x.is_floating_point() and self._sources_of(x) for x in inputs):
+        if name in _LOOKING_FOR_FAULTS or not any(
+            x.is_floating_point() and self._sources_of(x) for x in inputs
+        ):
             return []
         if name == "int":
             return [inputs[0].trunc()]
@@ -87,21 +104,14 @@ class Comparisons(TorchFunctionMode):
             return [inputs[-1].sign()]
         if name in ("threshold", "hardshrink"):
             return [results[0] == inputs[0]]
-        if name in ("abs", "absolute"):  # which is a mere kink, unless it divides, as in v / |v|
-            self._signed[id(results[0])] = inputs[0]
-        if name in ("div", "truediv", "divide", "true_divide") and id(inputs[-1]) in self._signed:
-            return [self._signed[id(inputs[-1])].sign()]
+        # A magnitude is a mere kink, unless it is part of a quotient, as in v / |v|.
+        if name in _MAGNITUDES or (name.startswith("clamp") and id(inputs[0]) in self._magnitudes):
+            self._magnitudes.add(id(results[0]))
+        if name in ("atan2", "arctan2") or (name in _DIVISIONS and self._magnitudes & {*map(id, inputs)}):
+            return [x.sign() for x in results if not x.is_complex()]
         return [x for x in results if not (x.is_floating_point() or x.is_complex())]
 
     def _sources_of(self, x: Tensor) -> int:
         own, base = self._sources.get(id(x)), base_of(x)
         of_base = 0 if base is None else self._sources.get(id(base), (base, 0))[1]
         return of_base | (PARAMETER * (x.requires_grad or has_tangent(x)) if own is None else own[1])
-
-
-def _tensors(items: Any) -> Iterator[Tensor]:
-    for item in items:
-        if isinstance(item, Tensor):
-            yield item
-        elif isinstance(item, tuple | list):
-            yield from _tensors(item)

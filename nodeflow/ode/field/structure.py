@@ -1,7 +1,7 @@
 """The tuples and dicts that hold the members of a state."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -56,3 +56,12 @@ def _like(container: Any, parts: list[Any]) -> Any:
         kind = OrderedDict if isinstance(container, OrderedDict) else dict
         return kind(zip(container, parts, strict=True))
     return type(container)(*parts) if hasattr(container, "_fields") else tuple(parts)
+
+
+def nested_tensors(items: Iterable[Any]) -> Iterator[Tensor]:
+    """The tensors among `items`, and in any tuples and lists among them."""
+    for item in items:
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, tuple | list):
+            yield from nested_tensors(item)

@@ -1,9 +1,10 @@
 """Finding a term that the state's error cannot show, because its weight is near zero.
 
-The derivative by a weight w is the effect of its term divided by w, and so is that derivative's error.
+The derivative by a weight w is the effect of its term divided by w, and so is that derivative's error. In a
+scalar or a short vector, each entry may weight a term of its own. A network's matrix has small entries by
+chance, whose terms its other entries show, so there only an exact zero or the size of the whole counts.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
@@ -16,30 +17,33 @@ from nodeflow.ode.torch_internals import as_floats, own_parameters
 def weight_sizes(
     tensors: Iterable[Tensor], surroundings: Sequence[object], batch: torch.Size
 ) -> Iterator[Tensor | float]:
-    """For each of `tensors` that may weight a term, its smallest part: one number, or one for each sample."""
-    # A bias is added and not multiplied, so it hides nothing.
+    """The size of each of `tensors` that may weight a term: one number, or one for each sample."""
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
-    biases = {id(x) for module in modules for name, x in own_parameters(module).items() if "bias" in name}
+    biases = {
+        id(x) for module in modules for name, x in own_parameters(module).items() if _is_bias(module, name)
+    }
     for x in tensors:
         if id(x) in biases or not x.numel():
             continue
-        if x.dim() != 1 or len(x) > FEW_ELEMENTS:
-            yield _smallest_part(x.detach(), int(bool(batch) and x.shape[:1] == batch))
         # A short vector may well be a list of coefficients, even if it is as long as the batch.
-        elif x.is_cpu:
+        is_short = x.dim() == 1 and len(x) <= FEW_ELEMENTS
+        if is_short and x.is_cpu:
             yield min(map(abs, as_floats(x)))  # in a tenth of the time that torch takes
         else:
-            yield _smallest_part(x.detach(), 0)
+            yield _size(x.detach(), int(bool(batch) and x.shape[:1] == batch and not is_short))
 
 
-def _smallest_part(x: Tensor, first: int) -> Tensor:
-    """Over the dimensions from `first` on. The parts of a small tensor are its rows and its columns."""
-    dims = range(first, x.dim())
+def _is_bias(module: nn.Module, name: str) -> bool:
+    """A bias is added and not multiplied, so it hides nothing."""
+    return name == "bias" or ("bias" in name and type(module).__module__.startswith("torch."))
+
+
+def _size(x: Tensor, first: int) -> Tensor:
+    """Over the dimensions from `first` on."""
+    dims = tuple(range(first, x.dim()))
     if not dims:
         return x.abs()
-    if math.prod(x.shape[first:]) > FEW_ELEMENTS:
-        return torch.linalg.vector_norm(x, dim=tuple(dims))
-    if len(dims) == 1:
-        return x.abs().amin(-1)
-    parts = [torch.linalg.vector_norm(x, dim=tuple(d for d in dims if d != kept)) for kept in dims]
-    return torch.cat(parts, -1).amin(-1)
+    smallest = x.abs().amin(dims)
+    if len(dims) == 1 and x.shape[-1] <= FEW_ELEMENTS:
+        return smallest
+    return torch.linalg.vector_norm(x, dim=dims) * smallest.sign()

@@ -48,8 +48,9 @@ class AutogradTangent:
     def _ranks(self) -> dict[Tensor, int]:
         return ranks_of(self._surroundings)
 
-    def smallest_weight(self, step: Step) -> Tensor:
-        has_graph = not (in_func_transform() or in_forward_mode())
+    def smallest_weight(self, stepper: Stepper, step: Step) -> Tensor:
+        # One evaluation's graph shows what the field uses, unless another evaluation may take another branch.
+        has_graph = not (in_func_transform() or in_forward_mode() or stepper.branches)
         used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
         sizes = weight_sizes((x for x in used if x is not self._t), self._surroundings, self._layout.batch)
         smallest = step.z0.detach().real.new_ones(self._layout.batch)

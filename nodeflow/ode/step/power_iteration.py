@@ -4,6 +4,7 @@ The method is that of RKC (Sommeijer, Shampine and Verwer, 1997), with autograd 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -34,10 +35,13 @@ class PowerIteration:
             The lengths of the vector before, between and after them, and the scalar product of the last two.
         """
         layout, vector = self._layout, self._vector.expand_as(step.z0)
-        product = self._transposed_jacobian(step, rows)
-        with without_autocast(vector.device.type):
-            once = finite(product(vector))
-            twice = finite(product(once))
+        once = twice = torch.zeros_like(vector)
+        # A field may allow only `backward`, as a reentrant checkpoint does. The tangent then warns of it.
+        with suppress(RuntimeError):
+            product = self._transposed_jacobian(step, rows)
+            with without_autocast(vector.device.type):
+                once = finite(product(vector))
+                twice = finite(product(once))
         lengths = [layout.length(x) for x in (vector, once, twice)]
         length = layout.spread(lengths[2])
         following = (twice / length).where(

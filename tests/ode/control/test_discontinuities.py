@@ -37,6 +37,9 @@ JUMPS = {
     "buffer": written_into_a_buffer,
     "sign": lambda t, z, c: (z - c).sign() - 2,
     "over its absolute value": lambda t, z, c: (z - c) / (z - c).abs() - 2,
+    "direction": lambda t, z, c: (z - c) / (z - c).norm().clamp(min=1e-12) - 2,
+    "equality": lambda t, z, c: -1 - ((z - c).relu() == 0).to(z.dtype),
+    "branch cut": lambda t, z, c: torch.atan2(z - c, -torch.ones_like(z)) / 4 - 2,
     "floor": lambda t, z, c: (z - c).floor() - 1,
     "remainder": lambda t, z, c: -1 - (z - c) % 5,
     "integer": lambda t, z, c: -TABLE.to(z.dtype)[(z > c).long()],
@@ -54,6 +57,8 @@ CONTINUOUS = {
     "kink by mask": lambda t, z, c: -1 - (z - c) * (z > c),
     "kink by sign": lambda t, z, c: -1 - (z - c).sign() * (z - c),
     "cusp": lambda t, z, c: -2 - (z - c).sign() * ((z - c).abs() + 1e-12) ** 0.75,
+    "time like the state": lambda t, z, c: -c * z * (t.to(z).expand_as(z) > 0.5),
+    "time beside the state": lambda t, z, c: -c * z * (torch.broadcast_tensors(t, z)[0] > 0.5),
     "kink at a learned time": lambda t, z, c: -z * (t - c) * (t > c),
     "constant mask": lambda t, z, c: -c * z * (c > 0),
     "fixed time": lambda t, z, c: -z * torch.where(t > 0.5, c, 3.0),
@@ -99,6 +104,13 @@ def test_with_every_kind_of_method_and_precision(method, dtype, tolerance):
     assert solved(CONTINUOUS["kink by where"], dtype, **settings).z.requires_grad
     with warns():
         solved(JUMPS["mask"], dtype, **settings)
+
+
+@ENGINES
+@pytest.mark.parametrize("power", [1 / 2, 1 / 3])
+def test_a_root_is_steep_but_no_jump(power, compiled):
+    solution = solved(lambda t, z, c: -2 - (z - c).sign() * (z - c).abs() ** power, compile=compiled)
+    assert solution.z[-1] < 0.4
 
 
 @all_modes

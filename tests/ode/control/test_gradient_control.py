@@ -9,6 +9,7 @@ import torch
 from scipy.integrate import quad
 from torch import nn
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from benchmarks.solvers.workloads import build
 from nodeflow import ODEBlock, Solver, odeint, solve
@@ -223,6 +224,74 @@ def test_an_ordinary_solve_measures_no_gradient(name):
         return solve(load.field, load.z0, load.t, Solver(load.method, load.rtol, load.atol)).stats.nfe_forward
 
     assert evaluations() == torch.no_grad()(evaluations)()
+
+
+@ENGINES
+@pytest.mark.parametrize("shape", [(), (3,), (40,), (2, 2), (9, 4)], ids=str)
+def test_a_term_that_starts_at_zero_beside_ordinary_motion(shape, compiled):
+    weights = torch.ones(shape)
+    weights.view(-1)[-1] = 0
+    weights.requires_grad_()
+
+    def field(t, z):
+        return weights.flatten()[-1] * (5 * t).sin() - z / 10
+
+    z = solve(field, torch.ones(1), [0, 10], Solver(compile=compiled)).z[-1]
+    expected = (math.sin(50) / 10 - 5 * math.cos(50) + 5 * math.exp(-1)) / 25.01
+    assert torch.autograd.grad(z, weights)[0].flatten()[-1].item() == pytest.approx(expected, abs=1e-4)
+
+
+@ENGINES
+def test_a_term_that_vanishes_on_a_straight_line_although_no_weight_does(compiled):
+    def field(t, z, w):
+        return wiggling(t, z, w.log())
+
+    assert slope_of(field, [0.0], 3, 1.0, Solver(compile=compiled)) == pytest.approx(0.14357, rel=3e-3)
+
+
+def test_a_zero_term_in_a_later_branch():
+    def field(t, z, w):
+        return -z / 10 + (w * (5 * t).sin() if t > 1 else 0)
+
+    expected = quad(lambda t: math.exp((t - 10) / 10) * math.sin(5 * t), 1, 10, limit=200)[0]
+    assert slope_of(field, [1.0], 10, 0.0, Solver(jump_times=[1])) == pytest.approx(expected, abs=1e-4)
+
+
+@ENGINES
+@pytest.mark.parametrize("rows", [2, 300])
+@pytest.mark.parametrize("amplitude", [0.0, 1e-9])
+def test_a_quick_oscillator_that_hardly_moves_among_slow_ones(rows, amplitude, compiled):
+    speeds, z0, turn = torch.full((rows, 1), 0.3), torch.ones(rows, 2), torch.tensor([1.0, -1.0])
+    speeds[0], z0[0] = 3, amplitude
+    z = solve(
+        lambda t, z: speeds * turn * z.flip(1), z0.requires_grad_(), [0, 10], Solver(compile=compiled)
+    ).z
+    assert_same(torch.autograd.grad(z[-1, 0, 0], z0)[0][0], torch.tensor([math.cos(30), math.sin(30)]), 1e-2)
+
+
+@ENGINES
+@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize("gate", [1.0, 0.02])
+def test_the_kinks_of_a_network_do_not_multiply_its_steps(width, gate, compiled):
+    net, z0 = nn.Sequential(nn.Linear(width, 16), nn.ReLU(), nn.Linear(16, width)), torch.randn(64, width)
+    gate = torch.tensor(gate, requires_grad=True)
+
+    def stats():
+        return solve(lambda t, z: net(z) + gate * z, z0, [0, 5], Solver(compile=compiled)).stats
+
+    served, plain = stats(), torch.no_grad()(stats)()
+    assert served.accepted + served.rejected <= 2 * (plain.accepted + plain.rejected)
+    assert gate < 1 or served.nfe_forward == plain.nfe_forward
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs")
+def test_a_field_that_allows_only_backward_is_warned_of_and_solved():
+    layer, z0 = nn.Linear(2, 2), torch.ones(2, requires_grad=True)
+    nn.init.zeros_(layer.weight), nn.init.zeros_(layer.bias)
+    with pytest.warns(RuntimeWarning, match="set max_step"):
+        z = solve(lambda t, z: checkpoint(layer, z, use_reentrant=True), z0, [0, 1]).z[-1]
+    z.sum().backward()
+    assert_same(layer.weight.grad, torch.ones(2, 2))
 
 
 def test_measuring_leaves_no_trace_in_buffers_hooks_or_garbage():

@@ -16,6 +16,7 @@ from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
 from nodeflow.ode.control.fastest_mode import DECAY_COSINE, fast_step
 from nodeflow.ode.control.gradient_control import (
     FEW_ELEMENTS,
+    QUIET_SHARE,
     STABLE_SHARE,
     TRUSTED_RATIO,
     trusted_sum,
@@ -99,7 +100,7 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
         *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
         *(SLIVER, LOWEST_REMEMBERED_RATIO, ASTRAY_RATIO),
         *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
-        *(TRUSTED_RATIO, STABLE_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
+        *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
         *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
     )

@@ -27,6 +27,7 @@ class Program:
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
     outcomes: tuple[int, int]  # how many numbers its moving and its fixed comparisons give
+    has_kinks: bool
     changes_the_state: bool  # that it is given, in place
     field: int | None = None  # the address of its `Field`, once that is built
     with_tangent: "Program | None" = None  # once a solve has had to measure its gradient's error
@@ -59,6 +60,7 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivativ
         routines.differentiated,
         graph.work,
         outcomes,
+        rehearsal.comparisons.has_kinks,
         rehearsal.changes_the_state,
     )
 

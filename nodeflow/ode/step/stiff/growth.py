@@ -10,11 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from nodeflow.ode.field.state import finite
+from nodeflow.ode.field.state import finite, is_true
 from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.step.elementwise import Numbers, any_of
 from nodeflow.ode.step.sampling import Sampling
 from nodeflow.ode.step.stiff.jacobian import as_real_rows
+
+_COSTLY_UNKNOWNS = 64  # beyond this, the eigenvalues take longer than the rest of a step
 
 
 class GrowingModes:
@@ -62,12 +64,22 @@ class GrowingModes:
 
     def _fastest_growing(self, matrices: Tensor, ahead: Tensor) -> Tensor:
         """The largest modulus among the eigenvalues whose modes would grow e-fold before the end."""
-        if not matrices.numel():
+        if not matrices.numel() or (
+            matrices.shape[1] > _COSTLY_UNKNOWNS and _is_dominated_by_decay(matrices, ahead)
+        ):
             return matrices.new_zeros(len(matrices))
         eigenvalues, ahead = torch.linalg.eigvals(matrices), ahead.reshape(-1, 1)
         noise = self._rounding * matrices.abs().amax((1, 2)).unsqueeze(1)
         grows = ahead.sign() * eigenvalues.real > torch.maximum(1 / ahead.abs(), noise)
         return (eigenvalues.abs() * grows).amax(1)
+
+
+def _is_dominated_by_decay(matrices: Tensor, ahead: Tensor) -> bool:
+    """Whether Gershgorin's discs, of the rows or of the columns, rule out a growing mode."""
+    diagonal, sizes = matrices.diagonal(dim1=1, dim2=2), matrices.abs()
+    centres = ahead.sign().reshape(-1, 1) * diagonal - diagonal.abs()
+    fastest = torch.minimum(*((centres + sizes.sum(dim)).amax(1) for dim in (1, 2)))
+    return not is_true((fastest * ahead.abs() > 1).any())
 
 
 def _like(tensor: Tensor, numbers: Numbers) -> Tensor:

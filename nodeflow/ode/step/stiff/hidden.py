@@ -3,7 +3,7 @@
 A Rosenbrock method loses its order with an incomplete Jacobian, and its error estimate does not show that.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.autograd.graph import Node, get_gradient_edge
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
+from nodeflow.ode.field.comparisons import STATE, TIME
+from nodeflow.ode.field.structure import nested_tensors
 from nodeflow.ode.torch_internals import base_of, next_node_number, node_number
-
-TIME, STATE = 1, 2  # bits of a set
 
 _READING = frozenset((Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__))
 _DESCRIPTIONS = frozenset((bool, int, torch.Size, torch.dtype, torch.device))
@@ -56,10 +56,10 @@ class HiddenInputs(TorchFunctionMode):
             return
         leaves_torch = name == "tolist" or isinstance(result, float | complex | np.ndarray)
         written = args[0] if name == "__setitem__" else result
-        results = [x for x in _tensors([written]) if x.is_floating_point() or x.is_complex()]
+        results = [x for x in nested_tensors([written]) if x.is_floating_point() or x.is_complex()]
         if not (results or leaves_torch):
             return
-        sources = list(_tensors([args, list((kwargs or {}).values())]))
+        sources = list(nested_tensors([args, list((kwargs or {}).values())]))
         hidden = self._carried_by(sources)
         if not any(x.requires_grad for x in results):
             hidden |= self.behind(x.grad_fn for x in sources)
@@ -73,7 +73,7 @@ class HiddenInputs(TorchFunctionMode):
 
     def of(self, result: Any) -> int:
         """The inputs on which `result` may depend in a way that its graph does not show."""
-        return self._left_torch | self._carried_by(_tensors([result]))
+        return self._left_torch | self._carried_by(nested_tensors([result]))
 
     def behind(self, nodes: Iterable[Node | None]) -> int:
         """The inputs that autograd reaches from `nodes`."""
@@ -97,11 +97,3 @@ class HiddenInputs(TorchFunctionMode):
 
 def _node(x: Tensor) -> Node:
     return x.grad_fn or get_gradient_edge(x).node
-
-
-def _tensors(items: Iterable[Any]) -> Iterator[Tensor]:
-    for item in items:
-        if isinstance(item, Tensor):
-            yield item
-        elif isinstance(item, tuple | list):
-            yield from _tensors(item)

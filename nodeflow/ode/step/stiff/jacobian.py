@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 
+from nodeflow.ode.field.comparisons import STATE, TIME
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.inference import needs_autograd
 from nodeflow.ode.field.precision import ROUNDING_IN_SPACINGS
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.step.stiff.differences import Differences
-from nodeflow.ode.step.stiff.hidden import STATE, TIME, HiddenInputs
+from nodeflow.ode.step.stiff.hidden import HiddenInputs
 from nodeflow.ode.step.stiff.second_derivatives import (
     has_derivative_by,
     possibly_singular,

@@ -64,3 +64,16 @@ def test_both_engines_find_the_same_eigenvalues(size, kind):
         lambda t, z: matrix @ z, 1e-30 * torch.randn(size), [0, 5], [], method="rodas5p"
     )
     assert 0.3 < solution.step_times.diff().max() * rate < 0.7
+
+
+@pytest.mark.parametrize("rate", [-1.0, 1.0])
+def test_a_large_system_finds_its_eigenvalues_only_if_a_mode_may_grow(rate, monkeypatch):
+    calls, eigvals = [], torch.linalg.eigvals
+    monkeypatch.setattr(torch.linalg, "eigvals", lambda x: calls.append(1) or eigvals(x))
+
+    def field(t, z):
+        return 1e3 * (z.roll(1) - 2 * z + z.roll(-1)) + rate * z
+
+    z = solve(field, torch.full((70,), 1e-10), [0, 20], Solver("rodas5p")).z[-1]
+    assert bool(calls) == (rate > 0)
+    assert_same(z, torch.full_like(z, 1e-10 * math.exp(20 * rate)), 1e-5)

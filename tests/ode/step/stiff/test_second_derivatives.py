@@ -68,7 +68,8 @@ def test_every_way_of_differentiating_gives_that_gradient(way, drag):
 def test_a_state_that_leaves_zero_has_the_closed_forms_gradient():
     # z' = u - z|z| from 0 gives z = tanh(t) for u = 1, and dz/dz0 = 1 - z**2.
     z0 = torch.zeros(1, requires_grad=True)
-    z = solve(lambda t, z: 1 - z * z.norm(), z0, [0, 1], Solver("rodas5p", 1e-7, 1e-7)).z[-1]
+    solver = Solver("rodas5p", 1e-7, 1e-7, control_gradient=True)
+    z = solve(lambda t, z: 1 - z * z.norm(), z0, [0, 1], solver).z[-1]
     assert torch.autograd.grad(z, z0)[0].item() == pytest.approx(1 - math.tanh(1) ** 2, rel=1e-6)
 
 

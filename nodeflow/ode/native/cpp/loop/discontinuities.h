@@ -47,8 +47,9 @@ private:
 
     bool bisect(Point* start, Point* end, Point* middle) {
         find_least_jump(*start, *end);
-        double left = excess(*start, *end);
+        double left = excess(*start, *end), halfway = left;
         for (Index i = 0; i < job.control->halvings && left > 1; ++i) {
+            if (i == job.control->halvings / 2) halfway = left;
             for (Index r = 0; r < system.rows; ++r) middle->t[r] = (start->t[r] + end->t[r]) / 2;
             for (Index j = 0; j < system.size; ++j) middle->z[j] = (start->z[j] + end->z[j]) / 2;
             evaluate(*middle, false);
@@ -56,7 +57,8 @@ private:
             swap(before >= after ? end : start, middle);
             left = larger(before, after);
         }
-        return left > 1 && !differ(*start, *end, job.moving_outcomes, job.fixed_outcomes);
+        return left > larger(halfway / 2, 1.0) &&
+               !differ(*start, *end, job.moving_outcomes, job.fixed_outcomes);
     }
 
     void find_least_jump(const Point& start, const Point& end) {

@@ -9,7 +9,7 @@ struct Mode {
 
 // What is asked for one row, and the answer.
 struct ModeEstimate {
-    bool due, rests;
+    bool due, rests, is_quiet;
     double size;  // at which the attempt would pass
     Mode mode;
 };
@@ -31,17 +31,17 @@ public:
         const StageDifferences stages = stepper.stage_differences(z0);
         bool any = false;
         for (Index r = 0; r < system.rows; ++r) {
-            auto& [due, rests, size, mode] = estimates[r];
+            auto& [due, rests, is_quiet, size, mode] = estimates[r];
             Row& row = rows[r];
             row.doubtful = false;
             if (!due) continue;
             mode = {};
             if (!stages.of_slopes) continue;
             mode = from_stages(method, stages, spans[r], r);
-            const bool confirmed = mode.decays && mode.rate >= row.certain_rate / 2;
+            const bool confirmed = mode.decays && mode.rate >= row.certain_rate / 2 && !is_quiet;
             const bool is_fast = size * mode.rate > system.job.fast_step ||
                                  size * row.certain_rate > method.stability_limit / 2;
-            any |= row.doubtful = !confirmed && (rests || is_fast);
+            any |= row.doubtful = !confirmed && (rests || is_quiet || is_fast);
             if (confirmed) row.certain_rate = mode.rate;
         }
         if (!any) return;

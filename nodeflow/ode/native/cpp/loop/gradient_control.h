@@ -15,7 +15,9 @@ public:
           estimates(system.arena.zeros<ModeEstimate>(system.rows)),
           changes(system.states(1)),
           bends(system.states(1)),
-          of_tangent(system.arena.zeros<double>(system.rows)) {}
+          of_tangent(system.arena.zeros<double>(system.rows)) {
+        for (Index r = 0; r < system.rows; ++r) rows[r].longest = infinity, rows[r].slack = 1;
+    }
 
     // Raises each row's error ratio, and its stiffness, to what its gradient gives.
     void judge(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory,
@@ -35,7 +37,8 @@ public:
                 const bool shortened = own > limit / 2 && row.of_stability > ratios[r];
                 stiffness[r] = larger(stiffness[r], shortened ? limit : own);
             }
-            row.needed = row.unpredictable || row.magnification * ratios[r] > trusted;
+            row.needed = row.magnification * ratios[r] > trusted * row.slack || row.unpredictable ||
+                         spans[r].size() > row.longest;
             any |= row.measured = ratios[r] <= 1 && row.of_stability <= 1 && (row.needed || row.carried);
             if (row.measured && !row.carried) perturbations.restart_tangent(r);
         }
@@ -43,9 +46,11 @@ public:
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             Row& row = rows[r];
-            const double own = row.measured ? method.error_underestimate * of_tangent[r] : 0;
+            const double own = row.measured ? method.error_underestimate * of_tangent[r] / row.slack : 0;
             if (row.measured && own <= 1) perturbations.keep_tangent(r);
-            if (row.measured) row.carried = row.needed || own > smaller(trusted * ratios[r], 1.0);
+            if (row.measured)
+                row.carried = row.needed || row.magnification > trusted * row.slack ||
+                              own > smaller(trusted * ratios[r], 1.0);
             const double ratio = larger(ratios[r], larger(row.of_stability, own));
             if (ratio <= 1) row.summed_error += larger(row.magnification, 1.0) * ratios[r] * row.phase;
             ratios[r] = ratio;
@@ -56,7 +61,7 @@ public:
 private:
     struct Row {
         Sampling sampling;
-        double magnification, phase, summed_error, of_stability;
+        double magnification, longest, slack, phase, summed_error, of_stability;
         bool unpredictable, needed, measured, carried;
     };
 
@@ -89,29 +94,44 @@ private:
         if (!any) return;
         find_motion(z0, stepper.z1, slope);
         fastest.estimate(stepper, spans, z0, estimates);
-        for (Index r = 0; r < system.rows; ++r) {
-            const auto& [due, rests, size, mode] = estimates[r];
-            if (!due) continue;
-            Row& row = rows[r];
-            const double elapsed =
-                mode.decays * mode.rate * magnitude(spans[r].t0 - system.clocks[r].clock.start);
-            const double surviving = elapsed ? (1 + elapsed) * __builtin_exp(-elapsed) : 1;
-            const bool unseen = rests || (!mode.decays && size * mode.rate > method.stability_limit / 2);
-            row.unpredictable = (unseen && surviving > trusted * job.level) || job.has_small_weight[r] ||
-                                row.summed_error > job.trusted_sum || job.control->control_gradient;
-            const double bend = system.length(bends, r);
-            const double phase = phase_of(method, system.length(changes, r), bend, ratios[r]);
-            const double amplitude = smaller(quotient(2 * bend, unit * phase * phase, 1), 1.0);
-            row.magnification = method.error_underestimate * quotient(surviving, amplitude);
-            row.phase = smaller(phase, 1.0);
-        }
+        for (Index r = 0; r < system.rows; ++r)
+            if (estimates[r].due) predict(method, r, spans[r], ratios[r]);
     }
 
-    double phase_of(const Method& method, double change, double bend, double ratio) const {
-        const double phase = quotient(2 * bend, larger(change, bend));
-        if (phase <= 1 || method.error_order == 2) return phase;
+    void predict(const Method& method, Index r, const Span& span, double ratio) {
+        const auto& [due, rests, is_quiet, size, mode] = estimates[r];
+        const double trusted = job.control->trusted_ratio, root = __builtin_sqrt(job.level);
+        const bool always = job.control->control_gradient;
+        const double elapsed = mode.decays * mode.rate * magnitude(span.t0 - system.clocks[r].clock.start);
+        const double surviving = elapsed ? (1 + elapsed) * __builtin_exp(-elapsed) : 1;
+        const double change = system.length(changes, r), bend = system.length(bends, r);
+        const double own = quotient(2 * bend, larger(change, bend));
+        const bool moves = change > job.noise * unit, is_exact = ratio < 1 / trusted;
+        const double least = own > 1 || is_exact ? smaller(own, phase_by_error(method, bend, ratio)) : own;
+        const double phase = own > 1 ? least : own, amplitude = smaller(amplitude_of(bend, phase), 1.0);
+        Row& row = rows[r];
+        row.slack = moves && amplitude > root && job.has_kinks && !always ? 1 / root : 1;
+        const bool is_polynomial = is_exact && amplitude_of(bend, least) > trusted * trusted;
+        const bool unseen = rests || (!mode.decays && size * mode.rate > method.stability_limit / 2);
+        row.unpredictable = (unseen && surviving > trusted * job.level) || (moves && is_polynomial) ||
+                            row.summed_error > job.trusted_sum * row.slack || job.has_small_weight[r] ||
+                            always;
+        const double allowed = quotient(trusted * job.level / method.error_constant, surviving, infinity);
+        row.longest = is_quiet
+                          ? quotient(__builtin_pow(allowed, 1.0 / method.error_order), mode.rate, infinity)
+                          : infinity;
+        row.magnification = method.error_underestimate * quotient(surviving, amplitude);
+        row.phase = smaller(phase, 1.0);
+    }
+
+    double phase_by_error(const Method& method, double bend, double ratio) const {
+        if (method.error_order == 2) return infinity;
         const double error = ratio * job.level * unit / method.error_constant;
-        return smaller(phase, __builtin_pow(quotient(error, 2 * bend), 1.0 / (method.error_order - 2)));
+        return __builtin_pow(quotient(error, 2 * bend), 1.0 / (method.error_order - 2));
+    }
+
+    double amplitude_of(double bend, double phase) const {
+        return quotient(2 * bend, unit * phase * phase, infinity);
     }
 
     void find_motion(const Real* z0, const Real* z1, const Real* slope) {
@@ -124,8 +144,14 @@ private:
         const Index width = system.width, looked_at = width <= job.control->few_elements ? width : 0;
         for (Index r = 0; r < system.rows; ++r) {
             if (!estimates[r].due) continue;
-            estimates[r].rests = system.length(changes, r) <= job.noise * unit;
-            for (Index i = r * width; i < r * width + looked_at; ++i) estimates[r].rests |= z0[i] == z1[i];
+            ModeEstimate& own = estimates[r];
+            const double change = system.length(changes, r), share = job.control->quiet_share / width;
+            const Real most_change = Real(change * share), most_bend = Real(system.length(bends, r) * share);
+            own.rests = !(change > job.noise * unit);
+            own.is_quiet = false;
+            for (Index i = r * width; i < r * width + looked_at; ++i) own.rests |= z0[i] == z1[i];
+            for (Index i = r * width; !job.has_kinks && i < (r + 1) * width; ++i)
+                own.is_quiet |= magnitude(changes[i]) <= most_change && magnitude(bends[i]) <= most_bend;
         }
     }
 };

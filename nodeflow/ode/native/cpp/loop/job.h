@@ -19,7 +19,7 @@ struct Control {
     double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain;
     double sliver, lowest_remembered_ratio, astray_ratio;
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
-    double trusted_ratio, stable_share, decay_cosine, first_vector_share, least_share;
+    double trusted_ratio, stable_share, quiet_share, decay_cosine, first_vector_share, least_share;
     Index control_gradient, few_elements, steps_between_estimates, halvings;
     double stiffness_limit;
     Index stiff_steps, calm_steps;
@@ -59,7 +59,8 @@ struct Job {
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
     double level, rounding, noise, fast_step, trusted_sum;
-    const bool* has_small_weight;           // for each row
+    const bool* has_small_weight;  // for each row
+    Index has_kinks;
     Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
 
     Times outputs;  // [count, rows]
