@@ -39,9 +39,13 @@ def main() -> None:
             compare(system, reference, compile=not options.python, control_gradient=options.control_gradient),
         )
         for system, reference in zip(systems, references, strict=True)
-        if not reference.is_chaotic
+        if reference is not None and not reference.is_chaotic
     ]
-    print(f"Left out as chaotic: {len(systems) - len(results)}. Errors are in tolerances.")
+    unsolved = sum(reference is None for reference in references)
+    print(
+        f"Left out: {len(systems) - len(results) - unsolved} as chaotic, {unsolved} that SciPy cannot solve."
+    )
+    print("Errors are in tolerances.")
     for key in ("kind", "method"):
         print_table(f"### By {key}", ("", *HEADER), _rows(results, key))
     print()

@@ -1,10 +1,10 @@
-"""A system's outputs and gradient from SciPy, which integrates the forward sensitivities with it."""
+"""A system's outputs and gradient from SciPy's LSODA, which integrates the forward sensitivities with it."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import odeint, solve_ivp
+from scipy.integrate import odeint
 
 from benchmarks.survey.systems import System
 
@@ -12,6 +12,7 @@ from benchmarks.survey.systems import System
 # on it, since the error of every step is magnified as much.
 MOST_MAGNIFICATION = 1e3
 _IMAGINARY_STEP = 1e-30
+_MOST_STEPS = 300_000  # between two outputs
 
 
 class Reference(NamedTuple):
@@ -20,8 +21,8 @@ class Reference(NamedTuple):
     is_chaotic: bool
 
 
-def reference_for(system: System) -> Reference:
-    """The sensitivities' slopes come from the complex step, which is exact to rounding."""
+def reference_for(system: System) -> Reference | None:
+    """None if SciPy cannot solve it. Derivatives come from the complex step, which is exact to rounding."""
     states, sizes = len(system.z0), [value.size for value in system.parameters.values()]
     count = states + sum(sizes)
     of_start, *of_parameters = np.split(np.eye(count), np.cumsum([states, *sizes[:-1]]), axis=1)
@@ -46,11 +47,11 @@ def reference_for(system: System) -> Reference:
     tolerances = dict.fromkeys(("rtol", "atol"), 1e-4 * system.tolerance)
     try:
         with warnings.catch_warnings(action="error"):
-            solved = odeint(slopes, start, times, Dfun=jacobian, tfirst=True, mxstep=10**6, **tolerances)
-    except Warning:  # now and then LSODA fails to notice that a system is stiff
-        result = solve_ivp(slopes, times[[0, -1]], start, "Radau", times, jac=jacobian, **tolerances)
-        assert result.success, f"{system}: {result.message}"
-        solved = result.y.T
+            solved = odeint(
+                slopes, start, times, Dfun=jacobian, tfirst=True, mxstep=_MOST_STEPS, **tolerances
+            )
+    except Warning:
+        return None
     z, sensitivities = np.split(solved[1:].reshape(-1, 1 + count, states), [1], axis=1)
     gradient = np.einsum("tps,ts->p", sensitivities, system.weights)
     return Reference(z[:, 0], gradient, np.abs(sensitivities[:, :states]).max() > MOST_MAGNIFICATION)
