@@ -13,8 +13,6 @@ from benchmarks.survey.systems import KINDS, System, cubic, draw
 from tests.ode.reference import assert_same
 
 SYSTEMS = 320
-# A long oscillation, in which the errors of the steps add up. Its value is right only by chance.
-KNOWN_MISSES = {121: 1.5 * RIGHT_GRADIENT}
 
 kinds = pytest.mark.parametrize("kind", range(len(KINDS)), ids=[kind.__name__ for kind in KINDS])
 
@@ -29,7 +27,7 @@ def natively_solved(kind):
 def assert_right(system, result):
     assert not result.warned, str(system)
     if result.has_right_value:
-        assert result.gradient_error <= KNOWN_MISSES.get(system.seed, RIGHT_GRADIENT), str(system)
+        assert result.gradient_error <= RIGHT_GRADIENT, str(system)
 
 
 @kinds
