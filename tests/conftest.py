@@ -79,6 +79,12 @@ def without_code_generation(monkeypatch):
 
 
 @pytest.fixture
+def lone_thread(monkeypatch):
+    """Beside a thread that an earlier test has left behind, a field that draws would never be compiled."""
+    monkeypatch.setattr("nodeflow.ode.field.noise._alone", lambda: True)
+
+
+@pytest.fixture
 def only_engine(request, monkeypatch):
     """`only_engine(name)` sends what that engine hands on to the Python loop, and returns an `EngineLog`."""
 

@@ -85,14 +85,12 @@ def assert_decays(habit, state, method):
     assert by_k.item() / y0.numel() == pytest.approx(-math.exp(-1), abs=tolerance)
 
 
-@pytest.mark.usefixtures("without_code_generation")
+@pytest.mark.usefixtures("without_code_generation", "lone_thread")
 @pytest.mark.parametrize("method", ["dopri5", "rk4"])
 @pytest.mark.parametrize(("habit", "state"), CASES)
 def test_the_gradient_is_the_closed_forms_whether_or_not_the_field_compiles(
-    habit, state, method, only_engine, monkeypatch
+    habit, state, method, only_engine
 ):
-    # Beside another thread, which an earlier test may have left, a field that draws is never compiled.
-    monkeypatch.setattr("nodeflow.ode.field.noise._alone", lambda: True)
     log = only_engine("inductor")
     assert_decays(habit, state, method)
     if habit in COMPILABLE:

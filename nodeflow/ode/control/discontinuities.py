@@ -111,7 +111,7 @@ class DiscontinuityCheck:
         # As in the solve, the state requires a gradient, in case the field differentiates by it.
         state = z if in_func_transform() else z.detach().requires_grad_()
         with Comparisons(time, state) as seen:
-            slope = self._stepper.probe(time, state)
+            slope = self._stepper.probe(time, state, eager=True)  # compiled code hides its comparisons
         return _Point(t, z, slope.detach(), seen.moving, seen.fixed)
 
     def _differ(self, first: list[Tensor], second: list[Tensor]) -> bool:

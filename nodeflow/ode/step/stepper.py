@@ -110,7 +110,7 @@ class Stepper:
         """The relative size below which a result of the field is no more than rounding."""
         return NOISE_SHARE * self.rounding
 
-    def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
+    def evaluate(self, t: Tensor, z: Tensor, eager: bool = False) -> Tensor:
         """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""
         if self.may_jump is None:
             self.may_jump = False
@@ -124,7 +124,7 @@ class Stepper:
         self.evaluations += 1
         if self._undoes_nothing and self.compiled is None:
             return self.field(t, z)
-        layers, eager = self.layers, self.evaluations <= _EAGER_EVALUATIONS
+        layers, eager = self.layers, eager or self.evaluations <= _EAGER_EVALUATIONS
         slope = self._evaluator(eager)(t, z if layers.as_written else z.clone())
         if self.compiled is not None and layers.as_written and version_of(z):
             self.compiled = None  # its code would change a copy of the state
@@ -134,10 +134,10 @@ class Stepper:
         """The state to take a step from. What the field does to it must not reach back to an output."""
         return z.clone() if self.layers.as_written else z
 
-    def probe(self, t: Tensor, z: Tensor) -> Tensor:
+    def probe(self, t: Tensor, z: Tensor, eager: bool = False) -> Tensor:
         """An evaluation that is no part of the solution, and so leaves no trace in the buffers."""
         buffers = self.layers.snapshot()
-        slope = self.evaluate(t, self.departure(z))
+        slope = self.evaluate(t, self.departure(z), eager)
         buffers.restore()
         return slope
 

@@ -119,6 +119,15 @@ def test_with_every_gradient(mode):
         solved(JUMPS["mask"], **mode)
 
 
+@pytest.mark.usefixtures("without_code_generation")
+@pytest.mark.parametrize("name", ["where", "sign", "floor", "learned time"])
+def test_where_the_steps_are_compiled(name, only_engine):
+    log = only_engine("inductor")
+    with warns():
+        solved(JUMPS[name], compile=True)
+    log.assert_ran("inductor")
+
+
 @ENGINES
 @pytest.mark.parametrize("per_sample", [False, True])
 def test_in_one_row_of_a_batch(per_sample, compiled):

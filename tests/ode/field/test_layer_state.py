@@ -68,6 +68,7 @@ def test_a_buffer_that_is_reassigned_counts_accepted_stages_only(mode):
 
 
 @all_modes
+@pytest.mark.usefixtures("lone_thread")
 def test_dropout_draws_once_per_solve(mode):
     field, z0 = Mlp(3, 8, nn.Dropout(0.5)), torch.randn(4, 3, requires_grad=True)
     inputs, before = [z0, *field.parameters()], torch.get_rng_state()
@@ -90,6 +91,7 @@ def test_dropout_draws_once_per_solve(mode):
 @all_modes
 @pytest.mark.parametrize("noisy_after", [True, False], ids=["late noise", "early noise"])
 @pytest.mark.parametrize("generator", [None, torch.Generator()], ids=["default", "own generator"])
+@pytest.mark.usefixtures("lone_thread")
 def test_noise_in_part_of_the_interval_is_one_draw_too(mode, noisy_after, generator):
     scale, draws = torch.ones((), requires_grad=True), []
 

@@ -202,11 +202,12 @@ def test_operations_and_their_gradients(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_operations_in_a_stiff_method_which_differentiates_them_twice(kind):
     for term in KINDS[kind]:
-        if "hardsigmoid" in (getattr(term, "__defaults__", None) or ()):
-            with pytest.raises(RuntimeError, match="derivative for aten::hardsigmoid_backward"):
-                check([term], method="rodas5p")  # torch has no second derivative of it
-        else:
-            check([term], method="rodas5p")
+        # Only Python takes differences, for what is detached or has no second derivative in torch.
+        function = getattr(term, "func", term)
+        needs_differences = "detach" in function.__code__.co_names or function.__defaults__ == (
+            "hardsigmoid",
+        )
+        check([term], method="rodas5p", engine="python" if needs_differences else "native")
 
 
 @pytest.mark.parametrize("kind", ["transcendental", "activations"])

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 from nodeflow.ode.field.function import autocast_dtype, without_autocast
 from nodeflow.ode.step.compiled.bundle import bundled
 from nodeflow.ode.step.compiled.split import split
-from nodeflow.ode.torch_internals import compile_with_inductor, version_of
+from nodeflow.ode.torch_internals import compile_with_inductor, for_each_in_vmap, version_of
 
 Streams = tuple[Tensor, tuple[list[int], list[Tensor]]]  # the random state of the CPU, and of some devices
 
@@ -53,11 +53,18 @@ class Kernel:
         return [*values, *results]
 
     def pull_back(self, saved: Sequence[Tensor], grad_outputs: Sequence[Tensor | None]) -> Any:
+        """Generated code reads memory directly, so under vmap it takes one cotangent at a time."""
+        given = {i: grad for i, grad in enumerate(grad_outputs) if grad is not None}
+        return for_each_in_vmap(
+            lambda *grads: self._pull_back_one(saved, dict(zip(given, grads, strict=True))), *given.values()
+        )
+
+    def _pull_back_one(self, saved: Sequence[Tensor], grad_outputs: dict[int, Tensor]) -> Any:
         cotangents = []
         for i, (shape, stride, dtype, device) in zip(
             self.split.differentiable, self.cotangent_layouts, strict=True
         ):
-            grad = grad_outputs[i]
+            grad = grad_outputs.get(i)
             if grad is None or grad.stride() != stride:
                 laid_out = torch.empty_strided(shape, stride, dtype=dtype, device=device)
                 grad = laid_out.zero_() if grad is None else laid_out.copy_(grad)
