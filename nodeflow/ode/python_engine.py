@@ -97,8 +97,8 @@ class PythonSolve:
         layers = Layers(self._surroundings, self._start.device, plan.as_written, self._fresh_noise)
         anywhere = stepping.dense_output or self._problem.event is not None
         dense = len(self._pace.times) > 2 or anywhere
-        # Watching a field that torch.compile has wrapped would have it compiled a second time.
         has_gradient = self._gradient is not None or in_forward_mode()
+        # Watching a field that torch.compile has wrapped would have it compiled a second time.
         looks_for_jumps = stepping.adaptive and has_gradient and not any(map(is_compiled, self._surroundings))
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return self._pace.make_stepper(

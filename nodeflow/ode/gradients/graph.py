@@ -48,6 +48,13 @@ def walk(roots: Iterable[Tensor], ends_at: Callable[[Edge], bool]) -> tuple[list
     return list(inside), list(boundary)
 
 
+def sources_of(roots: Iterable[Tensor], known: Iterable[Tensor]) -> list[Tensor]:
+    """What `roots` depend on: the nearest of the `known` tensors, and any other leaves."""
+    edges = {edge_of(tensor): tensor for tensor in known if tensor.grad_fn is not None}
+    found = (edges.get(edge, leaf_of(edge[0])) for edge in walk(roots, edges.__contains__)[1])
+    return [x for x in found if x is not None]
+
+
 def graph_bytes(roots: Iterable[Tensor], since: int, counted: set[int]) -> int:
     """The memory held by the nodes behind `roots`, from node number `since` on.
 

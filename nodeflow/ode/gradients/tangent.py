@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout, finite
-from nodeflow.ode.gradients.graph import edge_of, leaf_of, sealed, walk
+from nodeflow.ode.gradients.graph import edge_of, sealed, sources_of, walk
 from nodeflow.ode.gradients.small_weights import weight_sizes
 from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
@@ -126,12 +126,8 @@ class AutogradTangent:
 
 
 def _reached(results: Sequence[Tensor], known: Iterable[Tensor], z0: Tensor) -> list[Tensor]:
-    """What `results` depend on besides `z0`: the nearest of the `known` tensors, and any other leaves."""
-    edges = {edge_of(tensor): tensor for tensor in known if tensor.grad_fn is not None}
-    found = (
-        edges[edge] if edge in edges else leaf_of(edge[0]) for edge in walk(results, edges.__contains__)[1]
-    )
-    return [x for x in found if x is not None and x is not z0 and x.layout == torch.strided]
+    """The dense tensors besides `z0` on which `results` depend."""
+    return [x for x in sources_of(results, known) if x is not z0 and x.layout == torch.strided]
 
 
 class _Substituting(TorchFunctionMode):

@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import is_true
-from nodeflow.ode.gradients.graph import edge_of, leaf_of, sealed, walk
+from nodeflow.ode.gradients.graph import sealed, sources_of
 from nodeflow.ode.per_sample.clock import Rows
 from nodeflow.ode.per_sample.coupling import disturbed
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -153,11 +153,8 @@ class IdleRows:
     def _has_finite_gradient(self, result: Tensor) -> bool:
         if not result.requires_grad or in_func_transform():  # where no backward pass can be tried out
             return True
-        point = {edge_of(x) for x in (self._t, self._z) if x.requires_grad}
-        known = {edge_of(x): x for x in self._tensors}
-        _, ends = walk([result], lambda edge: edge in point or edge in known)
-        found = (known.get(edge, leaf_of(edge[0])) for edge in ends if edge not in point)
-        if not (used := [x for x in found if x is not None]):
+        found = sources_of([result], [*self._tensors, self._t, self._z])
+        if not (used := [x for x in found if x is not self._t and x is not self._z]):
             return True
         try:
             with sealed(used), without_autocast(result.device.type):
