@@ -4,7 +4,7 @@ All of it was checked on torch 2.9.0 and 2.14.1, except where a comment gives ot
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
 from operator import attrgetter, methodcaller
@@ -77,6 +77,17 @@ node_number: Callable[[Node], int] = methodcaller("_sequence_nr")
 def next_node_number() -> int:
     """Each thread numbers the nodes that it makes in order, so this marks a moment in a graph's life."""
     return torch.autograd._get_sequence_nr()
+
+
+def nodes_since(roots: Iterable[Node | None], since: int) -> list[Node]:
+    """The nodes from number `since` on among `roots` and behind them. Those of leaves always count."""
+    stack, found = list(roots), dict[Node, None]()
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in found and node_number(node) >= since:
+            found[node] = None
+            stack += [edge[0] for edge in node.next_functions]
+    return list(found)
 
 
 def saved_by(node: Node) -> Iterator[Tensor | None]:

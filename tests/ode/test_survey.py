@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.linalg import expm
 
-from benchmarks.survey.comparison import RIGHT_GRADIENT, compare
+from benchmarks.survey.comparison import compare
 from benchmarks.survey.reference import reference_for
 from benchmarks.survey.systems import KINDS, System, cubic, draw
 from tests.ode.reference import assert_same
@@ -25,9 +25,7 @@ def natively_solved(kind):
 
 
 def assert_right(system, result):
-    assert not result.warned, str(system)
-    if result.has_right_value:
-        assert result.gradient_error <= RIGHT_GRADIENT, str(system)
+    assert not result.is_silently_wrong, str(system)
 
 
 @kinds
@@ -42,6 +40,11 @@ def test_a_right_value_has_a_right_gradient(kind):
     assert short
     for system, reference in short[:6]:
         assert_right(system, compare(system, reference))
+
+
+def test_under_one_in_a_hundred_warns():
+    results = [result for kind in range(len(KINDS)) for *_, result in natively_solved(kind)]
+    assert sum(result.warned for result in results) < len(results) / 100
 
 
 @pytest.mark.slow

@@ -51,7 +51,9 @@ class AdaptiveController:
         self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
         self._gradient = None
         if course.stepper.tangent is not None:
-            self._gradient = GradientController(course.stepper, course.read.floats, settings.control_gradient)
+            self._gradient = GradientController(
+                course.stepper, course.read.floats, settings.control_gradient, settings.max_steps
+            )
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]

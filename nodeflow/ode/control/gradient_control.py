@@ -7,10 +7,11 @@ the same equation. The state's error is that of a perturbation as large as the m
 
     predicted error = the state's error / the motion's amplitude * the share of the perturbation that survives
 
-Where this is too large, in one step or summed over the steps, the tangent is integrated and must meet the
-tolerances. So it must where the motion shows nothing to predict from: it rests or follows a polynomial, a
-term's weight is near zero, or an oscillation is too fast for the steps. Across a kink the tangent's slope
-jumps, and only very short steps would meet the tolerances, so their root has to do for a field with kinks.
+Where this is too large, the tangent is integrated and must meet the tolerances. So it must where the motion
+shows nothing to predict from: it rests or follows a polynomial, a term's weight is near zero, or an
+oscillation is too fast for the steps. Across a kink the tangent's slope jumps, and only very short steps
+would meet the tolerances, so their root has to do for a field with kinks. Predicted or measured, the steps'
+errors are summed, and `accumulated_error.py` keeps the sum in bounds.
 
 A perturbation that has died out must also stay dead. The error estimate lets an explicit method's steps grow
 to its stability limit and hover there, which keeps the state in place by feedback. The gradient, for which
@@ -24,6 +25,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from nodeflow.ode.control.accumulated_error import AccumulatedError
 from nodeflow.ode.control.fastest_mode import FastestMode, Mode
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import (
@@ -51,19 +53,11 @@ FEW_ELEMENTS = 32
 QUIET_SHARE = 1e-3
 
 
-def trusted_sum(level: float) -> float:
-    """How many tolerances the steps' predicted errors may add up to, as they do in a long oscillation.
-
-    Measuring makes a solve several times slower, which an error below a thousandth does not warrant.
-    """
-    return max(100.0, 1e-3 / level)
-
-
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
 
-    def smallest_weight(self, stepper: Stepper, step: Step) -> Tensor:
-        """For each row, the size of the smallest factor in the field that needs a gradient."""
+    def has_small_weight(self, stepper: Stepper, step: Step) -> Tensor:
+        """For each row, whether a factor in the field that needs a gradient is near zero."""
 
     def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
         """Its error ratio in `step`, for some rows. It starts afresh where it is not `carried`."""
@@ -80,7 +74,7 @@ class GradientController:
         always: Measure the tangent's error in every step.
     """
 
-    def __init__(self, stepper: Stepper, read: Callable[..., Any], always: bool) -> None:
+    def __init__(self, stepper: Stepper, read: Callable[..., Any], always: bool, max_steps: float) -> None:
         self._always, self._stepper, self._read = always, stepper, read
         self._tableau, self._level = stepper.tableau, stepper.tolerance.level
         # Lengths are Euclidean, in units of the tolerance. This is that of a change by 1 in every element.
@@ -99,7 +93,7 @@ class GradientController:
         self._slack: Numbers = 1.0  # the tangent's tolerance, in units of the state's
         self._phase: Numbers = 0.0  # the step size times the motion's rate
 
-        self._summed_error: Numbers = 0.0
+        self._accumulated = AccumulatedError(stepper, max_steps)
         self._carried: Flags = False  # whether the tangent goes on from the last step
 
     def readings(self, step: Step) -> list[Tensor]:
@@ -107,14 +101,11 @@ class GradientController:
         if not (has_derivative(step.z1) and any_of(self._sampling.is_due(size_of_step(step.t0, step.t1)))):
             return []
         stepper = self._stepper
-        weight = (
-            [] if self._has_small_weight is not None else [stepper.tangent.smallest_weight(stepper, step)]
-        )
+        flags = [stepper.tangent.has_small_weight(stepper, step)] if self._has_small_weight is None else []
         with torch.no_grad():
             scale = stepper.tolerance.scale_of_step(step.z0, step.z1)
             of_stages = [] if self._fastest is None else self._fastest.readings(step, scale)
-            flags = [(x < 1 / TRUSTED_RATIO).to(scale.dtype) for x in weight]
-            return [*self._motion(step, scale), *of_stages, *flags]
+            return [*self._motion(step, scale), *of_stages, *(x.to(scale.dtype) for x in flags)]
 
     def judge(self, step: Step, ratio: Numbers, readings: Sequence[Numbers]) -> tuple[Numbers, Numbers]:
         """The error ratio that the gradient gives the step, and the stiffness that it meets."""
@@ -127,33 +118,35 @@ class GradientController:
         stiffness = size * self._mode.rate * (explicit & self._mode.limits)
         # As an error ratio, this makes the controller aim a little below the stable share.
         of_stability = minimum(stiffness / (STABLE_SHARE * self._limit), 1e3) ** self._tableau.error_order
-        passed = (size > 0) & (ratio <= 1) & (of_stability <= 1)
+        of_state = self._accumulated.tightened(ratio, size)
+        passed = (size > 0) & (of_state <= 1) & (of_stability <= 1)
 
-        ratio = minimum(ratio, 1.0)
-        needed = self._magnification * ratio > TRUSTED_RATIO * self._slack
+        # Even where a fast mode dies out, the errors of the slow motion stay.
+        error = maximum(self._magnification, 1.0) * minimum(ratio, 1.0)
+        needed = self._magnification * minimum(of_state, 1.0) > TRUSTED_RATIO * self._slack
         needed = needed | self._unpredictable | (size > self._longest)
         measured, of_tangent = passed & (needed | self._carried), 0.0
         if any_of(measured):
             (of_tangent,) = self._read(stepper.tangent.measure(stepper, step, measured, self._carried))
             of_tangent = where(measured, self._tableau.error_underestimate * of_tangent / self._slack, 0.0)
+            error = where(measured, maximum(of_tangent, ratio), error)
+            of_tangent = self._accumulated.tightened(of_tangent, size)
             stepper.tangent.keep(measured & (of_tangent <= 1))
             # A fresh tangent is costly, so this one goes on while a longer step might call for it, while it
             # rejects steps, and while it shows more than the prediction would trust.
             goes_on = needed | (self._magnification > TRUSTED_RATIO * self._slack)
-            goes_on = goes_on | (of_tangent > minimum(TRUSTED_RATIO * ratio, 1.0))
+            goes_on = goes_on | (of_tangent > minimum(TRUSTED_RATIO * of_state, 1.0))
             self._carried = where(measured, goes_on, self._carried)
 
         accepted = passed & (of_tangent <= 1)
         # The solution has one order more than its error estimate, which makes its error the phase times that.
-        # Even where a fast mode dies out, the errors of the slow motion stay.
-        self._summed_error = (
-            self._summed_error + accepted * maximum(self._magnification, 1.0) * ratio * self._phase
-        )
+        if not stepper.trace_error:  # the naive method could not differentiate that choice of steps
+            self._accumulated.add(where(accepted, error * self._phase / self._slack, 0.0))
         if self._fastest is not None:
             self._fastest.note(step, accepted)
         # A step that stability has shortened counts as one at the limit.
-        shortened = (stiffness > self._limit / 2) & (of_stability > ratio)
-        return maximum(of_stability, of_tangent), where(shortened, self._limit, stiffness)
+        shortened = (stiffness > self._limit / 2) & (of_stability > minimum(of_state, 1.0))
+        return maximum(of_state, maximum(of_stability, of_tangent)), where(shortened, self._limit, stiffness)
 
     def _estimate(self, step: Step, ratio: Numbers, explicit: Flags, *readings: Numbers) -> Flags:
         """Renew what the prediction rests on. Return the rows for which that is done."""
@@ -182,7 +175,6 @@ class GradientController:
         is_polynomial = (self._amplitude(bend, least_phase) > TRUSTED_RATIO**2) & (ratio < 1 / TRUSTED_RATIO)
         unseen = rests | (negation(mode.decays) & (size * mode.rate > self._limit / 2))
         unpredictable = (unseen & (surviving > TRUSTED_RATIO * self._level)) | (moves & is_polynomial)
-        unpredictable = unpredictable | (self._summed_error > trusted_sum(self._level) * slack)
         # A mode that the motion lacks has the error of the linear test equation.
         allowed = quotient(TRUSTED_RATIO * self._level / tableau.error_constant, surviving, math.inf)
         longest = quotient(allowed ** (1 / tableau.error_order), is_quiet * mode.rate, math.inf)
@@ -193,7 +185,7 @@ class GradientController:
         magnification = tableau.error_underestimate * quotient(surviving, amplitude)
         self._magnification = where(rows, magnification, self._magnification)
         self._longest, self._slack = where(rows, longest, self._longest), where(rows, slack, self._slack)
-        self._phase = where(rows, minimum(phase, 1.0), self._phase)
+        self._phase = where(rows, moves * minimum(phase, 1.0), self._phase)
         return rows
 
     def _phases(

@@ -10,14 +10,16 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.control.gradient_control import FEW_ELEMENTS
+from nodeflow.ode.control.gradient_control import FEW_ELEMENTS, TRUSTED_RATIO
 from nodeflow.ode.torch_internals import as_floats, own_parameters
 
+_SMALL = 1 / TRUSTED_RATIO
 
-def weight_sizes(
+
+def small_weights(
     tensors: Iterable[Tensor], surroundings: Sequence[object], batch: torch.Size
-) -> Iterator[Tensor | float]:
-    """The size of each of `tensors` that may weight a term: one number, or one for each sample."""
+) -> Iterator[Tensor | bool]:
+    """For each of `tensors` that may weight a term, whether it is near zero: in all, or for each sample."""
     modules = [found for found in surroundings if isinstance(found, nn.Module)]
     biases = {
         id(x) for module in modules for name, x in own_parameters(module).items() if _is_bias(module, name)
@@ -28,9 +30,9 @@ def weight_sizes(
         # A short vector may well be a list of coefficients, even if it is as long as the batch.
         is_short = x.dim() == 1 and len(x) <= FEW_ELEMENTS
         if is_short and x.is_cpu:
-            yield min(map(abs, as_floats(x)))  # in a tenth of the time that torch takes
+            yield min(map(abs, as_floats(x))) < _SMALL  # in a tenth of the time that torch takes
         else:
-            yield _size(x.detach(), int(bool(batch) and x.shape[:1] == batch and not is_short))
+            yield _size(x.detach(), int(bool(batch) and x.shape[:1] == batch and not is_short)) < _SMALL
 
 
 def _is_bias(module: nn.Module, name: str) -> bool:

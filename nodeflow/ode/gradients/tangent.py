@@ -16,7 +16,7 @@ from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout, finite
 from nodeflow.ode.gradients.graph import edge_of, sealed, sources_of, walk
-from nodeflow.ode.gradients.small_weights import weight_sizes
+from nodeflow.ode.gradients.small_weights import small_weights
 from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -48,15 +48,15 @@ class AutogradTangent:
     def _ranks(self) -> dict[Tensor, int]:
         return ranks_of(self._surroundings)
 
-    def smallest_weight(self, stepper: Stepper, step: Step) -> Tensor:
+    def has_small_weight(self, stepper: Stepper, step: Step) -> Tensor:
         # One evaluation's graph shows what the field uses, unless another evaluation may take another branch.
         has_graph = not (in_func_transform() or in_forward_mode() or stepper.branches)
         used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
-        sizes = weight_sizes((x for x in used if x is not self._t), self._surroundings, self._layout.batch)
-        smallest = step.z0.detach().real.new_ones(self._layout.batch)
-        for size in sizes:
-            smallest = smallest.clamp(max=size.to(smallest) if isinstance(size, Tensor) else size)
-        return smallest
+        weights, batch = (x for x in used if x is not self._t), self._layout.batch
+        found = torch.zeros(batch, dtype=torch.bool, device=step.z0.device)
+        for is_small in small_weights(weights, self._surroundings, batch):
+            found = found | (is_small.to(found.device) if isinstance(is_small, Tensor) else is_small)
+        return found
 
     def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
         layout, tolerance = self._layout, stepper.tolerance

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.control.accumulated_error import warn_of_accumulated_error
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
-from nodeflow.ode.control.gradient_control import TRUSTED_RATIO
 from nodeflow.ode.errors import blaming
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.small_weights import weight_sizes
+from nodeflow.ode.gradients.small_weights import small_weights
 from nodeflow.ode.gradients.tangent import ranks_of
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
@@ -73,6 +73,8 @@ class NativeSolve:
         job = machine.job
         if job.has_jumped:
             warn_of_discontinuity()
+        if job.has_accumulated_error:
+            warn_of_accumulated_error()
         stats, step_times = self._stats(job), self._step_times(job)
         if differentiable:
             t = times if plan.per_sample else times[:, 0]
@@ -131,8 +133,8 @@ class NativeSolve:
         """For each clock, whether the field has a weight near zero."""
         found: Any = False
         weights = [captured[i] for i in program.differentiated]
-        for size in weight_sizes(weights, self._surroundings, self._layout.batch):
-            found = found | ((size.numpy()[()] if isinstance(size, Tensor) else size) < 1 / TRUSTED_RATIO)
+        for is_small in small_weights(weights, self._surroundings, self._layout.batch):
+            found = found | (is_small.numpy()[()] if isinstance(is_small, Tensor) else is_small)
         return (
             found.tobytes() if isinstance(found, np.ndarray) else bytes([bool(found)]) * len(self._progress)
         )

@@ -47,7 +47,7 @@ class SampleAdaptiveController:
         self._evidence = None if stepper.switch is None else Evidence(stepper.switch)
         self._gradient = None
         if stepper.tangent is not None:
-            self._gradient = GradientController(stepper, _read, settings.control_gradient)
+            self._gradient = GradientController(stepper, _read, settings.control_gradient, settings.max_steps)
 
     def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
         settings, stop, running = self._settings, self._stop, self._clock.running(t)

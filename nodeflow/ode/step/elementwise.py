@@ -20,11 +20,15 @@ def where(condition: Flags, first: Any, second: Any) -> Any:
 
 
 def maximum(first: Numbers, second: Numbers) -> Numbers:
-    return where(first > second, first, second)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return np.fmax(first, second)
+    return first if first > second else second
 
 
 def minimum(first: Numbers, second: Numbers) -> Numbers:
-    return where(first < second, first, second)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return np.fmin(first, second)
+    return first if first < second else second
 
 
 def quotient(numerator: Numbers, denominator: Numbers, otherwise: float = 0.0) -> Numbers:

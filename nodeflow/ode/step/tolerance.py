@@ -1,6 +1,7 @@
 """How large an error is, in units of the tolerance."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -29,7 +30,7 @@ class Tolerance:
         self.atol = level.clamp(min=floor) if isinstance(level, Tensor) else max(level, floor)
         self.layout, self._norm, self._levels = layout, norm, (rtol, atol)
 
-    @property
+    @cached_property
     def level(self) -> float:
         """About the relative error that is allowed in a quantity of size 1."""
         return loosest(self._levels)

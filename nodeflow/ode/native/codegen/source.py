@@ -107,7 +107,8 @@ class _Writer:
         functions = [self._function(name, bodies[name], used[name] - {0}, lines[name]) for name in bodies]
         sizes = f"{self._fixed.size}, {self._tape.size}, {self._scratch_bytes}"
         members = "".join(f"field.{name} = {name}; " for name in bodies)
-        ending = f"FIELD {{ Field field{{{sizes}}}; {members}return field; }}"
+        reads_time = any(self._pointers.get(i) == "t" for i in used["evaluate"])
+        ending = f"FIELD {{ Field field{{{sizes}, {reads_time:d}}}; {members}return field; }}"
         return Source("\n\n".join(['#include "kernels.h"', *functions, ending, ""]), bytes(constants))
 
     def _deliver(self, routine: Routine) -> set[int]:

@@ -23,6 +23,7 @@ using Bytes = char* __restrict;
 
 struct Field {
     Index fixed_bytes, tape_bytes, scratch_bytes;
+    bool reads_time;
     // Copies the tensors that the field reads, and computes what depends on nothing else.
     void (*prepare)(WORKSPACE, const void* const* tensors);
     // Leaves on the tape what the derivatives need.

@@ -6,6 +6,7 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
+from nodeflow.ode.control.accumulated_error import MOST_SHORTENING, WARNING_SUM, allowed_sum
 from nodeflow.ode.control.adaptive import (
     LOWEST_REMEMBERED_RATIO,
     MAX_NON_FINITE_IN_A_ROW,
@@ -19,7 +20,6 @@ from nodeflow.ode.control.gradient_control import (
     QUIET_SHARE,
     STABLE_SHARE,
     TRUSTED_RATIO,
-    trusted_sum,
 )
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
@@ -57,7 +57,7 @@ def _template(stepping: Stepping, dense: bool) -> Job:
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
         job.level = loosest((stepping.rtol, stepping.atol))
-        job.trusted_sum = trusted_sum(job.level)
+        job.allowed_sum = allowed_sum(job.level)
         if isinstance(stepping.tableau, Tableau):
             job.fast_step = fast_step(stepping.tableau, job.level)
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
@@ -102,5 +102,6 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
         *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
         *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
+        *(MOST_SHORTENING, WARNING_SUM),
         *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
     )

@@ -32,7 +32,7 @@ class Control(ctypes.Structure):
         ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
         ("trusted_ratio stable_share quiet_share decay_cosine first_vector_share least_share", c_double),
         ("control_gradient few_elements steps_between_estimates halvings", c_int64),
-        ("stiffness_limit", c_double),
+        ("most_shortening warning_sum stiffness_limit", c_double),
         ("stiff_steps calm_steps", c_int64),
     )
 
@@ -50,7 +50,7 @@ class Job(ctypes.Structure):
         ("stops jumps", Times),
         ("jumps_everywhere rows members", c_int64),
         ("member_sizes rtol atol", c_void_p),
-        ("same_rtol same_atol level rounding noise fast_step trusted_sum", c_double),
+        ("same_rtol same_atol level rounding noise fast_step allowed_sum", c_double),
         ("has_small_weight", c_void_p),
         ("has_kinks moving_outcomes fixed_outcomes", c_int64),
         ("outputs", Times),
@@ -58,7 +58,7 @@ class Job(ctypes.Structure):
         ("budget", c_double),
         ("max_checkpoints slice", c_int64),
         ("tensors z0 first_direction z progress", c_void_p),
-        ("failed_row evaluations saved_bytes has_jumped", c_int64),
+        ("failed_row evaluations saved_bytes has_jumped has_accumulated_error", c_int64),
         ("grid", Times),
         ("solve", c_void_p),
     )

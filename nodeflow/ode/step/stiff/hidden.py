@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_
 
 from nodeflow.ode.field.comparisons import STATE, TIME
 from nodeflow.ode.field.structure import nested_tensors
-from nodeflow.ode.torch_internals import base_of, next_node_number, node_number
+from nodeflow.ode.torch_internals import base_of, next_node_number, nodes_since
 
 _READING = frozenset((Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__))
 _DESCRIPTIONS = frozenset((bool, int, torch.Size, torch.dtype, torch.device))
@@ -77,15 +77,11 @@ class HiddenInputs(TorchFunctionMode):
 
     def behind(self, nodes: Iterable[Node | None]) -> int:
         """The inputs that autograd reaches from `nodes`."""
-        stack, seen, found = list(nodes), set(), 0
-        while stack:
-            node = stack.pop()
-            if node in self._inputs:
-                found |= self._inputs[node]
-            elif node is not None and node not in seen and node_number(node) >= self._since:
-                seen.add(node)
-                stack += [edge[0] for edge in node.next_functions]
-        return found
+        reached = {*nodes}
+        reached.update(
+            [edge[0] for node in nodes_since(reached, self._since) for edge in node.next_functions]
+        )
+        return sum(flag for node, flag in self._inputs.items() if node in reached)
 
     def _carried_by(self, tensors: Iterable[Tensor]) -> int:
         hidden = 0

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import Node
 
 from nodeflow.ode.field.state import finite
-from nodeflow.ode.torch_internals import has_tangent, in_func_transform, node_number
+from nodeflow.ode.torch_internals import has_tangent, in_func_transform, node_number, nodes_since
 
 Gradients = tuple[Tensor | None, ...]
 
@@ -33,17 +33,8 @@ _implemented: set[str] = set()  # the names of the nodes whose derivative has be
 
 def possibly_singular(result: Tensor, since: int, smooth: frozenset[str] = _SMOOTH) -> list[Node]:
     """The nodes behind `result`, from number `since` on, that are not known to be `smooth`."""
-    stack, seen, found = [result.grad_fn], set(), []
-    while stack:
-        node = stack.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        if node_number(node) >= since and (edges := node.next_functions):
-            stack += [edge[0] for edge in edges]
-            if type(node).__name__ not in smooth:
-                found.append(node)
-    return found
+    nodes = nodes_since([result.grad_fn], since)
+    return [node for node in nodes if node.next_functions and type(node).__name__ not in smooth]
 
 
 def has_derivative_by(point: Tensor, jacobian: Tensor, nodes: list[Node]) -> bool:

@@ -1,5 +1,6 @@
 // control/gradient_control.py, which gives the reasons: sizing the steps for the gradient too.
 #pragma once
+#include "accumulated_error.h"
 #include "fastest_mode.h"
 #include "sampling.h"
 
@@ -30,6 +31,8 @@ public:
             if (!spans[r].moves()) continue;
             Row& row = rows[r];
             const Mode& mode = estimates[r].mode;
+            row.error = ratios[r];
+            ratios[r] = tightened(method, spans[r], r, ratios[r]);
             row.of_stability = 0;
             if (const double own = limit && mode.limits ? spans[r].size() * mode.rate : 0) {
                 row.of_stability =
@@ -46,13 +49,16 @@ public:
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             Row& row = rows[r];
-            const double own = row.measured ? method.error_underestimate * of_tangent[r] / row.slack : 0;
+            const double error = row.measured ? method.error_underestimate * of_tangent[r] / row.slack : 0;
+            const double own = tightened(method, spans[r], r, error);
             if (row.measured && own <= 1) perturbations.keep_tangent(r);
             if (row.measured)
                 row.carried = row.needed || row.magnification > trusted * row.slack ||
                               own > smaller(trusted * ratios[r], 1.0);
             const double ratio = larger(ratios[r], larger(row.of_stability, own));
-            if (ratio <= 1) row.summed_error += larger(row.magnification, 1.0) * ratios[r] * row.phase;
+            const double known =
+                row.measured ? larger(error, row.error) : larger(row.magnification, 1.0) * row.error;
+            if (ratio <= 1) row.accumulated.add(system.job, known * row.phase / row.slack);
             ratios[r] = ratio;
         }
         fastest.note(stepper, spans, ratios);
@@ -61,7 +67,9 @@ public:
 private:
     struct Row {
         Sampling sampling;
-        double magnification, longest, slack, phase, summed_error, of_stability;
+        AccumulatedError accumulated;
+        double magnification, longest, slack, phase, of_stability;
+        double error;  // the state's error ratio, before it is tightened
         bool unpredictable, needed, measured, carried;
     };
 
@@ -74,6 +82,11 @@ private:
     ModeEstimate* const estimates;
     Real *const changes, *const bends;
     double* const of_tangent;
+
+    double tightened(const Method& method, const Span& span, Index r, double ratio) const {
+        return rows[r].accumulated.tightened(job, system.clocks[r].clock, method.error_order, ratio,
+                                             span.size());
+    }
 
     // Renews what the prediction rests on, for the rows that are due.
     void estimate(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope,
@@ -114,14 +127,13 @@ private:
         const bool is_polynomial = is_exact && amplitude_of(bend, least) > trusted * trusted;
         const bool unseen = rests || (!mode.decays && size * mode.rate > method.stability_limit / 2);
         row.unpredictable = (unseen && surviving > trusted * job.level) || (moves && is_polynomial) ||
-                            row.summed_error > job.trusted_sum * row.slack || job.has_small_weight[r] ||
-                            always;
+                            job.has_small_weight[r] || always;
         const double allowed = quotient(trusted * job.level / method.error_constant, surviving, infinity);
         row.longest = is_quiet
                           ? quotient(__builtin_pow(allowed, 1.0 / method.error_order), mode.rate, infinity)
                           : infinity;
         row.magnification = method.error_underestimate * quotient(surviving, amplitude);
-        row.phase = smaller(phase, 1.0);
+        row.phase = moves * smaller(phase, 1.0);
     }
 
     double phase_by_error(const Method& method, double bend, double ratio) const {

@@ -21,7 +21,7 @@ struct Control {
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
     double trusted_ratio, stable_share, quiet_share, decay_cosine, first_vector_share, least_share;
     Index control_gradient, few_elements, steps_between_estimates, halvings;
-    double stiffness_limit;
+    double most_shortening, warning_sum, stiffness_limit;
     Index stiff_steps, calm_steps;
 };
 
@@ -58,7 +58,7 @@ struct Job {
     const Index* member_sizes;
     const void *rtol, *atol;  // for each element, or null where the two numbers below do
     double same_rtol, same_atol;
-    double level, rounding, noise, fast_step, trusted_sum;
+    double level, rounding, noise, fast_step, allowed_sum;
     const bool* has_small_weight;  // for each row
     Index has_kinks;
     Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
@@ -74,7 +74,7 @@ struct Job {
     void* z;  // the outputs; after a failure, the first is the state reached
     Progress* progress;
 
-    Index failed_row, evaluations, saved_bytes, has_jumped;
+    Index failed_row, evaluations, saved_bytes, has_jumped, has_accumulated_error;
     Times grid;  // [count, rows]: a clock with fewer steps repeats its last time
     void* solve;
 };

@@ -33,7 +33,7 @@ struct System {
           padded(size + (-size & (lanes - 1))),
           tape_bytes(field.tape_bytes + (-field.tape_bytes & 63)),
           clocks(arena.zeros<Controller>(rows)),
-          t(arena.take<Real>(rows)),
+          t(arena.zeros<Real>(rows)),
           h(states(1)),
           rtol(levels(job.rtol, job.same_rtol)),
           atol(levels(job.atol, job.same_atol)),
@@ -70,9 +70,11 @@ struct System {
             for (Index i = r * width; i < (r + 1) * width; ++i) h[i] = Real(spans[r].t1 - spans[r].t0);
     }
     __attribute__((noinline)) void set_start_times(const Span* spans) {
+        if (!field.reads_time) return;
         for (Index r = 0; r < rows; ++r) t[r] = Real(clocks[r].clock.leaving(spans[r].t0));
     }
     __attribute__((noinline)) void set_stage_times(const Span* spans, double fraction) {
+        if (!field.reads_time) return;
         for (Index r = 0; r < rows; ++r) {
             const Span& span = spans[r];
             const Clock& clock = clocks[r].clock;
