@@ -23,7 +23,7 @@ HEADER = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.survey", description=__doc__)
     parser.add_argument("--systems", type=int, default=5000, help="how many to draw")
-    parser.add_argument("--first", type=int, default=10_000, help="the seed of the first")
+    parser.add_argument("--first", type=int, default=20_000, help="the seed of the first")
     parser.add_argument("--python", action="store_true", help="use the Python engine, which takes hours")
     parser.add_argument("--control_gradient", action="store_true", help="measure every step's derivative")
     options = parser.parse_args()

@@ -108,10 +108,11 @@ class FastestMode:
     def _from_power_iteration(self, step: Step, rows: Flags) -> Mode:
         before, between, after, both = self._read(*self._power_iteration.advance(step, rows))
         cosine = quotient(self._stepper.clock.direction * both, between * after)
-        decays = cosine < -DECAY_COSINE
-        # An oscillation turns the vector, so only two iterations together give its rate.
-        rate = where(decays, quotient(after, between), quotient(after, before) ** 0.5)
-        return Mode(rate, decays, limits=cosine < DECAY_COSINE)
+        # An oscillation turns the vector, so only two iterations together give its rate. Where position and
+        # speed differ in scale, it can seem to reverse the vector, but then stretches it far less than that.
+        last, mean = quotient(after, between), quotient(after, before) ** 0.5
+        decays = (cosine < -DECAY_COSINE) & (2 * last >= mean)
+        return Mode(where(decays, last, mean), decays, limits=cosine < DECAY_COSINE)
 
     @cached_property
     def _power_iteration(self) -> PowerIteration:

@@ -83,8 +83,8 @@ private:
         const auto [before, between, after, both] = perturbations.keep_iterations(r);
         const double cosine = quotient(system.clocks[r].clock.direction * both, between * after);
         const double least = system.job.control->decay_cosine;
-        const double rate =
-            cosine < -least ? quotient(after, between) : __builtin_sqrt(quotient(after, before));
-        return {rate, cosine < -least, cosine < least};
+        const double last = quotient(after, between), mean = __builtin_sqrt(quotient(after, before));
+        const bool decays = cosine < -least && 2 * last >= mean;
+        return {decays ? last : mean, decays, cosine < least};
     }
 };
