@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from tests.equations import Drug
+
 FORMAT_1 = Path(__file__).resolve().parent / "format_1"
+
+
+class InfusedDrug(Drug):
+    """With a pump, so that it has every kind of input."""
+
+    def dynamics(self, t, z, u):
+        return u["pump"] - self.rate * z
 
 
 def pattern(number, *shape, levels=256):
@@ -33,6 +42,12 @@ def write_data(folder):
         for hour in range(60)
     ]
     (folder / "sensors.csv").write_text("id,time,reading\n" + "".join(readings), encoding="utf-8")
+    rows = [
+        f"{i},{hour},{1 + i / 5},{10 * (hour % 3 == 0)},{hour % 2},{(9 + hour * i % 4) / 2}\n"
+        for i in (1, 2)
+        for hour in range(6)
+    ]
+    (folder / "doses.csv").write_text("id,time,weight,dose,pump,conc\n" + "".join(rows), encoding="utf-8")
     for split in ("train", "test"):
         write_images(folder / "cifar10" / split, 10, 2, (32, 32, 3))
         write_images(folder / "cifar100" / split, 100, 1, (32, 32, 3))

@@ -31,6 +31,12 @@ SMALL = f"--model.network.width=1 --data.batch_size=4 {NO_MOMENTUM}"
 FOLDER = f"image_folder.yaml {SMALL} --data.image_size=8"
 # Nearly black images leave BatchNorm no variance, and adaptive steps would number thousands.
 CAMERA = f"{FOLDER} --data.root=camera --data.grayscale=true --model.solver.step_size=0.5"
+INPUTS = (
+    "--data.path=doses.csv --data.id_column=id --data.value_columns=[conc] --data.covariates=[weight] "
+    "--data.impulses=[dose] --data.inputs.pump=hold"
+)
+RECORD = "--data.path=sensors.csv --data.split_by=time"
+STIFF = "--model.solver.method=rodas5p --model.solver.per_sample=true --model.solver.step_size=null"
 LAW = "nodeflow.networks.LotkaVolterra"
 
 RUNS = {
@@ -61,10 +67,15 @@ RUNS = {
     # From here on, a classifier's checkpoint holds its preprocessing.
     "image_folder_12_bit": CAMERA,
     # From here on, a series model's band depends on the distance from an observation.
-    "record": f"{SERIES} {LATENT} --data.path=sensors.csv --data.split_by=time --data.window=8",
+    "record": f"{SERIES} {LATENT} {RECORD} --data.window=8",
     "hopper_residuals": f"{HOPPER} --model.residual_width=3",
+    # The last ones in format 1, as the second release wrote it.
+    "infusion": f"equations.yaml {SHORT} {INPUTS} --model.network=tests.checkpoint.stand_ins.InfusedDrug",
+    "record_with_forecasts": f"{SERIES} {LATENT} {RECORD} --data.window=12",
+    "grey_photos": f"{FOLDER} --data.root=photos --data.grayscale=true",
+    "stiff_per_sample": f"{SERIES} {LATENT} {STIFF}",
 }
-PREDICTING = ("latent_ode_adaptive", "latent_ode_windows", "record")
+PREDICTING = ("latent_ode_adaptive", "latent_ode_windows", "record", "record_with_forecasts", "infusion")
 
 
 def score(root, checkpoint):

@@ -4,6 +4,7 @@ A pickle names the module of every class in it. These stand for those that users
 never written again.
 """
 
+import contextlib
 import hashlib
 import json
 import tempfile
@@ -13,10 +14,10 @@ import torch
 from torch import nn
 
 from nodeflow import ODEBlock, Solver, Tableau, data, networks, tasks
+from tests.checkpoint.stand_ins import InfusedDrug, write_data
 from tests.tiny import own_trainer
 
-PICKLES = Path(__file__).resolve().parent / "pickled_1"
-CHECKSUMS = PICKLES / "sha256.json"
+HERE = Path(__file__).resolve().parent
 
 
 def images():
@@ -49,6 +50,47 @@ def fitted():
     return task
 
 
+def trained(task, make_data):
+    """The task after one epoch on the stored runs' data, and that data."""
+    with tempfile.TemporaryDirectory() as root, contextlib.chdir(root):
+        write_data(Path())
+        own_trainer(root, limit_train_batches=2).fit(task, module := make_data())
+    task.trainer = None  # which holds this machine's paths
+    return task, module
+
+
+def infusion():
+    conditions = {"covariates": ["weight"], "inputs": {"pump": "hold"}, "impulses": ["dose"]}
+    task, table = trained(
+        tasks.ODEFit(InfusedDrug(), solver=Solver("auto", 1e-6, 1e-6)),
+        lambda: data.TrajectoryTable("doses.csv", id_column="id", value_columns=["conc"], **conditions),
+    )
+    return task, (table.training[1],)
+
+
+def long_record():
+    task, table = trained(
+        tasks.SeriesFit(small_latent("gru"), residual_process=True),
+        lambda: data.SeriesTable("sensors.csv", split_by="time", window=12, batch_size=4),
+    )
+    return task, (next(iter(table.val_dataloader())),)
+
+
+def photos():
+    network = networks.NODE18(3, 3, 1)
+    task, _ = trained(
+        tasks.Classifier(network), lambda: data.ImageFolder("photos", image_size=8, batch_size=4)
+    )
+    return task, (torch.rand(2, 3, 10, 14),)
+
+
+def stiff_block():
+    solver = Solver("rodas5p", 1e-8, 1e-8, per_sample=True, graph_budget_mb=0)
+    block = ODEBlock(networks.LotkaVolterra().double().dynamics, solver)
+    block(z0 := torch.tensor([[30.0, 4.0], [5.0, 20.0]], dtype=torch.float64))
+    return block, (z0,)
+
+
 def small_latent(encoder):
     return networks.LatentODE(latent_size=3, encoder=encoder, encoder_size=3, width=3)
 
@@ -68,25 +110,39 @@ MODELS = {
     "ode_fit": (fitted, orbits),
     "next_step": (lambda: tasks.NextStepFit(networks.OrbitLSTM(3, 3, True)), lambda: (torch.randn(1, 4, 9),)),
 }
+# From the second release: what makes a model together with its inputs, and the method that takes them.
+WITH_DATA = {
+    "infusion": (infusion, "rollout"),
+    "long_record": (long_record, "curve_and_band"),
+    "photos": (photos, "classify"),
+    "stiff_block": (stiff_block, "forward"),
+}
+NAMES = [*MODELS, *WITH_DATA]
 
 
-def outputs(model, inputs):
+def outputs(name, model, inputs):
     torch.manual_seed(0)
     with torch.no_grad():
-        return model.eval()(*inputs)
+        return getattr(model.eval(), WITH_DATA[name][1] if name in WITH_DATA else "__call__")(*inputs)
+
+
+def path_of(name):
+    return HERE / f"pickled_{2 if name in WITH_DATA else 1}/{name}.pt"
 
 
 def checksum(path):
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
+def checksums_beside(path):
+    return json.loads(path.with_name("sha256.json").read_text())
+
+
 if __name__ == "__main__":
-    PICKLES.mkdir(exist_ok=True)
-    checksums = json.loads(CHECKSUMS.read_text()) if CHECKSUMS.exists() else {}
-    for name, (make_model, make_inputs) in MODELS.items():
-        if name not in checksums:
+    for name in NAMES:
+        if not (path := path_of(name)).exists():
             torch.manual_seed(0)
-            model, inputs = make_model(), make_inputs()
-            torch.save((model, inputs, outputs(model, inputs)), PICKLES / f"{name}.pt")
-            checksums[name] = checksum(PICKLES / f"{name}.pt")
-    CHECKSUMS.write_text(json.dumps(checksums, indent=2) + "\n")
+            model, inputs = WITH_DATA[name][0]() if name in WITH_DATA else (make() for make in MODELS[name])
+            torch.save((model, inputs, outputs(name, model, inputs)), path)
+            checksums = checksums_beside(path) | {name: checksum(path)}
+            path.with_name("sha256.json").write_text(json.dumps(checksums, indent=2) + "\n")

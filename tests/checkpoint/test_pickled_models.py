@@ -1,26 +1,25 @@
-"""Whole models that the first release pickled must open. When one fails, mend the code and not the files."""
+"""Whole models that earlier releases pickled must open. When one fails, mend the code and not the files."""
 
-import json
 from importlib import import_module
 
 import pytest
 import torch
 
 from nodeflow import moved, networks
-from tests.checkpoint.store_pickles import CHECKSUMS, MODELS, PICKLES, checksum, outputs
+from tests.checkpoint.store_pickles import NAMES, checksum, checksums_beside, outputs, path_of
 from tests.command_line import run_cli
 
 
 def unpickle(name):
-    path = PICKLES / f"{name}.pt"
-    assert checksum(path) == json.loads(CHECKSUMS.read_text())[name]
+    path = path_of(name)
+    assert checksum(path) == checksums_beside(path)[name]
     return torch.load(path, weights_only=False)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_pickled_model_gives_the_outputs_that_it_gave(name):
     model, inputs, expected = unpickle(name)
-    torch.testing.assert_close(outputs(model, inputs), expected, rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(outputs(name, model, inputs), expected, rtol=1e-4, atol=1e-5)
 
 
 def test_a_pickled_block_keeps_its_settings_and_statistics():
