@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from nodeflow.ode import Solution, Solver, Stats
-from nodeflow.ode.field.layer_state import inside_a_field
+from nodeflow.ode.field.module_state import inside_a_field
 from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.solver import plan_of, solver_or_default

@@ -47,11 +47,11 @@ class _AdamsStepper(Stepper):
         self._settings = settings
         self._slopes: deque[Tensor] = deque(maxlen=int(settings.max_order) - 1)  # the latest first
 
-    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
         self._slopes.appendleft(slope)
         (end,), h = self._timing(t0, t1, [1.0])
         if len(self._slopes) < _FEWEST_SLOPES:
-            z1 = super()._step(t0, t1, z0, slope, judged).z1
+            z1 = super()._step(t0, t1, z0, slope, with_error).z1
         else:
             change = _weights(0, len(self._slopes)).added_to(torch.zeros_like(z0), h, self._slopes)
             z1 = z0 + (self._corrected(change, end, h, z0) if self._settings.implicit else change)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from nodeflow.compat.call import Call, in_one_dtype
 from nodeflow.compat.options import ADAPTIVE, plan_for
-from nodeflow.ode.control.base import Control, Controller, Course
+from nodeflow.ode.control.base import Control, Controller, SolveContext
 from nodeflow.ode.field.state import State
 from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels
-from nodeflow.ode.time.traced import slip_of
+from nodeflow.ode.time.traced import perturbation_of
 
 _ROUNDING = 1e-6  # of an end, which may have been given in float32
 
@@ -61,8 +61,8 @@ class _Path:
     def __init__(self, control: Control) -> None:
         self._control = control
 
-    def begin(self, course: Course) -> Controller:
-        self._inner, self._stepper, self._layout = self._control(course), course.stepper, course.layout
+    def begin(self, context: SolveContext) -> Controller:
+        self._inner, self._stepper, self._layout = self._control(context), context.stepper, context.layout
         self._steps: list[Step] = []
         return self
 
@@ -86,6 +86,8 @@ class _Path:
         if not low - _ROUNDING * abs(low) <= time <= high + _ROUNDING * abs(high):
             raise ValueError(f"t={time:g} lies outside [{low:g}, {high:g}], the interval that was solved.")
         index = bisect_left(self._steps, clock.direction * time, key=lambda step: clock.direction * step.t1)
-        slip = slip_of(t.reshape(1)) if isinstance(t, Tensor) and t.requires_grad else None
+        perturbation = perturbation_of(t.reshape(1)) if isinstance(t, Tensor) and t.requires_grad else None
         step = self._steps[min(index, len(self._steps) - 1)]
-        return self._layout.unpack(Outputs(self._stepper, [time], slip).interpolate([(step, range(1))])[0])
+        return self._layout.unpack(
+            Outputs(self._stepper, [time], perturbation).interpolate([(step, range(1))])[0]
+        )

@@ -13,7 +13,7 @@ from nodeflow.compat.call import Call, size_option
 from nodeflow.ode.control.fixed import FixedSteps, GridSteps, refuse_too_many_steps
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.time.traced import Traced, slip_of, wants_derivative
+from nodeflow.ode.time.traced import Traced, perturbation_of, wants_derivative
 from nodeflow.ode.torch_internals import as_floats, is_transformed
 
 _MOST_STEPS_TO_AN_EVENT = 20_000
@@ -54,7 +54,7 @@ class GivenGrid(GridSteps):
             grid = t if self.constructor is None else self._constructed(self.constructor, t)
         inner = as_floats(grid)[1:-1]
         if self._traces(grid):
-            inner = list(map(Traced, inner, slip_of(grid[1:-1])))
+            inner = list(map(Traced, inner, perturbation_of(grid[1:-1])))
         return iter([*clock.between_ends(inner), clock.end])
 
     def _traces(self, value: object) -> bool:

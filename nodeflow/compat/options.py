@@ -24,7 +24,7 @@ from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import refuse_learned_stops
-from nodeflow.ode.time.traced import Traced, slip_of, wants_derivative
+from nodeflow.ode.time.traced import Traced, perturbation_of, wants_derivative
 from nodeflow.ode.torch_internals import as_floats, is_transformed
 
 ADAPTIVE = {
@@ -156,7 +156,7 @@ def _times(call: Call, options: dict[str, Any], name: str) -> tuple[float, ...]:
     items = given if isinstance(given, list | tuple) else [given]
     parts = [torch.as_tensor(item, dtype=torch.float64, device="cpu").flatten() for item in items]
     return tuple(
-        Traced(time, slip_of(part[i])) if wants_derivative(part) else time
+        Traced(time, perturbation_of(part[i])) if wants_derivative(part) else time
         for part in parts
         for i, time in enumerate(as_floats(part))
     )

@@ -23,7 +23,7 @@ class ScipyStepper(Stepper):
         self._limits = {name: float(options[name]) for name in ("min_step", "max_step") if name in options}
         self._path: Any = None
 
-    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _step(self, t0: float, t1: float, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
         if self._path is None:
             self._path = self._solve(z0)
         # Nothing reads the slope at the end, and passing one on spares the loop an evaluation.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Control, Course
+from nodeflow.ode.control.base import Control, SolveContext
 from nodeflow.ode.errors import MaxStepsError
 from nodeflow.ode.step.stepper import Step
 
@@ -31,12 +31,12 @@ class CallbackController:
         backward: bool,
         dtype: torch.dtype,
         limit: float,
-        course: Course,
+        context: SolveContext,
     ) -> None:
-        self._inner, self._course = control(course), course
+        self._inner, self._context = control(context), context
         self._callbacks, self._backward, self._dtype, self._limit = callbacks, backward, dtype, limit
-        self._direction = course.stepper.clock.direction
-        self._ascending = [self._direction * t for t in course.times]
+        self._direction = context.stepper.clock.direction
+        self._ascending = [self._direction * t for t in context.times]
         self._interval = self._attempts = 0
 
     @property
@@ -61,7 +61,7 @@ class CallbackController:
         self._inner.finish()
 
     def _out_of_steps(self, t: float) -> MaxStepsError:
-        is_stiff = self._course.stepper.is_stiff_at(t)
+        is_stiff = self._context.stepper.is_stiff_at(t)
         advice = "" if is_stiff else " If the problem is stiff, use method='rodas5p' or method='auto'."
         error = MaxStepsError(
             f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. Loosen rtol "
@@ -73,7 +73,7 @@ class CallbackController:
 
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
         if kind in self._callbacks:
-            state = self._course.layout.unpack(z)
+            state = self._context.layout.unpack(z)
             times = torch.tensor([float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu")
             # Not every device has float64.
             time, size = times.to(z.device, torch.float32 if z.is_mps else self._dtype)

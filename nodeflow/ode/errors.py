@@ -50,7 +50,7 @@ class GradientError(SolverError):
 
 
 @contextmanager
-def blaming(block: nn.Module | None) -> Iterator[None]:
+def error_context(block: nn.Module | None) -> Iterator[None]:
     """Tell a `SolverError` which block it comes from, unless an inner one has done so."""
     try:
         yield

@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course, Reader, in_a_group
+from nodeflow.ode.control.base import HostSync, SolveContext, in_a_group
 from nodeflow.ode.control.common_start import common_warm_step
 from nodeflow.ode.control.discontinuities import DiscontinuityCheck
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.gradients.backprop import Backprop
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Stats
 from nodeflow.ode.step.events.derivatives import EventDerivatives
-from nodeflow.ode.step.events.watch import EventWatch
+from nodeflow.ode.step.events.locator import EventLocator
 from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.time.output_times import read_times
-from nodeflow.ode.time.traced import Traced, slip_of
+from nodeflow.ode.time.traced import Traced, perturbation_of
 
 
 class Outcome(NamedTuple):
@@ -44,56 +44,54 @@ class SharedPace:
         self.times, self.t = read_times(problem.t, open_ended=problem.event is not None)
         self._has_no_length = self.times[0] == self.times[-1]
         traces_times = plan.gradient != "adjoint" or self._has_no_length
-        self._slips = slip_of(self.t) if self.t is not None and traces_times else None
+        self._perturbations = perturbation_of(self.t) if self.t is not None and traces_times else None
 
     def make_stepper(self, **parts: Any) -> Stepper:
         stepping, start, end = self._plan.stepping, self.times[0], self.times[-1]
-        if self._slips is not None:
-            start, end = Traced(start, self._slips[0]), Traced(end, self._slips[-1])
+        if self._perturbations is not None:
+            start, end = Traced(start, self._perturbations[0]), Traced(end, self._perturbations[-1])
         tolerance = Tolerance(stepping.rtol, stepping.atol, stepping.norm, self._layout, self._start.device)
         if self._problem.event is None and parts["interpolant"] and parts["interpolant"].is_straight:
             parts["interpolant"] = None  # the ends of a step are enough
         clock = Clock(start, end, self._start, stepping.jumps)
         return stepping.stepper(clock=clock, tolerance=tolerance, **parts)
 
-    def solve(
-        self, stepper: Stepper, make_recorder: Callable[..., BackpropRecorder], stats: Stats
-    ) -> Outcome:
+    def solve(self, stepper: Stepper, make_gradient_method: Callable[..., Backprop], stats: Stats) -> Outcome:
         if self._has_no_length:
             return self._stand_still(stepper)
-        problem, course = self._problem, self._course(stepper)
-        controller = self._plan.stepping.control(course)
+        problem, context = self._problem, self._context(stepper)
+        controller = self._plan.stepping.control(context)
         derivatives = EventDerivatives.of(stepper, problem.event is not None and self._plan.adjoint is None)
-        slips = None if self._slips is None else self._slips[1:-1]
-        outputs = Outputs(stepper, self.times[1:-1], slips, derivatives.fractions)
-        recorder = make_recorder(outputs, course)
-        watch = None if problem.event is None else EventWatch(problem.event, stepper, derivatives)
-        checked = DiscontinuityCheck(controller, stepper, Reader(course.read.synchronised))
-        grid, stats.rejected = integrate(stepper, checked, recorder, self._start, watch)
+        perturbations = None if self._perturbations is None else self._perturbations[1:-1]
+        outputs = Outputs(stepper, self.times[1:-1], perturbations, derivatives.fractions)
+        gradient_method = make_gradient_method(outputs, context)
+        locator = None if problem.event is None else EventLocator(problem.event, stepper, derivatives)
+        checked = DiscontinuityCheck(controller, stepper, HostSync(context.read.synchronised))
+        grid, stats.rejected = integrate(stepper, checked, gradient_method, self._start, locator)
 
-        between, last = recorder.finish()
-        stats.accepted, stats.saved_bytes = len(grid) - 1, recorder.saved_bytes
+        between, last = gradient_method.finish()
+        stats.accepted, stats.saved_bytes = len(grid) - 1, gradient_method.saved_bytes
         step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
-        if watch is None or not outputs.stopped:
+        if locator is None or not outputs.stopped:
             return Outcome(self._gather(between, last), step_times, controller.warm_step)
         reached, of_event = outputs.joined(between, self._start).tensor_split([-derivatives.outputs])
         z = self._gather([reached], None)
-        return Outcome(z, step_times, controller.warm_step, watch.event(of_event))
+        return Outcome(z, step_times, controller.warm_step, locator.event(of_event))
 
-    def _course(self, stepper: Stepper) -> Course:
-        wanted = stepper.layers.communicate if self._plan.sync_steps is None else self._plan.sync_steps
-        read = Reader(wanted and in_a_group(), stepper.trace_error)
+    def _context(self, stepper: Stepper) -> SolveContext:
+        wanted = stepper.module_state.communicate if self._plan.sync_steps is None else self._plan.sync_steps
+        read = HostSync(wanted and in_a_group(), stepper.trace_error)
         warm_step = self._problem.warm_step
         if read.synchronised and stepper.adaptive:
             warm_step = common_warm_step(warm_step, abs(self.times[-1] - self.times[0]), self._start.device)
-        return Course(stepper, self._layout, self.times, read, warm_step, self._problem.block)
+        return SolveContext(stepper, self._layout, self.times, read, warm_step, self._problem.block)
 
     def _stand_still(self, stepper: Stepper) -> Outcome:
         """The outputs when all times are the same. Moving one of them would still move its output."""
         later = [self._start] * (len(self.times) - 1)
-        if self._slips is not None and later:
+        if self._perturbations is not None and later:
             slope = stepper.probe(stepper.clock.tensor(self.times[0]), self._start)
-            shifts = (self._slips[1:] - self._slips[0]).to(slope.dtype).to(slope.device)
+            shifts = (self._perturbations[1:] - self._perturbations[0]).to(slope.dtype).to(slope.device)
             later = [self._start + shift * slope for shift in shifts]
         z = self._gather(later[:-1], later[-1] if later else None)
         return Outcome(z, torch.tensor(self.times[:1], dtype=torch.float64, device="cpu"))

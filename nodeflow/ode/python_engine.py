@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.control.base import Course, in_a_group
-from nodeflow.ode.errors import NonFiniteError, blaming
+from nodeflow.ode.control.base import SolveContext, in_a_group
+from nodeflow.ode.errors import NonFiniteError, error_context
 from nodeflow.ode.field.as_written import FieldAsWritten
 from nodeflow.ode.field.function import Field
-from nodeflow.ode.field.layer_state import Layers
+from nodeflow.ode.field.module_state import ModuleState
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout, is_true
-from nodeflow.ode.gradients.aca import AcaRecorder
-from nodeflow.ode.gradients.adjoint import AdjointRecorder
-from nodeflow.ode.gradients.backprop import BackpropRecorder
-from nodeflow.ode.gradients.find_tensors import Captures
+from nodeflow.ode.gradients.aca import Aca
+from nodeflow.ode.gradients.adjoint import Adjoint
+from nodeflow.ode.gradients.backprop import Backprop
+from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.stopwatch import time_backward
 from nodeflow.ode.gradients.tangent import AutogradTangent
 from nodeflow.ode.pace import SharedPace
@@ -57,7 +57,9 @@ class PythonSolve:
         self._fresh_noise = plan.as_written and not plan.stepping.adaptive
         # Such a solve undoes nothing, so it looks around only if it comes to replay steps.
         looks_later = self._fresh_noise and not (plan.compile or self._gradient == "adjoint" or in_a_group())
-        self._surroundings = [] if looks_later else list(reachable(problem.f, *problem.args, self._pace.t))
+        self._reachable_objects = (
+            [] if looks_later else list(reachable(problem.f, *problem.args, self._pace.t))
+        )
         parts = problem.f, problem.args, self._layout, self._start.device.type
         self._field = (
             FieldAsWritten(*parts, self._gradient == "adjoint", bool(plan.stepping.stiff_name))
@@ -67,13 +69,13 @@ class PythonSolve:
         self._stepper = self._make_stepper()
         if self._gradient in ("aca", "naive") or is_transformed():
             self._stepper.tangent = AutogradTangent(
-                self._surroundings, self._layout, self._start, self._pace.t
+                self._reachable_objects, self._layout, self._start, self._pace.t
             )
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         stats, stepper = self._stats, self._stepper
-        with blaming(self._problem.block), stepper.layers.solving():
-            z, step_times, warm_step, event = self._pace.solve(stepper, self._make_recorder, stats)
+        with error_context(self._problem.block), stepper.module_state.solving():
+            z, step_times, warm_step, event = self._pace.solve(stepper, self._make_gradient_method, stats)
             if torch.float16 in self._layout.dtypes:
                 self._check_fits_float16(z)
         if not self._plan.as_written:  # those callers see no statistics
@@ -94,40 +96,44 @@ class PythonSolve:
 
     def _make_stepper(self) -> Stepper:
         plan, stepping, field = self._plan, self._plan.stepping, self._field
-        layers = Layers(self._surroundings, self._start.device, plan.as_written, self._fresh_noise)
+        module_state = ModuleState(
+            self._reachable_objects, self._start.device, plan.as_written, self._fresh_noise
+        )
         anywhere = stepping.dense_output or self._problem.event is not None
         dense = len(self._pace.times) > 2 or anywhere
         has_gradient = self._gradient is not None or in_forward_mode()
         # Watching a field that torch.compile has wrapped would have it compiled a second time.
-        looks_for_jumps = stepping.adaptive and has_gradient and not any(map(is_compiled, self._surroundings))
+        looks_for_jumps = (
+            stepping.adaptive and has_gradient and not any(map(is_compiled, self._reachable_objects))
+        )
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return self._pace.make_stepper(
             field=field.shortcut(),
-            layers=layers,
+            module_state=module_state,
             tableau=stepping.tableau,
             adaptive=stepping.adaptive,
             interpolant=(stepping.interpolant or stepping.tableau.interpolant) if dense else None,
             trace_error=self._gradient == "naive",
-            field_dtypes=(*self._layout.dtypes, layers.autocast_dtype or self._layout.dtype),
-            compiled=CompiledField(field, self._surroundings, self._start) if compiles else None,
+            field_dtypes=(*self._layout.dtypes, module_state.autocast_dtype or self._layout.dtype),
+            compiled=CompiledField(field, self._reachable_objects, self._start) if compiles else None,
             switch=stepping.switch,
             uses_slopes=has_gradient and (anywhere or self._pace.t is not None),
             may_jump=None if looks_for_jumps else False,
             inner_times=None if anywhere else np.asarray(self._pace.times[1:-1]),
         )
 
-    def _make_recorder(self, outputs: BatchedOutputs, course: Course) -> BackpropRecorder:
+    def _make_gradient_method(self, outputs: BatchedOutputs, context: SolveContext) -> Backprop:
         if self._gradient is None:
-            return BackpropRecorder(outputs)
-        buffers = [b for m in self._surroundings if isinstance(m, nn.Module) for b in own_buffers(m).values()]
-        constants = [*self._surroundings, *buffers]
+            return Backprop(outputs)
+        buffers = [
+            b for m in self._reachable_objects if isinstance(m, nn.Module) for b in own_buffers(m).values()
+        ]
+        constants = [*self._reachable_objects, *buffers]
         if self._gradient == "naive":
-            return BackpropRecorder(outputs, constants)
-        captures = Captures(self._surroundings, self._field.args, self._start, self._first_node)
+            return Backprop(outputs, constants)
+        finder = TensorFinder(self._reachable_objects, self._field.args, self._start, self._first_node)
         if self._plan.adjoint is not None:
             assert isinstance(outputs, Outputs)
-            return AdjointRecorder(outputs, captures, self._plan.adjoint, course, self._stats, self._pace.t)
+            return Adjoint(outputs, finder, self._plan.adjoint, context, self._stats, self._pace.t)
         budget = self._plan.graph_budget_mb * 2**20
-        return AcaRecorder(
-            outputs, constants, captures, budget, self._plan.max_checkpoints, course, self._stats
-        )
+        return Aca(outputs, constants, finder, budget, self._plan.max_checkpoints, context, self._stats)

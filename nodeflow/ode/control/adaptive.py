@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course
+from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.control.failures import Progress
 from nodeflow.ode.control.first_step import estimate_first_step
 from nodeflow.ode.control.gradient_control import GradientController
 from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.step.stiff.detection import Evidence
+from nodeflow.ode.step.stiff.detection import StiffnessDetector
 
 MAX_NON_FINITE_IN_A_ROW = 30  # by then the step is 1e-21 of what it was
 SLIVER = 1e-9  # of a step; a gap this small before a stop is rounding, and joins the step
@@ -35,31 +35,31 @@ class AdaptiveSteps:
     even_finish: bool = True  # split the last stretch before a stop into two equal steps
     control_gradient: bool = False  # measure the error of every step's derivative
 
-    def __call__(self, course: Course) -> "AdaptiveController":
-        return AdaptiveController(self, course)
+    def __call__(self, context: SolveContext) -> "AdaptiveController":
+        return AdaptiveController(self, context)
 
 
 class AdaptiveController:
-    def __init__(self, settings: AdaptiveSteps, course: Course) -> None:
+    def __init__(self, settings: AdaptiveSteps, context: SolveContext) -> None:
         self.warm_step: float | None = None
-        self._settings, self._course = settings, course
-        self._clock = clock = course.stepper.clock
+        self._settings, self._context = settings, context
+        self._clock = clock = context.stepper.clock
         self._stops = [clock.end, *reversed(clock.between_ends(settings.stops))]
-        self._size = course.first_step or settings.first_step
+        self._size = context.first_step or settings.first_step
         self._previous_ratio = 1.0
         self._accepted = self._rejected = self._non_finite_in_a_row = 0
-        self._evidence = None if course.stepper.switch is None else Evidence(course.stepper.switch)
+        self._detector = None if context.stepper.switch is None else StiffnessDetector(context.stepper.switch)
         self._gradient = None
-        if course.stepper.tangent is not None:
+        if context.stepper.tangent is not None:
             self._gradient = GradientController(
-                course.stepper, course.read.floats, settings.control_gradient, settings.max_steps
+                context.stepper, context.read.floats, settings.control_gradient, settings.max_steps
             )
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         settings, stop = self._settings, self._stops[-1]
         room = abs(float(stop) - float(t))
         if self._size is None:
-            self._size = estimate_first_step(self._course, t, z, slope, room)
+            self._size = estimate_first_step(self._context, t, z, slope, room)
             if self._size == 0:
                 raise self._progress(t, z).non_finite()
             self._size = max(self._size, 100 * math.ulp(t))
@@ -70,7 +70,9 @@ class AdaptiveController:
             return stop
         if 2 * size > room and settings.even_finish and not self._is_given_first_step:
             # Two steps are needed either way, and two equal ones have the least error.
-            size = max(0.5 * (abs(stop - t) if self._course.stepper.trace_error else room), settings.min_step)
+            size = max(
+                0.5 * (abs(stop - t) if self._context.stepper.trace_error else room), settings.min_step
+            )
         if size < 4 * math.ulp(t):
             progress = self._progress(t, z)
             raise (
@@ -86,7 +88,7 @@ class AdaptiveController:
         settings = self._settings
         ratio, stiffness = self._measure(step)
         size = abs(step.t1 - step.t0)
-        if not self._course.stepper.trace_error:
+        if not self._context.stepper.trace_error:
             size = float(size)
         at_minimum = size <= settings.min_step * (1 + SLIVER)
         self._non_finite_in_a_row = self._non_finite_in_a_row + 1 if math.isinf(ratio) else 0
@@ -108,8 +110,8 @@ class AdaptiveController:
             self.warm_step = float(self._size)
         if step.t1 == self._stops[-1]:
             self._stops.pop()
-        if self._evidence is not None and stiffness is not None and self._evidence.convinces(stiffness):
-            self._course.stepper.change_over(step.t1)
+        if self._detector is not None and stiffness is not None and self._detector.detects(stiffness):
+            self._context.stepper.change_over(step.t1)
         return True
 
     def finish(self) -> None:
@@ -118,7 +120,7 @@ class AdaptiveController:
     def _measure(self, step: Step) -> tuple[float, float | None]:
         """The error ratio and the stiffness, with one wait for the device."""
         assert step.error_ratio is not None
-        read, gradient = self._course.read, self._gradient
+        read, gradient = self._context.read, self._gradient
         readings = [] if gradient is None else gradient.readings(step)
         others = [*readings, *step.further_ratios, *([] if step.stiffness is None else [step.stiffness])]
         ratio, *values = read.several(step.error_ratio, *others) if others else (read(step.error_ratio),)
@@ -134,7 +136,7 @@ class AdaptiveController:
         return self._size == self._settings.first_step and self._accepted + self._rejected == 0
 
     def _factor(self, ratio: float, gains: tuple[float, float]) -> float:
-        settings, order = self._settings, self._course.stepper.tableau.error_order
+        settings, order = self._settings, self._context.stepper.tableau.error_order
         if ratio == 0:
             return settings.max_factor
         factor = settings.safety * ratio ** (-gains[0] / order)
@@ -144,5 +146,5 @@ class AdaptiveController:
 
     def _progress(self, t: float, z: Tensor) -> Progress:
         clock, counts = self._clock, (self._accepted, self._rejected)
-        stiff = self._course.stepper.is_stiff_at(t)
+        stiff = self._context.stepper.is_stiff_at(t)
         return Progress(clock.start, clock.end, t, z, self._size or 0.0, *counts, stiff)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
-from nodeflow.ode.time.traced import Traced, slip_of
+from nodeflow.ode.time.traced import Traced, perturbation_of
 from nodeflow.ode.torch_internals import as_floats, has_derivative
 
 
@@ -38,7 +38,7 @@ def in_a_group() -> bool:
 
 
 @dataclass(frozen=True)
-class Reader:
+class HostSync:
     """The one way by which a number gets from the device to a controller.
 
     Args:
@@ -68,7 +68,7 @@ class Reader:
         for i, tensor in enumerate(tensors):
             if self.traces and has_derivative(tensor) and math.isfinite(values[i]):
                 # Every process keeps the same graph, since its backward pass may hold collectives too.
-                values[i] = Traced(values[i], slip_of(own[i] * (own[i] == shared[i])))
+                values[i] = Traced(values[i], perturbation_of(own[i] * (own[i] == shared[i])))
         return values
 
     def floats(self, *tensors: Tensor) -> list[float]:
@@ -77,15 +77,15 @@ class Reader:
 
 
 @dataclass(frozen=True)
-class Course:
+class SolveContext:
     """What a controller is told about the solve that it is to steer."""
 
     stepper: Stepper
     layout: Layout
     times: list[float]
-    read: Reader
+    read: HostSync
     first_step: float | None = None  # from a warm start; it overrides the controller's own
     block: nn.Module | None = None  # whose solve this is
 
 
-Control = Callable[[Course], Controller]
+Control = Callable[[SolveContext], Controller]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Controller, Reader
+from nodeflow.ode.control.base import Controller, HostSync
 from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
@@ -48,7 +48,7 @@ class _Point(NamedTuple):
 class DiscontinuityCheck:
     """A controller that leaves the decisions to another, and looks into the steps that it accepts."""
 
-    def __init__(self, inner: Controller, stepper: Stepper, read: Reader) -> None:
+    def __init__(self, inner: Controller, stepper: Stepper, read: HostSync) -> None:
         self._inner, self._stepper, self._read = inner, stepper, read
         self._last: _Point | None = None
 

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course
+from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.step.stepper import Stepper
 
 
-def estimate_first_step(course: Course, t: float, z: Tensor, slope: Tensor, room: float) -> float:
-    clock = course.stepper.clock
-    size = first_step_size(course.stepper, clock.tensor(clock.leaving(t)), z, slope, clock.direction, room)
+def estimate_first_step(context: SolveContext, t: float, z: Tensor, slope: Tensor, room: float) -> float:
+    clock = context.stepper.clock
+    size = first_step_size(context.stepper, clock.tensor(clock.leaving(t)), z, slope, clock.direction, room)
     # Processes agree on the largest number, which must be the shortest step.
-    return course.read(1 / size) ** -1.0
+    return context.read(1 / size) ** -1.0
 
 
 def first_step_size(

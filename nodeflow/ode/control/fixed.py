@@ -10,7 +10,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course
+from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.control.failures import non_finite_fixed_step
 from nodeflow.ode.errors import MaxStepsError
 from nodeflow.ode.field.state import is_batch_full, is_true
@@ -33,8 +33,8 @@ class GridSteps(ABC):
     def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
         """The end of each step."""
 
-    def __call__(self, course: Course) -> "GridController":
-        return GridController(self.grid(course.stepper.clock, course.times), self.most_unchecked)
+    def __call__(self, context: SolveContext) -> "GridController":
+        return GridController(self.grid(context.stepper.clock, context.times), self.most_unchecked)
 
 
 @dataclass(frozen=True)

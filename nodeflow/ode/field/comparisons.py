@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from nodeflow.ode.field.layer_state import field_depth
+from nodeflow.ode.field.module_state import field_depth
 from nodeflow.ode.field.structure import nested_tensors
 from nodeflow.ode.torch_internals import base_of, has_tangent, in_custom_function
 

@@ -1,1 +1,1 @@
-"""The gradient methods. Each is a `Recorder`: it decides what becomes of an accepted step's graph."""
+"""The gradient methods. Each is a `GradientMethod`: it decides what becomes of an accepted step's graph."""

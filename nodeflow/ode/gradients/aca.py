@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from nodeflow.ode.control.base import Course
-from nodeflow.ode.errors import blaming
+from nodeflow.ode.control.base import SolveContext
+from nodeflow.ode.errors import error_context
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import is_true
-from nodeflow.ode.gradients.backprop import BackpropRecorder
-from nodeflow.ode.gradients.find_tensors import Captures
-from nodeflow.ode.gradients.graph import sealed
-from nodeflow.ode.gradients.restore_field import Uses, added, field_changed
+from nodeflow.ode.gradients.backprop import Backprop
+from nodeflow.ode.gradients.captured_tensors import CapturedTensors, added, field_changed
+from nodeflow.ode.gradients.find_tensors import TensorFinder
+from nodeflow.ode.gradients.graph import stop_gradient_at
 from nodeflow.ode.gradients.stored_states import Checkpoints, FewCheckpoints
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import BatchedOutputs
@@ -39,24 +39,24 @@ class Span(NamedTuple):
     held: range  # the outputs inside
 
 
-class AcaRecorder(BackpropRecorder):
+class Aca(Backprop):
     """Keeps the graphs of the first steps while they fit the budget, then only a checkpoint of each."""
 
     def __init__(
         self,
         outputs: BatchedOutputs,
         constants: Iterable[object],
-        captures: Captures,
+        finder: TensorFinder,
         budget: float,
         max_checkpoints: int | None,
-        course: Course,
+        context: SolveContext,
         stats: Stats,
     ) -> None:
         super().__init__(outputs, constants)
-        self._stepper, self._read, self._captures, self._stats = course.stepper, course.read, captures, stats
+        self._stepper, self._read, self._finder, self._stats = context.stepper, context.read, finder, stats
         # Hooks hide a graph's size, and torch.utils.checkpoint needs its second pass to keep the same steps.
         self._budget = 0 if budget < math.inf and saved_tensors_are_hooked() else budget
-        self._block = course.block
+        self._block = context.block
         self._kept_outputs: list[Tensor] = []
         self._spans: list[Span] = []
         self._start: Tensor | None = None  # of the first span
@@ -64,7 +64,7 @@ class AcaRecorder(BackpropRecorder):
         self._required: set[Tensor] = set()
 
     def record(self, step: Step) -> Step:
-        if step.went_astray and has_derivative(step.z1) and self._budget > 0 and not self._spans:
+        if step.diverged and has_derivative(step.z1) and self._budget > 0 and not self._spans:
             # No gradient is meant to flow through that attempt, but zero times an infinite derivative is NaN.
             step = self._stepper.retake(step)
         held = self.outputs.claim(step)
@@ -73,9 +73,9 @@ class AcaRecorder(BackpropRecorder):
                 return self._keep(step, held)
             self._kept_outputs = self.outputs.collect()
             self._start = step.z0
-        used = self._captures.note([step.z1], step.z0)
+        used = self._finder.note([step.z1], step.z0)
         if len(step.results) > 1:
-            self._captures.note(step.results, step.z0)
+            self._finder.note(step.results, step.z0)
         # A row that sat out a kept step brings its slope from an earlier one, whose graph no replay meets.
         follows_kept_steps = not self._spans and self.saved_bytes > 0
         if not (follows_kept_steps and self._stepper.tolerance.layout.batch):
@@ -83,18 +83,18 @@ class AcaRecorder(BackpropRecorder):
         self._spans.append(Span(step.t0, step.t1, held))
         self._ends.append(step.z1.detach())
         self.outputs.add(step.detached(), held)
-        return self._captures.restart(step, used)
+        return self._finder.restart(step, used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         if not self._spans:
             return super().finish()
         assert self._start is not None
         self.saved_bytes += len(self._ends) * self._start.nbytes
-        self._captures.note(self.outputs.time_gradients)
-        uses, values = self._captures.uses(self._required), (self.outputs.collect(), self._ends.slabs())
+        self._finder.note(self.outputs.time_gradients)
+        captured, values = self._finder.captured(self._required), (self.outputs.collect(), self._ends.slabs())
         few = self._ends if isinstance(self._ends, FewCheckpoints) else None
-        replay = Replay(self._stepper, self.outputs, self._spans, uses, self._stats, self._block, few)
-        between, last = _Replayed.apply(replay, values, self._start, *uses.tensors)
+        replay = Replay(self._stepper, self.outputs, self._spans, captured, self._stats, self._block, few)
+        between, last = _Replayed.apply(replay, values, self._start, *captured.tensors)
         return [*self._kept_outputs, between], last
 
     def _fits(self, step: Step) -> bool:
@@ -108,13 +108,13 @@ class AcaRecorder(BackpropRecorder):
 
     def _must_keep(self, step: Step) -> bool:
         """A field that runs as written keeps all its graphs if it has done what a replay cannot repeat."""
-        layers = self._stepper.layers
-        if not layers.as_written:
+        module_state = self._stepper.module_state
+        if not module_state.as_written:
             return False
-        surroundings = list(reachable(self._stepper.field))
-        layers.survey(surroundings)
-        self._captures.survey(surroundings)
-        if version_of(step.z0) or not layers.can_repeat() or self._captures.field_stores_results():
+        reachable_objects = list(reachable(self._stepper.field))
+        module_state.survey(reachable_objects)
+        self._finder.survey(reachable_objects)
+        if version_of(step.z0) or not module_state.can_repeat() or self._finder.field_stores_results():
             self._budget = math.inf
         return self._budget == math.inf
 
@@ -126,7 +126,7 @@ class Replay:
     stepper: Stepper
     outputs: BatchedOutputs
     spans: list[Span]
-    uses: Uses
+    captured: CapturedTensors
     stats: Stats
     block: nn.Module | None
     few: FewCheckpoints | None  # if only the first and the last state are given, where the rest come from
@@ -136,14 +136,14 @@ class Replay:
         """The gradients for the first state and the captured tensors. `states` includes the last."""
         self._drifts.clear()
         create_graph = torch.is_grad_enabled()
-        with self.uses.restored(create_graph), self.stepper.replaying(self.stats):
+        with self.captured.restored(create_graph), self.stepper.replaying(self.stats):
             grads = (self._as_one_graph if create_graph else self._step_by_step)(states, grad_between, grad)
         if is_true(torch.stack(self._drifts).any()):
             raise field_changed("a replayed step gave another result")
         return grads
 
     def _step_by_step(self, states: Sequence[Tensor], grad_between: Tensor, grad: Any) -> list[Tensor | None]:
-        totals: list[Tensor | None] = [None] * len(self.uses.tensors)
+        totals: list[Tensor | None] = [None] * len(self.captured.tensors)
         backwards: Iterable[Tensor] = reversed(states)
         gap = 1
         if self.few is not None:
@@ -151,7 +151,7 @@ class Replay:
         for span, (end, start) in zip(reversed(self.spans), pairwise(backwards), strict=True):
             z0 = start.detach().requires_grad_()
             results, grads = self._replay(span, z0, end, gap, grad_between)
-            grad, parts = self.uses.pull_back(results, [grad, *grads], z0)
+            grad, parts = self.captured.pull_back(results, [grad, *grads], z0)
             for j, part in enumerate(parts):
                 totals[j] = added(totals[j], part)
             del results, parts  # before the next step builds its graph
@@ -168,14 +168,14 @@ class Replay:
             (z, *between), grads = self._replay(span, z, expected, gap, grad_between)
             betweens += between
             between_grads += grads
-        with sealed([start]):
-            grad_start, parts = self.uses.pull_back([z, *betweens], [grad, *between_grads], start, True)
+        with stop_gradient_at([start]):
+            grad_start, parts = self.captured.pull_back([z, *betweens], [grad, *between_grads], start, True)
         return [grad_start, *parts]
 
     def _recompute(self, i: int, z0: Tensor) -> Tensor:
         # With a graph as in the solve, since a field may call autograd, or pick other kernels without one.
         span = self.spans[i]
-        with torch.enable_grad(), self.stepper.layers.active():
+        with torch.enable_grad(), self.stepper.module_state.active():
             return self.stepper.replay(span.t0, span.t1, z0.detach().requires_grad_()).z1.detach()
 
     def _replay(
@@ -185,7 +185,7 @@ class Replay:
 
         Its end must be `expected`, up to the rounding of `gap` steps.
         """
-        with torch.enable_grad(), self.stepper.layers.active():
+        with torch.enable_grad(), self.stepper.module_state.active():
             step = self.stepper.replay(span.t0, span.t1, z0)
             results, grads = [step.z1], []
             if span.held:
@@ -234,8 +234,10 @@ class _Replayed(torch.autograd.Function):
             grad_between = start.new_zeros(()).expand(ctx.between_shape)
         if grad_last is None:
             grad_last = torch.zeros_like(states[0])
-        with blaming(replay.block):
+        with error_context(replay.block):
             backward = partial(replay.backward, states)
-            if in_func_transform() or replay.stepper.layers.noisy:  # vmap allows no new leaf, and no draw
+            if (
+                in_func_transform() or replay.stepper.module_state.noisy
+            ):  # vmap allows no new leaf, and no draw
                 return None, None, *for_each_in_vmap(backward, grad_between, grad_last)
             return None, None, *backward(grad_between, grad_last)

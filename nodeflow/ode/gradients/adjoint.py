@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Course
-from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, blaming
-from nodeflow.ode.field.layer_state import Layers
+from nodeflow.ode.control.base import SolveContext
+from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, error_context
+from nodeflow.ode.field.module_state import ModuleState
 from nodeflow.ode.field.state import Layout, is_true
-from nodeflow.ode.gradients.backprop import BackpropRecorder
-from nodeflow.ode.gradients.find_tensors import Captures
-from nodeflow.ode.gradients.restore_field import Uses, field_changed
+from nodeflow.ode.gradients.backprop import Backprop
+from nodeflow.ode.gradients.captured_tensors import CapturedTensors, field_changed
+from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.sparse import Entries
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
@@ -30,7 +30,7 @@ _RESTING_RATIO = 1e-2  # a step with less error than this is not limited by z or
 _MOST_DRIFT = 100  # tolerances; the errors of two ordinary solves add up to less
 
 
-class Witness(NamedTuple):
+class ReferenceEvaluation(NamedTuple):
     """One evaluation of the solve, which shows in the backward pass whether the field is still the same."""
 
     t: float
@@ -38,7 +38,7 @@ class Witness(NamedTuple):
     slope: Tensor
 
 
-class AdjointRecorder(BackpropRecorder):
+class Adjoint(Backprop):
     """Keeps nothing of a step but the outputs in it. Its graph only shows which tensors the field uses."""
 
     outputs: Outputs
@@ -46,38 +46,38 @@ class AdjointRecorder(BackpropRecorder):
     def __init__(
         self,
         outputs: Outputs,
-        captures: Captures,
+        finder: TensorFinder,
         plan: AdjointPlan,
-        course: Course,
+        context: SolveContext,
         stats: Stats,
         t: Tensor | None,
     ) -> None:
         super().__init__(outputs)
-        self._captures, self._plan, self._course, self._stats, self._t = captures, plan, course, stats, t
+        self._finder, self._plan, self._context, self._stats, self._t = finder, plan, context, stats, t
         self._start: Tensor | None = None
         self._required: list[Tensor] = []
-        self._witnesses: list[Witness] = []  # of the first step and the latest
+        self._references: list[ReferenceEvaluation] = []  # of the first step and the latest
 
     def record(self, step: Step) -> Step:
         held = self.outputs.claim(step)
         if self._start is None:
             self._start = step.z0
-            first = self._captures.note([step.start_slope], step.z0) if self._plan.find_more else []
-            self._required = [] if self._course.stepper.layers.as_written else first
-        used = self._captures.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
-        self._witnesses[1:] = [Witness(step.t0, step.z0.detach(), step.start_slope.detach())]
-        return self._captures.restart(self._keep(step.detached(), held), used)
+            first = self._finder.note([step.start_slope], step.z0) if self._plan.find_more else []
+            self._required = [] if self._context.stepper.module_state.as_written else first
+        used = self._finder.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
+        self._references[1:] = [ReferenceEvaluation(step.t0, step.z0.detach(), step.start_slope.detach())]
+        return self._finder.restart(self._keep(step.detached(), held), used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         assert self._start is not None
         between, last = super().finish()
-        clock, stopped = self._course.stepper.clock, self.outputs.stopped
+        clock, stopped = self._context.stepper.clock, self.outputs.stopped
         times = [clock.start, *self.outputs.times, *([] if stopped else [clock.end])]
-        uses = self._captures.uses(self._required, self._plan.parameters, searched=self._plan.find_more)
-        backward = BackwardSolve(self._plan, self._course, self._stats, times, uses, self._witnesses)
+        captured = self._finder.captured(self._required, self._plan.parameters, searched=self._plan.find_more)
+        backward = BackwardSolve(self._plan, self._context, self._stats, times, captured, self._references)
         values = (self.outputs.joined(between, last), last)
-        self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._witnesses)) * last.nbytes
-        outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *uses.tensors)
+        self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._references)) * last.nbytes
+        outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *captured.tensors)
         return [outputs], last
 
 
@@ -86,23 +86,29 @@ class BackwardSolve:
     """Integrates the state z, its adjoint a = dL/dz and the captured tensors' gradients back to the start."""
 
     plan: AdjointPlan
-    forward: Course
+    forward: SolveContext
     stats: Stats
     times: list[float]
-    uses: Uses
-    witnesses: list[Witness]
+    captured: CapturedTensors
+    references: list[ReferenceEvaluation]
 
     def __post_init__(self) -> None:
-        self._used = [i < len(self.plan.parameters) for i in range(len(self.uses.tensors))]  # or zeros
+        self._used = [i < len(self.plan.parameters) for i in range(len(self.captured.tensors))]  # or zeros
 
     def gradients(
         self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
         """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
         stepper = self.forward.stepper
-        with blaming(self.forward.block), self.uses.restored(), stepper.replaying(self.stats, repeats=False):
-            for witness in [] if stepper.layers.as_written else self.witnesses:  # those may well differ
-                self._check(witness)
+        with (
+            error_context(self.forward.block),
+            self.captured.restored(),
+            stepper.replaying(self.stats, repeats=False),
+        ):
+            for reference in (
+                [] if stepper.module_state.as_written else self.references
+            ):  # those may well differ
+                self._check(reference)
             self._entries = self._choose_entries()
             adjoint, totals = self._solve(states, grads)
             moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
@@ -112,11 +118,13 @@ class BackwardSolve:
 
     def _choose_entries(self) -> list[Entries]:
         """A sparse leaf's gradient is dense if autograd's is, which depends on the operation that uses it."""
-        tensors = self.uses.tensors
+        tensors = self.captured.tensors
         masked = [x.layout != torch.strided for x in tensors]
         if any(sparse and x.is_leaf for sparse, x in zip(masked, tensors, strict=True)):
-            z = self.witnesses[0].z.detach().requires_grad_()
-            parts = self.uses.pull_back([self._slope(self.witnesses[0].t, z)], [torch.zeros_like(z)], z)[1]
+            z = self.references[0].z.detach().requires_grad_()
+            parts = self.captured.pull_back([self._slope(self.references[0].t, z)], [torch.zeros_like(z)], z)[
+                1
+            ]
             for i, part in enumerate(parts):
                 masked[i] &= not (tensors[i].is_leaf and part is not None and part.layout == torch.strided)
         return list(map(Entries, tensors, masked))
@@ -127,7 +135,7 @@ class BackwardSolve:
         layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
-        layers = Layers(
+        module_state = ModuleState(
             [], device, as_written=True, fresh_noise=True
         )  # the forward stepper looks after the field's own
         warm_step, drifts = None, []
@@ -138,20 +146,20 @@ class BackwardSolve:
                 continue
             clock = Clock(times[0], times[1], adjoint, stepping.jumps)
             stepper = stepping.stepper(
-                self._dynamics, layers, clock, stepping.tableau, tolerance, stepping.adaptive
+                self._dynamics, module_state, clock, stepping.tableau, tolerance, stepping.adaptive
             )
-            controller = stepping.control(Course(stepper, layout, times, self.forward.read, warm_step))
-            recorder = BackpropRecorder(Outputs(stepper, [], None))
+            controller = stepping.control(SolveContext(stepper, layout, times, self.forward.read, warm_step))
+            gradient_method = Backprop(Outputs(stepper, [], None))
             try:
                 # z restarts from each stored output, which is all that limits its drift.
-                integrate(stepper, controller, recorder, layout.pack((states[i], adjoint, *totals)))
+                integrate(stepper, controller, gradient_method, layout.pack((states[i], adjoint, *totals)))
             except SolverError as error:
                 if isinstance(error, NonFiniteError) and self._may_overflow(adjoint):
                     self._used = [True] * len(totals)
                     return adjoint * math.nan, [total * math.nan for total in totals]
                 error.add_context("In the adjoint's backward solve, which gradient='aca' does not need")
                 raise
-            later, (z, adjoint, *totals) = adjoint, layout.unpack(recorder.finish()[1])
+            later, (z, adjoint, *totals) = adjoint, layout.unpack(gradient_method.finish()[1])
             warm_step = controller.warm_step
             if stepping.adaptive and self.forward.stepper.adaptive:
                 drifts.append(self._drift(z, states[i - 1], adjoint, later, tolerance.level))
@@ -173,16 +181,16 @@ class BackwardSolve:
 
     def _may_overflow(self, adjoint: Tensor) -> bool:
         """Whether a non-finite gradient is the caller's to handle, as a gradient scaler expects."""
-        half = self.forward.stepper.layers.autocast_dtype == torch.float16
+        half = self.forward.stepper.module_state.autocast_dtype == torch.float16
         return half or is_true(~adjoint.isfinite().all())
 
     def _dynamics(self, t: Tensor, augmented: Tensor) -> Tensor:
         stepper = self.forward.stepper
         z, adjoint = (member.to(self.forward.layout.dtype) for member in self._layout.members(augmented)[:2])
         z = z.detach().requires_grad_()
-        with torch.enable_grad(), stepper.layers.active():
+        with torch.enable_grad(), stepper.module_state.active():
             slope = stepper.evaluate(t, z)
-        grad_z, parts = self.uses.pull_back([slope], [-adjoint], z)
+        grad_z, parts = self.captured.pull_back([slope], [-adjoint], z)
         self._used = [used or part is not None for used, part in zip(self._used, parts, strict=True)]
         rates = map(Entries.of, self._entries, parts)
         return self._layout.pack(
@@ -199,20 +207,20 @@ class BackwardSolve:
     def _levels(self, levels: Levels, device: torch.device) -> Levels:
         """Tolerances for the augmented state: the state's own for z and a, and the tightest for the rest."""
         own = per_element("the adjoint's tolerance", levels, self.forward.layout, device)
-        return [own, own, *[own.min()] * len(self.uses.tensors)] if isinstance(own, Tensor) else own
+        return [own, own, *[own.min()] * len(self.captured.tensors)] if isinstance(own, Tensor) else own
 
     def _slope(self, t: float, z: Tensor) -> Tensor:
-        with torch.enable_grad(), self.forward.stepper.layers.active():
+        with torch.enable_grad(), self.forward.stepper.module_state.active():
             return self.forward.stepper.first_slope(t, z)
 
-    def _check(self, witness: Witness) -> None:
-        z = witness.z.detach().requires_grad_()
-        slope = self._slope(witness.t, z)
-        self.uses.note_met([slope], z)
+    def _check(self, reference: ReferenceEvaluation) -> None:
+        z = reference.z.detach().requires_grad_()
+        slope = self._slope(reference.t, z)
+        self.captured.note_met([slope], z)
         if z.numel():
-            allowed = self.forward.stepper.rounding * (witness.slope.abs().max() + 0.1 * z.abs().max())
-            if is_true((slope - witness.slope).abs().max() > allowed):
-                raise field_changed(f"it now gives another derivative at t={witness.t:.6g}")
+            allowed = self.forward.stepper.rounding * (reference.slope.abs().max() + 0.1 * z.abs().max())
+            if is_true((slope - reference.slope).abs().max() > allowed):
+                raise field_changed(f"it now gives another derivative at t={reference.t:.6g}")
 
 
 class _Adjoint(torch.autograd.Function):

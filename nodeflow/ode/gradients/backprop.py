@@ -15,7 +15,7 @@ _LIGHT_BYTES = 2**19
 _WEIGH_LIGHT_EVERY = 64
 
 
-class BackpropRecorder:
+class Backprop:
     """Leaves each step in the autograd graph, if there is one.
 
     With a stepper that traces its error, so that step sizes are in the graph too, this is the naive method.

@@ -9,34 +9,34 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
+from nodeflow.ode.gradients.captured_tensors import CapturedTensors
 from nodeflow.ode.gradients.graph import Edge, edge_of, leaf_of, walk
-from nodeflow.ode.gradients.restore_field import Uses
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.torch_internals import next_node_number, node_number
 
 
-class Captures:
+class TensorFinder:
     """Collects what the graphs of a solve's steps lead to: parameters, `args`, and tensors in closures.
 
     Args:
-        surroundings: What the field can reach.
+        reachable_objects: What the field can reach.
         args: The list that the field takes its further arguments from.
         start: The solve's first state.
         since: The number of the first autograd node that belongs to the solve.
     """
 
-    def __init__(self, surroundings: list[Any], args: list[Any], start: Tensor, since: int) -> None:
+    def __init__(self, reachable_objects: list[Any], args: list[Any], start: Tensor, since: int) -> None:
         self._args, self._start = args, start
         self._since = self._last_step_ended = since
-        self.survey(surroundings)
+        self.survey(reachable_objects)
         # Leaves that the field makes for its own use die with the step's graph, and so drop out.
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self._computed: dict[Edge, Tensor] = {}
         self._steps_share_nodes = False
 
-    def survey(self, surroundings: list[Any]) -> None:
-        self._surroundings = surroundings
-        self._nearby = {id(found): found for found in surroundings if isinstance(found, Tensor)}
+    def survey(self, reachable_objects: list[Any]) -> None:
+        self._reachable_objects = reachable_objects
+        self._nearby = {id(found): found for found in reachable_objects if isinstance(found, Tensor)}
         # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
         self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
 
@@ -73,11 +73,15 @@ class Captures:
         step.z1 = _Restart.apply(step.z1, self._start, *sources)
         return step
 
-    def uses(self, required: Iterable[Tensor], listed: Sequence[Tensor] = (), searched: bool = True) -> Uses:
+    def captured(
+        self, required: Iterable[Tensor], listed: Sequence[Tensor] = (), searched: bool = True
+    ) -> CapturedTensors:
         """What the backward pass needs to know. It fails unless it meets the `required` tensors again."""
         tensors = list(dict.fromkeys([*listed, *self._leaves.values(), *self._computed.values()]))
         shared = self._steps_share_nodes or not searched
-        return Uses(tensors, set(required), self._surroundings, self._args, shared, self._since)
+        return CapturedTensors(
+            tensors, set(required), self._reachable_objects, self._args, shared, self._since
+        )
 
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.

@@ -75,7 +75,7 @@ def storages(values: Iterable[object]) -> dict[int, int]:
 
 
 @contextmanager
-def sealed(tensors: Sequence[Tensor]) -> Iterator[None]:
+def stop_gradient_at(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Make `autograd.grad` for `tensors` give partial derivatives, and leave their hooks alone.
 
     One of them may have been computed from another, or carry a hook. The outer backward pass follows that

@@ -17,10 +17,10 @@ _SMALL = 1 / TRUSTED_RATIO
 
 
 def small_weights(
-    tensors: Iterable[Tensor], surroundings: Sequence[object], batch: torch.Size
+    tensors: Iterable[Tensor], reachable_objects: Sequence[object], batch: torch.Size
 ) -> Iterator[Tensor | bool]:
     """For each of `tensors` that may weight a term, whether it is near zero: in all, or for each sample."""
-    modules = [found for found in surroundings if isinstance(found, nn.Module)]
+    modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
     biases = {
         id(x) for module in modules for name, x in own_parameters(module).items() if _is_bias(module, name)
     }

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import Layout, finite
-from nodeflow.ode.gradients.graph import edge_of, sealed, sources_of, walk
+from nodeflow.ode.gradients.graph import edge_of, sources_of, stop_gradient_at, walk
 from nodeflow.ode.gradients.small_weights import small_weights
 from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
@@ -37,8 +37,10 @@ class AutogradTangent:
         t: The output times, if they need a gradient.
     """
 
-    def __init__(self, surroundings: list[object], layout: Layout, start: Tensor, t: Tensor | None) -> None:
-        self._surroundings, self._layout, self._t = surroundings, layout, t
+    def __init__(
+        self, reachable_objects: list[object], layout: Layout, start: Tensor, t: Tensor | None
+    ) -> None:
+        self._reachable_objects, self._layout, self._t = reachable_objects, layout, t
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
@@ -46,7 +48,7 @@ class AutogradTangent:
 
     @cached_property
     def _ranks(self) -> dict[Tensor, int]:
-        return ranks_of(self._surroundings)
+        return ranks_of(self._reachable_objects)
 
     def has_small_weight(self, stepper: Stepper, step: Step) -> Tensor:
         # One evaluation's graph shows what the field uses, unless another evaluation may take another branch.
@@ -54,7 +56,7 @@ class AutogradTangent:
         used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
         weights, batch = (x for x in used if x is not self._t), self._layout.batch
         found = torch.zeros(batch, dtype=torch.bool, device=step.z0.device)
-        for is_small in small_weights(weights, self._surroundings, batch):
+        for is_small in small_weights(weights, self._reachable_objects, batch):
             found = found | (is_small.to(found.device) if isinstance(is_small, Tensor) else is_small)
         return found
 
@@ -91,7 +93,7 @@ class AutogradTangent:
         """Of the step's end, and of each of its error estimates."""
         batch, z0, ranks = self._layout.batch, step.z0.detach(), self._ranks
         t0, t1 = (step.t0, np.where(rows, step.t1, step.t0)) if batch else (float(step.t0), float(step.t1))
-        buffers, twin = stepper.layers.snapshot(), copy(stepper)
+        buffers, twin = stepper.module_state.snapshot(), copy(stepper)
         twin.tolerance, twin.trace_error, twin.compiled = _Unmeasured(stepper.tolerance), True, None
         twin.growing_modes = None
 
@@ -118,7 +120,7 @@ class AutogradTangent:
                 stand_ins = [x.detach().requires_grad_() for x in ranks] if in_forward_mode() else []
                 results = take_step(z0.requires_grad_(), *stand_ins)
                 used = list(ranks) if stand_ins else _reached(results, ranks, z0)
-                with sealed(stand_ins or used), without_autocast(z0.device.type):
+                with stop_gradient_at(stand_ins or used), without_autocast(z0.device.type):
                     return push_forward(results, [z0, *(stand_ins or used)], moves(used))
         finally:
             buffers.restore()
@@ -170,11 +172,11 @@ def _dot(left: Iterable[Tensor], right: Iterable[Any]) -> Any:
     return sum((x.conj() * y).sum().real for x, y in zip(left, right, strict=True))
 
 
-def ranks_of(surroundings: Sequence[object]) -> dict[Tensor, int]:
+def ranks_of(reachable_objects: Sequence[object]) -> dict[Tensor, int]:
     """A number for each tensor around a field that needs a gradient, which is the same in every engine."""
 
     def tensors() -> Iterator[object]:
-        for found in surroundings:
+        for found in reachable_objects:
             yield from own_parameters(found).values() if isinstance(found, nn.Module) else (found,)
 
     wanted = (

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.accumulated_error import warn_of_accumulated_error
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
-from nodeflow.ode.errors import blaming
+from nodeflow.ode.errors import error_context
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.field.reach import reachable
@@ -49,13 +49,13 @@ class NativeSolve:
         self._start = layout.pack(problem.z0)
         self._times = Timetable(problem.t, plan, self._start)
         self._progress = np.zeros(layout.batch.numel(), PROGRESS)
-        self._surroundings = list(reachable(problem.f, *problem.args))
+        self._reachable_objects = list(reachable(problem.f, *problem.args))
 
     def solve(self) -> tuple[Solution[Any], float | None]:
         problem, plan, start, times = self._problem, self._plan, self._start, self._times.outputs
         z = start.new_empty(start.shape if problem.end_only else (len(times), *start.shape))
         wanted = Derivatives(torch.is_grad_enabled(), plan.stepping.stiff_name is not None)
-        program, captured = recognise(problem.f, problem.args, self._surroundings, self._point(wanted))
+        program, captured = recognise(problem.f, problem.args, self._reachable_objects, self._point(wanted))
         differentiable = wanted.gradient and (start.requires_grad or bool(program.differentiated))
         if plan.as_written and program.changes_the_state:
             raise NotWorthCompiling("it changes the state in place")
@@ -93,7 +93,7 @@ class NativeSolve:
 
     def _directions(self, program: Program, captured: list[Tensor]) -> list[Tensor]:
         """The tangent's first value, and then how each differentiated tensor moves."""
-        ranks, batch = ranks_of(self._surroundings), self._layout.batch
+        ranks, batch = ranks_of(self._reachable_objects), self._layout.batch
         tensors = (captured[i] for i in program.differentiated)
         return [
             first_direction(self._layout),
@@ -133,7 +133,7 @@ class NativeSolve:
         """For each clock, whether the field has a weight near zero."""
         found: Any = False
         weights = [captured[i] for i in program.differentiated]
-        for is_small in small_weights(weights, self._surroundings, self._layout.batch):
+        for is_small in small_weights(weights, self._reachable_objects, self._layout.batch):
             found = found | (is_small.numpy()[()] if isinstance(is_small, Tensor) else is_small)
         return (
             found.tobytes() if isinstance(found, np.ndarray) else bytes([bool(found)]) * len(self._progress)
@@ -144,7 +144,7 @@ class NativeSolve:
             raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
         if status == Status.OUT_OF_MEMORY:
             raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
-        with blaming(self._problem.block):
+        with error_context(self._problem.block):
             raise self._times.failure(status, row, self._progress[row], reached)
 
     def _job(self, program: Program, tensors: list[Tensor], z: Tensor, differentiable: bool) -> Job:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.restore_field import field_changed
+from nodeflow.ode.gradients.captured_tensors import field_changed
 from nodeflow.ode.native.runtime.machine import FREED, Machine
 from nodeflow.ode.native.trace.calls import has_memory, make_again
 from nodeflow.ode.native.trace.program import Program

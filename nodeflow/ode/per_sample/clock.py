@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.time.clock import Clock, Jumps
 
-Moments = NDArray[np.float64]  # a time for each sample
+SampleTimes = NDArray[np.float64]  # a time for each sample
 Rows = NDArray[np.bool_]  # some of the samples
 
 
@@ -18,7 +18,7 @@ class SampleClock:
 
     Args:
         times: The output times, as `[times, batch]`.
-        slips: Zeros that carry their gradient, if they need one.
+        perturbations: Zeros that carry their gradient, if they need one.
         stops: Times at which a step must end.
         adaptive: Whether each step is measured from the one before, and not from the start.
 
@@ -32,8 +32,8 @@ class SampleClock:
 
     def __init__(
         self,
-        times: Moments,
-        slips: Tensor | None,
+        times: SampleTimes,
+        perturbations: Tensor | None,
         like: Tensor,
         jumps: Jumps,
         stops: Sequence[float],
@@ -42,7 +42,7 @@ class SampleClock:
         self.start, self.end = times[0], times[-1]
         self.dtype, self.device = like.dtype.to_real(), like.device
         self.stopped, self.finish = np.zeros(len(self.start), dtype=bool), self.end
-        self._slips, self._jumps, self._adaptive = slips, list(jumps.times), adaptive
+        self._perturbations, self._jumps, self._adaptive = perturbations, list(jumps.times), adaptive
 
         numbers: dict[tuple[float, float], int] = {}
         pairs = zip(self.start.tolist(), self.end.tolist(), strict=True)
@@ -57,38 +57,46 @@ class SampleClock:
         self.direction, self._low, self._high = table[self.interval_of, :3].T
         self.stops = table[self.interval_of, 3:]
 
-    def stop(self, rows: Rows, t: Moments) -> None:
+    def stop(self, rows: Rows, t: SampleTimes) -> None:
         self.stopped, self.finish = self.stopped | rows, np.where(rows, t, self.finish)
 
-    def running(self, t: Moments) -> Rows:
+    def running(self, t: SampleTimes) -> Rows:
         return (t != self.end) & ~self.stopped
 
-    def is_over(self, t: Moments) -> bool:
+    def is_over(self, t: SampleTimes) -> bool:
         return not self.running(t).any()
 
-    def jumps_at(self, t: Moments) -> bool:
+    def jumps_at(self, t: SampleTimes) -> bool:
         """Whether any sample is about to leave a jump."""
         return bool(self._jumps) and bool(self.running(t)[self._on_jumps(t)].any())
 
-    def are_jumps(self, t: Moments) -> Rows:
+    def are_jumps(self, t: SampleTimes) -> Rows:
         return np.isin(t, self._jumps)
 
-    def tensor(self, t: Moments | Tensor) -> Tensor:
+    def tensor(self, t: SampleTimes | Tensor) -> Tensor:
         """`t` as the field receives it."""
         return torch.as_tensor(t, device="cpu").to(self.dtype, copy=True).to(self.device)
 
-    def exact(self, t: Moments) -> Tensor:
+    def exact(self, t: SampleTimes) -> Tensor:
         """Ends of steps as a float64 CPU tensor, with their gradient."""
-        return torch.from_numpy(t) if self._slips is None else torch.from_numpy(t) + self._slip(t)
+        return (
+            torch.from_numpy(t)
+            if self._perturbations is None
+            else torch.from_numpy(t) + self._perturbation(t)
+        )
 
-    def leaving(self, t: Moments) -> Tensor:
+    def leaving(self, t: SampleTimes) -> Tensor:
         """The times of the first stage of steps from `t`."""
         inside = t.clip(self._low, self._high)
         for row in self._on_jumps(t):
             inside[row] = self.intervals[self.interval_of[row]].leaving(t[row])
-        return torch.from_numpy(inside) if self._slips is None else torch.from_numpy(inside) + self._slip(t)
+        return (
+            torch.from_numpy(inside)
+            if self._perturbations is None
+            else torch.from_numpy(inside) + self._perturbation(t)
+        )
 
-    def timing(self, t0: Moments, t1: Moments, fractions: Sequence[float]) -> Tensor:
+    def timing(self, t0: SampleTimes, t1: SampleTimes, fractions: Sequence[float]) -> Tensor:
         """A row for the time of each later stage of steps from `t0` to `t1`, and a last for their sizes."""
         h = t1 - t0
         stages = [t1 if c == 1.0 else t0 + c * h for c in fractions]
@@ -97,19 +105,21 @@ class SampleClock:
         for i in self._on_jumps(t1):
             rows[:-1, i] = self.intervals[self.interval_of[i]].stage_times(t0[i], t1[i], fractions)
         timing = torch.from_numpy(rows)
-        if self._slips is not None:
-            first, last = self._slip(t0), self._slip(t1)
+        if self._perturbations is not None:
+            first, last = self._perturbation(t0), self._perturbation(t1)
             timing = timing + torch.stack([*(first.lerp(last, c) for c in fractions), last - first])
         return timing.to(self.dtype).to(self.device)
 
-    def _on_jumps(self, t: Moments) -> list[int]:
+    def _on_jumps(self, t: SampleTimes) -> list[int]:
         return np.flatnonzero(self.are_jumps(t)).tolist() if self._jumps else []
 
-    def _slip(self, t: Moments) -> Tensor:
+    def _perturbation(self, t: SampleTimes) -> Tensor:
         """Step sizes are constants, so a step's end moves with the start unless a stop holds it."""
-        assert self._slips is not None
+        assert self._perturbations is not None
         if self._adaptive:
             free = self.direction * t < self.direction * self.stops[:, 0]
         else:
             free = (t[:, None] != self.stops).all(axis=1)
-        return self._slips[0] * torch.from_numpy(free) + self._slips[-1] * torch.from_numpy(t == self.end)
+        return self._perturbations[0] * torch.from_numpy(free) + self._perturbations[-1] * torch.from_numpy(
+            t == self.end
+        )

@@ -19,15 +19,15 @@ from nodeflow.ode.control.fixed import FixedSteps
 from nodeflow.ode.control.gradient_control import GradientController
 from nodeflow.ode.errors import MaxStepsError, SolverError
 from nodeflow.ode.field.state import is_true
-from nodeflow.ode.per_sample.clock import Moments, Rows
+from nodeflow.ode.per_sample.clock import Rows, SampleTimes
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.step.stiff.detection import Evidence
+from nodeflow.ode.step.stiff.detection import StiffnessDetector
 from nodeflow.ode.torch_internals import as_array
 
 # An attempt with a larger error ratio may have met an overflow or the edge of the field's domain, even if its
 # result is finite. One with a smaller ratio has stayed about as near to the solution as accepted steps do.
-ASTRAY_RATIO = 10.0
+DIVERGED_RATIO = 10.0
 
 
 class SampleAdaptiveController:
@@ -44,12 +44,12 @@ class SampleAdaptiveController:
         self._rows, self._stops_passed = np.arange(count), np.zeros(count, dtype=np.int64)
         self._stop = stepper.clock.stops[:, 0]
         self._rounds = 0  # and so the attempts of every sample that is still running
-        self._evidence = None if stepper.switch is None else Evidence(stepper.switch)
+        self._detector = None if stepper.switch is None else StiffnessDetector(stepper.switch)
         self._gradient = None
         if stepper.tangent is not None:
             self._gradient = GradientController(stepper, _read, settings.control_gradient, settings.max_steps)
 
-    def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
+    def propose(self, t: SampleTimes, z: Tensor, slope: Tensor) -> SampleTimes:
         settings, stop, running = self._settings, self._stop, self._clock.running(t)
         room, spacing = np.abs(stop - t), np.spacing(np.abs(t))
 
@@ -95,17 +95,17 @@ class SampleAdaptiveController:
         self._previous_ratio = np.where(accepted, remembered, self._previous_ratio)
         self._stops_passed += accepted & (step.t1 == self._stop) & (step.t1 != self._clock.end)
         self._stop = self._clock.stops[self._rows, self._stops_passed]
-        if self._evidence is not None and stiffness is not None:
+        if self._detector is not None and stiffness is not None:
             explicit = accepted & ~self._stepper.is_stiff_at(step.t0)
-            self._stepper.change_over(step.t1, self._evidence.convinces(stiffness, explicit))
+            self._stepper.change_over(step.t1, self._detector.detects(stiffness, explicit))
         self._stepper.take_back(step, rejected)
-        step.went_astray = bool((rejected & (ratio > ASTRAY_RATIO)).any())
+        step.diverged = bool((rejected & (ratio > DIVERGED_RATIO)).any())
         return True
 
     def finish(self) -> None:
         """Every step was checked as it was taken."""
 
-    def _measure(self, step: Step) -> tuple[Moments, Moments | None]:
+    def _measure(self, step: Step) -> tuple[SampleTimes, SampleTimes | None]:
         """The error ratio and the stiffness, with one wait for the device."""
         assert step.error_ratio is not None
         readings = [] if self._gradient is None else self._gradient.readings(step)
@@ -120,12 +120,14 @@ class SampleAdaptiveController:
             stiffness = None if stiffness is None else np.maximum(stiffness, its_stiffness)
         return ratio, stiffness
 
-    def _estimate_first_step(self, t: Moments, z: Tensor, slope: Tensor, room: Moments) -> Moments:
+    def _estimate_first_step(
+        self, t: SampleTimes, z: Tensor, slope: Tensor, room: SampleTimes
+    ) -> SampleTimes:
         clock = self._clock
         start, direction, within = map(clock.tensor, (clock.leaving(t), clock.direction, room))
         return _read(1 / first_step_size(self._stepper, start, z, slope, direction, within))[0] ** -1.0
 
-    def _factor(self, ratio: Moments, accepted: Rows) -> Moments:
+    def _factor(self, ratio: SampleTimes, accepted: Rows) -> SampleTimes:
         settings, order = self._settings, self._stepper.tableau.error_order
         now, before = settings.gains
         with np.errstate(divide="ignore"):  # no error at all allows the largest factor
@@ -140,7 +142,9 @@ class SampleAdaptiveController:
     def _too_short(self, progress: Progress) -> SolverError:
         return progress.too_short(self._settings.min_step)
 
-    def _fail(self, rows: Rows, t: Moments, z: Tensor, describe: Callable[[Progress], SolverError]) -> None:
+    def _fail(
+        self, rows: Rows, t: SampleTimes, z: Tensor, describe: Callable[[Progress], SolverError]
+    ) -> None:
         """Raise for the first of `rows`, if there is one."""
         if rows.any():
             i, clock = int(rows.argmax()), self._clock
@@ -161,7 +165,7 @@ class SampleGridController:
         self.rejected = np.zeros(len(stepper.clock.start), dtype=np.int64)
         self._finite_steps = torch.from_numpy(self.rejected).to(stepper.clock.device)
 
-    def propose(self, t: Moments, z: Tensor, slope: Tensor) -> Moments:
+    def propose(self, t: SampleTimes, z: Tensor, slope: Tensor) -> SampleTimes:
         running, interval_of = self._clock.running(t), self._clock.interval_of
         ends = np.zeros(len(self._grids))
         for i in np.unique(interval_of[running]):
@@ -192,7 +196,7 @@ class SampleGridController:
             raise in_sample(i, non_finite_fixed_step(index, t0, t1))
 
 
-def _read(*tensors: Tensor) -> Moments:
+def _read(*tensors: Tensor) -> SampleTimes:
     """Their values with one wait for the device, and NaN as infinity."""
     values = as_array(torch.stack(tensors).detach().cpu().double())
     return np.where(np.isnan(values), np.inf, values)

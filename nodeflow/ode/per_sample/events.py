@@ -9,7 +9,7 @@ from torch import Tensor
 from nodeflow.ode.control.failures import in_sample
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.structure import describe
-from nodeflow.ode.per_sample.clock import Moments, Rows
+from nodeflow.ode.per_sample.clock import Rows, SampleTimes
 from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.events.derivatives import Crossing, EventDerivatives
@@ -19,7 +19,7 @@ from nodeflow.ode.step.events.search import CrossingSearch
 from nodeflow.ode.step.stepper import Step
 
 
-class SampleEventWatch:
+class SampleEventLocator:
     """Looks for the first sign change in each row of `function(t, z)`."""
 
     def __init__(
@@ -44,7 +44,7 @@ class SampleEventWatch:
     def elements(self) -> tuple[tuple[int, ...], ...]:
         return tuple(tuple(np.flatnonzero(row).tolist()) for row in self._elements)
 
-    def locate(self, step: Step) -> Moments | None:
+    def locate(self, step: Step) -> SampleTimes | None:
         """If `step` holds any event, where each sample's part of it ends."""
         if (found := self._search.locate(step)) is None:
             return None
@@ -78,7 +78,7 @@ class SampleEventWatch:
 
 
 def _path(stepper: SampleStepper, step: Step) -> Path:
-    def column(numbers: Moments) -> Tensor:
+    def column(numbers: SampleTimes) -> Tensor:
         return stepper.layout.spread(stepper.clock.tensor(numbers))
 
     moving = step.t0 != step.t1

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nodeflow.ode.per_sample.clock import Moments
+from nodeflow.ode.per_sample.clock import SampleTimes
 from nodeflow.ode.per_sample.stepper import SampleStepper
 from nodeflow.ode.step.outputs import BatchedOutputs, stage_weights
 from nodeflow.ode.step.stepper import Step
@@ -18,25 +18,33 @@ class SampleOutputs(BatchedOutputs):
     Args:
         stepper: What makes the steps.
         times: The output times without the first and the last, as `[times, batch]`.
-        slips: Zeros that carry the gradient of `times`, if they need one.
+        perturbations: Zeros that carry the gradient of `times`, if they need one.
         event_fractions: As for `BatchedOutputs`.
     """
 
     def __init__(
-        self, stepper: SampleStepper, times: Moments, slips: Tensor | None, event_fractions: Sequence[float]
+        self,
+        stepper: SampleStepper,
+        times: SampleTimes,
+        perturbations: Tensor | None,
+        event_fractions: Sequence[float],
     ) -> None:
         self._stepper, self._clock = stepper, stepper.clock
         # The last times are the event's, which no step reaches until they are known.
         unknown = np.tile(self._clock.direction * np.inf, (len(event_fractions) + 1, 1))
         self._times = self._due = np.vstack([times, unknown])
-        slips = None if slips is None else torch.cat([slips, slips.new_zeros(unknown.shape)])
-        super().__init__(slips, event_fractions)
+        perturbations = (
+            None
+            if perturbations is None
+            else torch.cat([perturbations, perturbations.new_zeros(unknown.shape)])
+        )
+        super().__init__(perturbations, event_fractions)
         self._keys = self._sortable(self._times).T.ravel()
         self._next_key = np.arange(times.shape[1]) * len(self._times)  # each sample's first unclaimed one
         self._claimed = 0
         self._time_of, self._sample_of = np.empty((2, self._times.size), dtype=np.int64)
 
-    def stop_at(self, t: Moments, step: Step) -> None:
+    def stop_at(self, t: SampleTimes, step: Step) -> None:
         """The samples that have met their event, at `t`, have all their later outputs then."""
         later = self._clock.stopped & (self._clock.direction * (self._due - t) > 0)
         self._times, self._due = np.where(later, t, self._times), np.where(later, t, self._due)
@@ -63,8 +71,8 @@ class SampleOutputs(BatchedOutputs):
         held = slice(batch[0][1].start, batch[-1][1].stop)
         place = self._time_of[held], self._sample_of[held]
         times = torch.from_numpy(self._times[place])
-        if self._slips is not None:
-            times = times + self._slips[place]
+        if self._perturbations is not None:
+            times = times + self._perturbations[place]
         owner = np.repeat(np.arange(len(steps)), [len(indices) for _, indices in batch])
         chosen = torch.from_numpy(owner * len(like) + place[1])  # among the rows of all the steps
         t0 = torch.cat([self._clock.exact(step.t0) for step in steps]).index_select(0, chosen)
@@ -87,7 +95,7 @@ class SampleOutputs(BatchedOutputs):
         chosen = outputs.index_select(0, torch.from_numpy(source).flatten().to(start.device))
         return chosen.view(len(source), *start.shape)
 
-    def _sortable(self, t: Moments) -> np.ndarray:
+    def _sortable(self, t: SampleTimes) -> np.ndarray:
         """Complex numbers, which NumPy orders by sample and then by time, so that one search serves all."""
         keys = np.empty(t.shape, dtype=np.complex128)
         keys.real, keys.imag = np.arange(t.shape[-1]), self._clock.direction * t

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.base import Course, Reader
+from nodeflow.ode.control.base import HostSync, SolveContext
 from nodeflow.ode.control.discontinuities import DiscontinuityCheck
 from nodeflow.ode.control.fixed import FixedSteps
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.backprop import BackpropRecorder
+from nodeflow.ode.gradients.backprop import Backprop
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.pace import Outcome
-from nodeflow.ode.per_sample.clock import Moments, SampleClock
+from nodeflow.ode.per_sample.clock import SampleClock, SampleTimes
 from nodeflow.ode.per_sample.controllers import SampleAdaptiveController, SampleGridController
 from nodeflow.ode.per_sample.coupling import refuse_coupled_rows, refusing_batch_norm
-from nodeflow.ode.per_sample.events import SampleEventWatch
+from nodeflow.ode.per_sample.events import SampleEventLocator
 from nodeflow.ode.per_sample.outputs import SampleOutputs
 from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper
@@ -29,7 +29,7 @@ from nodeflow.ode.solution import Event, Stats
 from nodeflow.ode.step.events.derivatives import EventDerivatives
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.time.output_times import read_sample_times
-from nodeflow.ode.time.traced import slip_of
+from nodeflow.ode.time.traced import perturbation_of
 
 
 class SamplePace:
@@ -38,23 +38,21 @@ class SamplePace:
     def __init__(self, problem: Problem, plan: Plan, layout: Layout, start: Tensor) -> None:
         self._problem, self._stepping, self._layout, self._start = problem, plan.stepping, layout, start
         self.times, self.t = read_sample_times(problem.t, len(start), open_ended=problem.event is not None)
-        self._slips = None
+        self._perturbations = None
         if self.t is not None:  # an open end has no gradient
-            self._slips = slip_of(self.t).expand(self.times.shape)
+            self._perturbations = perturbation_of(self.t).expand(self.times.shape)
         assert isinstance(plan.stepping.control, AdaptiveSteps | FixedSteps)
         self._control = plan.stepping.control
 
     def make_stepper(self, **parts: Any) -> SampleStepper:
         stepping, start = self._stepping, self._start
         clock = SampleClock(
-            self.times, self._slips, start, stepping.jumps, self._control.stops, stepping.adaptive
+            self.times, self._perturbations, start, stepping.jumps, self._control.stops, stepping.adaptive
         )
         tolerance = SampleTolerance(stepping.rtol, stepping.atol, stepping.norm, self._layout, start.device)
         return SampleStepper(start, clock=clock, tolerance=tolerance, **parts)
 
-    def solve(
-        self, stepper: Stepper, make_recorder: Callable[..., BackpropRecorder], stats: Stats
-    ) -> Outcome:
+    def solve(self, stepper: Stepper, make_gradient_method: Callable[..., Backprop], stats: Stats) -> Outcome:
         assert isinstance(stepper, SampleStepper)
         problem, clock, start, own_field = self._problem, stepper.clock, stepper.start, stepper.field
         if not clock.is_over(clock.start):
@@ -65,19 +63,21 @@ class SamplePace:
             else SampleGridController(self._control, stepper)
         )
         derivatives = EventDerivatives.of(stepper, problem.event is not None)
-        slips = None if self._slips is None else self._slips[1:-1]
-        outputs = SampleOutputs(stepper, self.times[1:-1], slips, derivatives.fractions)
-        recorder = make_recorder(outputs, Course(stepper, self._layout, [], Reader(), block=problem.block))
-        watch = (
-            None if problem.event is None else SampleEventWatch(problem.event, stepper, derivatives, start)
+        perturbations = None if self._perturbations is None else self._perturbations[1:-1]
+        outputs = SampleOutputs(stepper, self.times[1:-1], perturbations, derivatives.fractions)
+        gradient_method = make_gradient_method(
+            outputs, SolveContext(stepper, self._layout, [], HostSync(), block=problem.block)
+        )
+        locator = (
+            None if problem.event is None else SampleEventLocator(problem.event, stepper, derivatives, start)
         )
         rounds, _ = integrate(
-            stepper, DiscontinuityCheck(controller, stepper, Reader()), recorder, start, watch
+            stepper, DiscontinuityCheck(controller, stepper, HostSync()), gradient_method, start, locator
         )
 
-        pieces, last = recorder.finish() if len(rounds) > 1 else ([], start)
+        pieces, last = gradient_method.finish() if len(rounds) > 1 else ([], start)
         step_times, accepted = _own_steps(np.stack(rounds), clock)
-        stats.saved_bytes = recorder.saved_bytes
+        stats.saved_bytes = gradient_method.saved_bytes
         stats.count_samples(accepted, controller.rejected.tolist())
         z, event = last.unsqueeze(0), None
         if problem.end_only:
@@ -87,9 +87,9 @@ class SamplePace:
             z = self._with_own_padding(
                 stepper, torch.cat([start.unsqueeze(0), between, z])[: len(self.times)]
             )
-            if watch is not None and clock.stopped.any():
-                z, event = self._hold_at_events(stepper, watch, z, of_event)
-        if self._slips is not None and not all(accepted):
+            if locator is not None and clock.stopped.any():
+                z, event = self._hold_at_events(stepper, locator, z, of_event)
+        if self._perturbations is not None and not all(accepted):
             z = z + self._drift_of_resting(stepper, own_field)[-len(z) :]
         return Outcome(z[0] if problem.end_only else z, torch.tensor(step_times, device="cpu"), None, event)
 
@@ -98,7 +98,7 @@ class SamplePace:
         clock, z, field = stepper.clock, stepper.start, stepper.field
         t, length = map(clock.tensor, (clock.leaving(clock.start), clock.end - clock.start))
         padding = self._padding(stepper, t, z) if (clock.start == clock.end).any() else None
-        with refusing_batch_norm(stepper.layers.modules):
+        with refusing_batch_norm(stepper.module_state.modules):
             slope = stepper.probe(t, z) if padding is None else padding.evaluate(field)
         refuse_coupled_rows(stepper.probe, self._layout, t, length, z, slope, stepper.rounding)
         return field if padding is None else padding.made_harmless(field, slope)
@@ -114,29 +114,29 @@ class SamplePace:
         return z.where(stepper.flags(stepper.clock.start != stepper.clock.end), self._start)
 
     def _hold_at_events(
-        self, stepper: SampleStepper, watch: SampleEventWatch, z: Tensor, of_event: Tensor
+        self, stepper: SampleStepper, locator: SampleEventLocator, z: Tensor, of_event: Tensor
     ) -> tuple[Tensor, Event[Any]]:
         """The outputs, in which a sample stays at its event. One that has met none reports its end."""
         clock = stepper.clock
-        time, state = watch.event(of_event)
+        time, state = locator.event(of_event)
         later = clock.stopped & (clock.direction * self.times > clock.direction * clock.finish)
         later[-1] = clock.stopped
         z = torch.where(stepper.flags(later), state, z)
         time = torch.where(torch.from_numpy(clock.stopped), time, clock.exact(clock.end))
-        return z, Event(time, self._layout.unpack(z[-1].clone()), watch.first_elements, watch.elements)
+        return z, Event(time, self._layout.unpack(z[-1].clone()), locator.first_elements, locator.elements)
 
     def _drift_of_resting(self, stepper: SampleStepper, field: Evaluate) -> Tensor:
         """Zeros. A sample with all times the same takes no step, but moving one would move its output."""
-        assert self._slips is not None
+        assert self._perturbations is not None
         clock = stepper.clock
         padding = self._padding(stepper, clock.tensor(clock.start), self._start)
         if not padding.are_harmless(slope := padding.evaluate(field)):
             slope = slope.detach().where(slope.isfinite(), 0)
-        shifts = self._layout.spread(clock.tensor(self._slips - self._slips[0]))
+        shifts = self._layout.spread(clock.tensor(self._perturbations - self._perturbations[0]))
         return shifts * slope.where(stepper.flags(clock.start == clock.end), 0)
 
 
-def _own_steps(rounds: Moments, clock: SampleClock) -> tuple[Moments, list[int]]:
+def _own_steps(rounds: SampleTimes, clock: SampleClock) -> tuple[SampleTimes, list[int]]:
     """From where the samples were after each round: their grids, padded with their ends, and their steps."""
     rounds = clock.direction * np.minimum(clock.direction * rounds, clock.direction * clock.finish)
     steps_so_far = (np.diff(rounds, axis=0, prepend=rounds[:1]) != 0).cumsum(axis=0)

@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import is_true
-from nodeflow.ode.gradients.graph import sealed, sources_of
+from nodeflow.ode.gradients.graph import sources_of, stop_gradient_at
 from nodeflow.ode.per_sample.clock import Rows
 from nodeflow.ode.per_sample.coupling import disturbed
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -157,7 +157,7 @@ class IdleRows:
         if not (used := [x for x in found if x is not self._t and x is not self._z]):
             return True
         try:
-            with sealed(used), without_autocast(result.device.type):
+            with stop_gradient_at(used), without_autocast(result.device.type):
                 grads = torch.autograd.grad(result, used, torch.zeros_like(result), True, allow_unused=True)
         except RuntimeError:  # which is for the backward pass to report, if there is one
             return True

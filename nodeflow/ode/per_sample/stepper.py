@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.methods.stiff import RosenbrockTableau
-from nodeflow.ode.per_sample.clock import Moments, Rows, SampleClock
+from nodeflow.ode.per_sample.clock import Rows, SampleClock, SampleTimes
 from nodeflow.ode.step.stepper import Step, Stepper
 
 
@@ -49,52 +49,52 @@ class SampleStepper(Stepper):
         finally:
             self.field = own
 
-    def first_slope(self, t: Moments, z: Tensor) -> Tensor:
+    def first_slope(self, t: SampleTimes, z: Tensor) -> Tensor:
         return self._first_slope(self.clock.running(t), t, z)
 
     def probe_start(self, step: Step, rows: Rows, z: Tensor) -> Tensor:
         return self._only(rows, self.probe)(self.time_on_one_side(step.t0, leaving=True), z)
 
-    def time_on_one_side(self, t: Moments, leaving: bool) -> Tensor:
+    def time_on_one_side(self, t: SampleTimes, leaving: bool) -> Tensor:
         time = self.clock.tensor(self.clock.leaving(t)) if leaving else self.clock.timing(t, t, [1.0])[0]
         return time.detach()
 
-    def replay(self, t0: Moments, t1: Moments, z0: Tensor) -> Step:
-        return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), judged=False)
+    def replay(self, t0: SampleTimes, t1: SampleTimes, z0: Tensor) -> Step:
+        return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), with_error=False)
 
     def take_back(self, step: Step, rejected: Rows | bool = False) -> None:
         """Leave some rows of an attempt where they were, and with them those that sat it out."""
         step.t1 = np.where(rejected, step.t0, step.t1)
         self._hold_idle_rows(step)
 
-    def change_over(self, t: Moments, rows: Rows | bool = True) -> None:
+    def change_over(self, t: SampleTimes, rows: Rows | bool = True) -> None:
         self._stiff_from = np.where(rows, t, self._stiff_from)
 
-    def is_stiff_at(self, t: Moments) -> Rows:
+    def is_stiff_at(self, t: SampleTimes) -> Rows:
         return self.clock.direction * t >= self.clock.direction * self._stiff_from
 
-    def is_smooth_at(self, t: Moments) -> Rows:
+    def is_smooth_at(self, t: SampleTimes) -> Rows:
         return ~self.clock.are_jumps(t)
 
-    def _step(self, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _step(self, t0: SampleTimes, t1: SampleTimes, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
         moving, stiff = t0 != t1, self.is_stiff_at(t0)
         if not stiff[moving].any():
-            step = self._explicit_step(t0, t1, z0, slope, judged)
+            step = self._explicit_step(t0, t1, z0, slope, with_error)
         elif stiff[moving].all():
-            step = self._stiff_step(t0, t1, z0, slope, judged)
+            step = self._stiff_step(t0, t1, z0, slope, with_error)
         else:
-            step = self._mixed_step(stiff, t0, t1, z0, slope, judged)
-        if not judged:  # or else the controller sees to it
+            step = self._mixed_step(stiff, t0, t1, z0, slope, with_error)
+        if not with_error:  # or else the controller sees to it
             self._hold_idle_rows(step)
         return step
 
     def _mixed_step(
-        self, stiff: Rows, t0: Moments, t1: Moments, z0: Tensor, slope: Tensor, judged: bool
+        self, stiff: Rows, t0: SampleTimes, t1: SampleTimes, z0: Tensor, slope: Tensor, with_error: bool
     ) -> Step:
         """Each method steps its own rows, while the others sit out."""
         assert self.switch is not None
-        explicit = self._explicit_step(t0, np.where(stiff, t0, t1), z0, slope, judged)
-        implicit = self._stiff_step(t0, np.where(stiff, t1, t0), z0, slope, judged)
+        explicit = self._explicit_step(t0, np.where(stiff, t0, t1), z0, slope, with_error)
+        implicit = self._stiff_step(t0, np.where(stiff, t1, t0), z0, slope, with_error)
         flags = self.flags(stiff)
         step = Step(t0, t1, z0, slope, None, torch.where(flags, implicit.z1, explicit.z1), None, None)
         if explicit.slopes is not None and implicit.slopes is not None:
@@ -115,10 +115,10 @@ class SampleStepper(Stepper):
         if step.end_slope is not None:
             step.end_slope = torch.where(moving, step.end_slope, step.start_slope)
 
-    def _first_slope(self, rows: Rows, t: Moments, z: Tensor) -> Tensor:
+    def _first_slope(self, rows: Rows, t: SampleTimes, z: Tensor) -> Tensor:
         return self._only(rows, self.evaluate)(self.clock.tensor(self.clock.leaving(t)), z)
 
-    def _within(self, t0: Moments, t1: Moments, evaluate: Evaluate) -> Evaluate:
+    def _within(self, t0: SampleTimes, t1: SampleTimes, evaluate: Evaluate) -> Evaluate:
         return self._only(t0 != t1, evaluate)
 
     def _only(self, rows: Rows, evaluate: Evaluate) -> Evaluate:
@@ -130,6 +130,8 @@ class SampleStepper(Stepper):
             torch.where(for_times, t, parked_t), torch.where(for_states, z, parked_z)
         )
 
-    def _timing(self, t0: Moments, t1: Moments, fractions: Sequence[float]) -> tuple[list[Tensor], Tensor]:
+    def _timing(
+        self, t0: SampleTimes, t1: SampleTimes, fractions: Sequence[float]
+    ) -> tuple[list[Tensor], Tensor]:
         *times, h = self.clock.timing(t0, t1, fractions).unbind()
         return times, self.layout.spread(h)

@@ -22,20 +22,20 @@ class BatchedOutputs(ABC):
     """Interpolates outputs, which are numbered in the order of the steps that hold them.
 
     Args:
-        slips: Zeros that carry the gradient of the output times, if they need one.
+        perturbations: Zeros that carry the gradient of the output times, if they need one.
         event_fractions: Where an event's step gives further outputs, which come before the event's own.
     """
 
-    def __init__(self, slips: Tensor | None, event_fractions: Sequence[float]) -> None:
+    def __init__(self, perturbations: Tensor | None, event_fractions: Sequence[float]) -> None:
         self.stopped = False  # whether an event has ended the whole solve
         self.need_last_state = True  # whether the state that the solve has reached must stay as it is
-        self._slips, self._event_fractions = slips, event_fractions
+        self._perturbations, self._event_fractions = perturbations, event_fractions
         self._pending: list[tuple[Step, range]] = []
         self._done: list[Tensor] = []
 
     @property
     def time_gradients(self) -> list[Tensor]:
-        return [] if self._slips is None else [self._slips]
+        return [] if self._perturbations is None else [self._perturbations]
 
     @abstractmethod
     def stop_at(self, t: Time, step: Step) -> None:
@@ -85,10 +85,10 @@ class Outputs(BatchedOutputs):
         self,
         stepper: Stepper,
         times: list[float],
-        slips: Tensor | None,
+        perturbations: Tensor | None,
         event_fractions: Sequence[float] = (),
     ) -> None:
-        super().__init__(slips, event_fractions)
+        super().__init__(perturbations, event_fractions)
         self.times, self._stepper = times, stepper
         self._ascending = times if stepper.clock.direction > 0 else [-t for t in times]
         self._claimed = 0
@@ -99,8 +99,10 @@ class Outputs(BatchedOutputs):
         t0, t1 = float(step.t0), float(step.t1)
         added = [*(t0 + fraction * (t1 - t0) for fraction in self._event_fractions), t]
         self.times, self._ascending = self.times[:count] + added, self._ascending[:count] + [key] * len(added)
-        if self._slips is not None:
-            self._slips = torch.cat([self._slips[:count], self._slips.new_zeros(len(added))])
+        if self._perturbations is not None:
+            self._perturbations = torch.cat(
+                [self._perturbations[:count], self._perturbations.new_zeros(len(added))]
+            )
         self.stopped = True
 
     def claim(self, step: Step) -> range:
@@ -130,8 +132,8 @@ class Outputs(BatchedOutputs):
         steps = [step for step, _ in batch]
         held = slice(batch[0][1].start, batch[-1][1].stop)
         times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
-        if self._slips is not None:
-            times = times + self._slips[held]
+        if self._perturbations is not None:
+            times = times + self._perturbations[held]
         owner = torch.tensor([i for i, (_, indices) in enumerate(batch) for _ in indices], device="cpu")
         ends = vector([t for step in steps for t in (step.t0, step.t1)], torch.float64, "cpu")
         t0, t1 = ends.view(-1, 2)[owner].unbind(1)
@@ -148,7 +150,11 @@ class Outputs(BatchedOutputs):
         return outputs.view(len(times), *like.shape)
 
     def _on_chord(self, step: Step, index: int) -> Tensor:
-        t = self.times[index] if self._slips is None else Traced(self.times[index], self._slips[index])
+        t = (
+            self.times[index]
+            if self._perturbations is None
+            else Traced(self.times[index], self._perturbations[index])
+        )
         if t == step.t1 and type(t) is type(step.t1) is float:
             return step.z1
         elapsed, length = t - step.t0, step.t1 - step.t0

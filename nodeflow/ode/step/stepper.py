@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.field.function import Evaluate
-from nodeflow.ode.field.layer_state import Layers, Snapshot
+from nodeflow.ode.field.module_state import ModuleState, Snapshot
 from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
@@ -52,7 +52,7 @@ class Step:
     further_ratios: Sequence[Tensor] = ()  # of a stiff step: for outputs inside it, and for growing modes
     stages: Sequence[Tensor] | None = None  # the slopes of an explicit step that is yet to be judged
     stiffness: Tensor | None = None  # while the method may still change over
-    went_astray: bool = False  # whether the graph also has some sample's attempt that failed badly
+    diverged: bool = False  # whether the graph also has some sample's attempt that failed badly
 
     @property
     def results(self) -> list[Tensor]:
@@ -70,7 +70,7 @@ class Stepper:
     """Evaluates the field for the loop and for the replay, and counts the evaluations."""
 
     field: Evaluate
-    layers: Layers
+    module_state: ModuleState
     clock: Clock
     tableau: Tableau | RosenbrockTableau
     tolerance: Tolerance
@@ -88,7 +88,7 @@ class Stepper:
 
     def __post_init__(self) -> None:
         self._before_attempt = Snapshot([])
-        self._undoes_nothing = self.layers.as_written and self.layers.fresh_noise
+        self._undoes_nothing = self.module_state.as_written and self.module_state.fresh_noise
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         self.has_kinks, self.branches = True, False  # as `Comparisons` finds them, if it looks at the field
@@ -97,7 +97,7 @@ class Stepper:
             self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
-            guarded = not self.layers.as_written
+            guarded = not self.module_state.as_written
             self._scheme = scheme_of(self.tableau, self.adaptive, dense, guarded=guarded)
             self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
@@ -124,20 +124,24 @@ class Stepper:
         self.evaluations += 1
         if self._undoes_nothing and self.compiled is None:
             return self.field(t, z)
-        layers, eager = self.layers, eager or self.evaluations <= _EAGER_EVALUATIONS
-        slope = self._evaluator(eager)(t, z if layers.as_written else z.clone())
-        if self.compiled is not None and layers.as_written and version_of(z):
+        module_state, eager = self.module_state, eager or self.evaluations <= _EAGER_EVALUATIONS
+        slope = self._evaluator(eager)(t, z if module_state.as_written else z.clone())
+        if self.compiled is not None and module_state.as_written and version_of(z):
             self.compiled = None  # its code would change a copy of the state
-        return layers.settled(slope, lambda: self.field(t, z.clone())) if layers.noise_appeared() else slope
+        return (
+            module_state.settled(slope, lambda: self.field(t, z.clone()))
+            if module_state.noise_appeared()
+            else slope
+        )
 
-    def departure(self, z: Tensor) -> Tensor:
+    def copy_of_state(self, z: Tensor) -> Tensor:
         """The state to take a step from. What the field does to it must not reach back to an output."""
-        return z.clone() if self.layers.as_written else z
+        return z.clone() if self.module_state.as_written else z
 
     def probe(self, t: Tensor, z: Tensor, eager: bool = False) -> Tensor:
         """An evaluation that is no part of the solution, and so leaves no trace in the buffers."""
-        buffers = self.layers.snapshot()
-        slope = self.evaluate(t, self.departure(z), eager)
+        buffers = self.module_state.snapshot()
+        slope = self.evaluate(t, self.copy_of_state(z), eager)
         buffers.restore()
         return slope
 
@@ -154,12 +158,12 @@ class Stepper:
 
     def attempt(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor) -> Step:
         if self._undoes_nothing:
-            return self._step(t0, t1, z0, slope, judged=True)
-        self._before_attempt = self.layers.snapshot()
-        step = self._step(t0, t1, z0, slope, judged=True)
-        if self.layers.noise_appeared():
+            return self._step(t0, t1, z0, slope, with_error=True)
+        self._before_attempt = self.module_state.snapshot()
+        step = self._step(t0, t1, z0, slope, with_error=True)
+        if self.module_state.noise_appeared():
             self.undo_attempt()
-            step = self._step(t0, t1, z0, slope, judged=True)
+            step = self._step(t0, t1, z0, slope, with_error=True)
         return step
 
     def undo_attempt(self) -> None:
@@ -168,7 +172,7 @@ class Stepper:
     def retake(self, step: Step) -> Step:
         """The last attempt once more, with only what stood of it in the graph."""
         self.undo_attempt()
-        return self._step(step.t0, step.t1, step.z0, step.start_slope, judged=False)
+        return self._step(step.t0, step.t1, step.z0, step.start_slope, with_error=False)
 
     def change_over(self, t: Time) -> None:
         """Take the steps from `t` on with the stiff method."""
@@ -188,14 +192,14 @@ class Stepper:
         if self.compiled is not None:
             self.compiled.forget_bindings()
         before = self.evaluations
-        with self.layers.replaying(repeats):
+        with self.module_state.replaying(repeats):
             yield
         stats.nfe_backward += self.evaluations - before
 
     def replay(self, t0: Time, t1: Time, z0: Tensor) -> Step:
         """An accepted step once more, without the stages that only judged it."""
-        z0 = self.departure(z0)
-        return self._step(t0, t1, z0, self.first_slope(t0, z0), judged=False)
+        z0 = self.copy_of_state(z0)
+        return self._step(t0, t1, z0, self.first_slope(t0, z0), with_error=False)
 
     def prepare_interpolation(self, step: Step) -> None:
         """Add to `step` any stages that only the interpolant needs."""
@@ -209,16 +213,16 @@ class Stepper:
                 slopes.append(probe(t, Sum.of(row).added_to(step.z0, h, slopes)))
             step.slopes = torch.stack(slopes)
 
-    def _step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
+    def _step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
         if self._stiff_from is not None and self.is_stiff_at(t0):
-            return self._stiff_step(t0, t1, z0, slope, judged)
-        return self._explicit_step(t0, t1, z0, slope, judged)
+            return self._stiff_step(t0, t1, z0, slope, with_error)
+        return self._explicit_step(t0, t1, z0, slope, with_error)
 
-    def _explicit_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
-        scheme, clock = self._scheme if judged else self._replay_scheme, self.clock
+    def _explicit_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
+        scheme, clock = self._scheme if with_error else self._replay_scheme, self.clock
         self.evaluations += len(scheme.fractions)
         # Rewinding the random stream between stages cannot be compiled; the field alone still is.
-        if self.compiled is not None and not self.layers.noisy:
+        if self.compiled is not None and not self.module_state.noisy:
             timing = vector(
                 [*clock.stage_times(t0, t1, scheme.fractions), t1 - t0], clock.dtype, clock.device
             )
@@ -234,10 +238,10 @@ class Stepper:
                 step.stiffness = stiffness(self.switch, self.tolerance, z0, step.z1, step.stages)
         return step
 
-    def _stiff_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, judged: bool) -> Step:
-        tableau, judged = self._stiff, judged and self.adaptive
+    def _stiff_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
+        tableau, with_error = self._stiff, with_error and self.adaptive
         assert isinstance(tableau, RosenbrockTableau)
-        interpolates = judged and self._is_interpolated(t0, t1)
+        interpolates = with_error and self._is_interpolated(t0, t1)
         extended, count = tableau.with_defects if any_of(interpolates) else tableau, len(tableau.a)
         start = self.clock.tensor(self.clock.leaving(t0))
         differentiable = torch.is_grad_enabled() and any(x.requires_grad for x in (start, z0, slope))
@@ -251,7 +255,7 @@ class Stepper:
         step = Step(t0, t1, z0, slope, None, Sum.of(tableau.b).added_to(z0, h, stages), None, None)
         if self.interpolant is not None:
             step.interpolant, step.slopes = tableau.interpolant, torch.stack(stages[:count])
-        if judged:
+        if with_error:
             error = Sum.of_difference(tableau.b, tableau.b_embedded)
             step.error_ratio = error_ratio(error, self.tolerance, self.trace_error, h, z0, step.z1, stages)
             step.further_ratios = [self._defect_ratio(step, h, x, interpolates) for x in stages[count:]]
@@ -275,11 +279,11 @@ class Stepper:
 
     def _evaluator(self, eager: bool = False) -> Evaluate:
         evaluate = self.field if eager or self.compiled is None else self._compiled_if_possible
-        return self.layers.with_one_draw(evaluate) if self.layers.noisy else evaluate
+        return self.module_state.with_one_draw(evaluate) if self.module_state.noisy else evaluate
 
     def _compiled_if_possible(self, t: Tensor, z: Tensor) -> Tensor:
         # Decided for each call: compiled code cannot draw from copies, and compiling may start a thread.
-        if self.compiled is None or self.layers.noise.uses_copies:
+        if self.compiled is None or self.module_state.noise.uses_copies:
             return self.field(t, z)
         return self.compiled.evaluate(t, z)
 

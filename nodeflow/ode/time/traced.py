@@ -13,23 +13,25 @@ class Traced(float):
 
     Times and step sizes are Python floats, which is fast, exact and keeps them off the device. Where one
     needs a gradient (an output time that requires it, a step size of the naive method) it is a `Traced`, and
-    the same arithmetic records the dependence in `slip`: a float64 CPU scalar whose value is zero.
+    the same arithmetic records the dependence in `perturbation`: a float64 CPU scalar whose value is zero.
     """
 
-    __slots__ = ("slip",)
-    slip: Tensor
+    __slots__ = ("perturbation",)
+    perturbation: Tensor
 
-    def __new__(cls, value: float, slip: Tensor) -> Self:
+    def __new__(cls, value: float, perturbation: Tensor) -> Self:
         traced = super().__new__(cls, value)
-        traced.slip = slip
+        traced.perturbation = perturbation
         return traced
 
     def __add__(self, other: float) -> float:
-        slip = self.slip + other.slip if isinstance(other, Traced) else self.slip
-        return Traced(float(self) + float(other), slip)
+        perturbation = (
+            self.perturbation + other.perturbation if isinstance(other, Traced) else self.perturbation
+        )
+        return Traced(float(self) + float(other), perturbation)
 
     def __sub__(self, other: float) -> float:
-        if isinstance(other, Traced) and other.slip is self.slip:
+        if isinstance(other, Traced) and other.perturbation is self.perturbation:
             return float(self) - float(other)
         return self + -other
 
@@ -37,13 +39,13 @@ class Traced(float):
         return -self + other
 
     def __mul__(self, other: float) -> float:
-        return Traced(float(self) * float(other), slip_of(exact(self) * exact(other)))
+        return Traced(float(self) * float(other), perturbation_of(exact(self) * exact(other)))
 
     def __pow__(self, power: float) -> float:  # type: ignore[override]
-        return Traced(float(self) ** power, slip_of(exact(self) ** power))
+        return Traced(float(self) ** power, perturbation_of(exact(self) ** power))
 
     def __neg__(self) -> float:
-        return Traced(-float(self), -self.slip)
+        return Traced(-float(self), -self.perturbation)
 
     def __abs__(self) -> float:
         return -self if self < 0 else self
@@ -57,20 +59,20 @@ def wants_derivative(tensor: Tensor) -> bool:
     return (torch.is_grad_enabled() or in_forward_mode()) and has_derivative(tensor)
 
 
-def slip_of(tensor: Tensor) -> Tensor:
+def perturbation_of(tensor: Tensor) -> Tensor:
     """Zeros with the gradient of `tensor`, which may be infinite.
 
     Their graph must save no tensor: a replay uses it too, and on a device it may be freed by then.
     """
-    slip = tensor.cpu().to(torch.float64, copy=True)
-    slip.detach().zero_()
-    return slip
+    perturbation = tensor.cpu().to(torch.float64, copy=True)
+    perturbation.detach().zero_()
+    return perturbation
 
 
 def exact(number: float) -> Tensor:
     """`number` as a float64 CPU scalar, with its gradient if it has one."""
     if isinstance(number, Traced):
-        return number.slip + float(number)
+        return number.perturbation + float(number)
     return torch.scalar_tensor(number, dtype=torch.float64, device="cpu")
 
 
@@ -83,4 +85,4 @@ def vector(numbers: list[float], dtype: torch.dtype, device: torch.device | str)
 
 def moved(number: float, value: float) -> float:
     """`value`, with the gradient of `number`."""
-    return Traced(value, number.slip) if isinstance(number, Traced) else value
+    return Traced(value, number.perturbation) if isinstance(number, Traced) else value

@@ -24,7 +24,7 @@ from nodeflow.ode.control.gradient_control import (
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
-from nodeflow.ode.per_sample.controllers import ASTRAY_RATIO
+from nodeflow.ode.per_sample.controllers import DIVERGED_RATIO
 from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
@@ -98,7 +98,7 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
     return Control(
         *(steps.first_step or 0.0, steps.min_step, steps.max_step, steps.max_steps),
         *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
-        *(SLIVER, LOWEST_REMEMBERED_RATIO, ASTRAY_RATIO),
+        *(SLIVER, LOWEST_REMEMBERED_RATIO, DIVERGED_RATIO),
         *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
         *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),

@@ -28,7 +28,7 @@ class Method(ctypes.Structure):
 class Control(ctypes.Structure):
     _fields_ = _fields(
         ("first_step min_step max_step max_steps safety min_factor max_factor", c_double),
-        ("gain previous_gain sliver lowest_remembered_ratio astray_ratio", c_double),
+        ("gain previous_gain sliver lowest_remembered_ratio diverged_ratio", c_double),
         ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
         ("trusted_ratio stable_share quiet_share decay_cosine first_vector_share least_share", c_double),
         ("control_gradient few_elements steps_between_estimates halvings", c_int64),

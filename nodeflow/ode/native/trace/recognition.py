@@ -28,21 +28,21 @@ def refuse_outer_field() -> None:
 
 
 def recognise(
-    f: Callable[..., Any], args: Sequence[Any], surroundings: list[object], point: Point
+    f: Callable[..., Any], args: Sequence[Any], reachable_objects: list[object], point: Point
 ) -> tuple[Program, list[Tensor]]:
     """The program, and the tensors that it reads."""
     if isinstance(f, UnchangingField):
         return _recognise_once(f, args, point)
-    modules = [found for found in surroundings if isinstance(found, nn.Module)]
+    modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
     # A block's own hooks run around its solve, and not in it.
     block = getattr(f, "__self__", None) if getattr(f, "__name__", "") == "dynamics" else None
     if has_hooks([module for module in modules if module is not block]):
         raise Refusal("one of its modules has hooks")
-    state, followers = PythonState(surroundings, (f, *args)), [Follower(point, may_trace=True)]
+    state, followers = PythonState(reachable_objects, (f, *args)), [Follower(point, may_trace=True)]
     _thread.following, reason = True, ""
     try:
         with torch.set_grad_enabled(any(point.derivatives)), saving_plainly():
-            program = _follow(f, args, followers, point, known=_known_tensors(surroundings, modules))
+            program = _follow(f, args, followers, point, known=_known_tensors(reachable_objects, modules))
     except Refusal as refusal:
         reason = str(refusal)
     except Exception as error:  # if it is the field's own, the next engine raises it
@@ -93,6 +93,6 @@ def _follow(
     return program
 
 
-def _known_tensors(surroundings: list[object], modules: list[nn.Module]) -> set[int]:
+def _known_tensors(reachable_objects: list[object], modules: list[nn.Module]) -> set[int]:
     own = (tensors(module).values() for module in modules for tensors in (own_parameters, own_buffers))
-    return set(map(id, chain(surroundings, *own)))
+    return set(map(id, chain(reachable_objects, *own)))

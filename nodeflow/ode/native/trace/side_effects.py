@@ -35,8 +35,11 @@ class _Code(NamedTuple):
 class PythonState:
     """What the code around a field is able to change, as it is now. The rest may belong to other threads."""
 
-    def __init__(self, surroundings: Sequence[object], roots: Iterable[object]) -> None:
-        roots = [*roots, *(x for x in surroundings if isinstance(x, (nn.Module, MethodType, FunctionType)))]
+    def __init__(self, reachable_objects: Sequence[object], roots: Iterable[object]) -> None:
+        roots = [
+            *roots,
+            *(x for x in reachable_objects if isinstance(x, (nn.Module, MethodType, FunctionType))),
+        ]
         self._functions = {x: None for x in roots if type(x) is FunctionType and not is_library(x)}
         known = -1
         while len(self._functions) > known:  # a method that is found may name more

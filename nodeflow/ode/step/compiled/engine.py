@@ -54,12 +54,12 @@ _KINDS: dict[Hashable, _Kind] = {}
 
 
 class CompiledField:
-    def __init__(self, field: Field, surroundings: list[object], like: Tensor) -> None:
-        modules = [found for found in surroundings if isinstance(found, nn.Module)]
+    def __init__(self, field: Field, reachable_objects: list[object], like: Tensor) -> None:
+        modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
         layers = tuple(
             (type(m), *(p.shape for p in own_parameters(m).values() if p is not None)) for m in modules
         )
-        code = tuple(found.__code__ for found in surroundings if isinstance(found, FunctionType))
+        code = tuple(found.__code__ for found in reachable_objects if isinstance(found, FunctionType))
         key: Any = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
         self._field, self._stride, self._kind = field, like.stride(), _KINDS.setdefault(key, _Kind())
         self._bindings: dict[Hashable, Binding] = {}

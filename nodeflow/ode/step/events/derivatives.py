@@ -63,7 +63,7 @@ class EventDerivatives:
         """The event's time and state. `function(t, z)` is the element that crossed."""
         spread, time = self.stepper.tolerance.layout.spread, self.stepper.clock.tensor(crossing.t)
         found = torch.tensor(crossing.t, dtype=torch.float64, device="cpu")
-        z = crossing.z + _slip(outputs[-1])
+        z = crossing.z + _perturbation(outputs[-1])
         value = function(time, z)
         if not wants_derivative(value):
             return found, z
@@ -73,7 +73,7 @@ class EventDerivatives:
         terms, flat = [z, *self._taylor_terms(crossing, outputs[:-1])], rate == 0
         for i in range(self.order):  # each of Newton's steps makes one more derivative right
             value = function(time + delay, polynomial(terms, spread(delay))) if i else value
-            delay = delay - _slip(value) / rate.masked_fill(flat, 1)
+            delay = delay - _perturbation(value) / rate.masked_fill(flat, 1)
         delay = _up_to_order(_unless_flat(delay, flat), self.order)
         return found + delay.cpu().double(), polynomial(terms, spread(delay))
 
@@ -85,11 +85,11 @@ class EventDerivatives:
         for k in range(1, min(self.order, len(samples))):
             weights = torch.from_numpy(inverse[..., k, :].T / h**k).to(self.stepper.clock.dtype)
             weights = weights.reshape(*weights.shape, *[1] * (samples.dim() - weights.dim()))
-            terms[k - 1] = terms[k - 1] + (weights.to(samples.device) * _slip(samples)).sum(0)
+            terms[k - 1] = terms[k - 1] + (weights.to(samples.device) * _perturbation(samples)).sum(0)
         return terms
 
 
-def _slip(x: Tensor) -> Tensor:
+def _perturbation(x: Tensor) -> Tensor:
     return x - x.detach()
 
 

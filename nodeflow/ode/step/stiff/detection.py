@@ -31,7 +31,7 @@ def stiffness(
     return (of_slopes / of_states).nan_to_num(0.0, 0.0)
 
 
-class Evidence:
+class StiffnessDetector:
     """Counts the steps that were stiff. It takes numbers, or arrays with an element for each sample."""
 
     def __init__(self, switch: Switch) -> None:
@@ -39,7 +39,7 @@ class Evidence:
         self._stiff: Any = 0
         self._calm: Any = 0
 
-    def convinces(self, stiffness: Any, accepted: Any = True) -> Any:
+    def detects(self, stiffness: Any, accepted: Any = True) -> Any:
         """Take one attempt of the explicit method. Return whether to change over after it."""
         is_stiff = accepted & (stiffness > self._switch.limit)
         self._calm = (self._calm + accepted) * (1 - is_stiff)

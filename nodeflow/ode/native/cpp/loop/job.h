@@ -17,7 +17,7 @@ struct Method {
 
 struct Control {
     double first_step, min_step, max_step, max_steps, safety, min_factor, max_factor, gain, previous_gain;
-    double sliver, lowest_remembered_ratio, astray_ratio;
+    double sliver, lowest_remembered_ratio, diverged_ratio;
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
     double trusted_ratio, stable_share, quiet_share, decay_cosine, first_vector_share, least_share;
     Index control_gradient, few_elements, steps_between_estimates, halvings;

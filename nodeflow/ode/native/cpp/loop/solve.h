@@ -180,7 +180,7 @@ private:
                 if (may_change_over) system.clocks[r].note_stiffness(*job.control, stiffness[r]);
             } else {
                 spans[r].t1 = spans[r].t0;
-                astray |= ratios[r] > job.control->astray_ratio;
+                astray |= ratios[r] > job.control->diverged_ratio;
             }
         }
         // A row that went astray may have left infinities on the tapes that its batch mates keep.

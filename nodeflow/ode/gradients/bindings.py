@@ -18,7 +18,7 @@ _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _WITHOUT_GETTERS = ("builtins", "torch.nn.modules.", "nodeflow.block")
 
 
-class Place(NamedTuple):
+class Binding(NamedTuple):
     read: Callable[[], Any]
     write: Callable[[Any], None]
     value: Any
@@ -32,18 +32,18 @@ class Cache(NamedTuple):
         flags: Those beside them that may tell whether the context is open.
     """
 
-    entries: list[Place]
-    flags: list[Place]
+    entries: list[Binding]
+    flags: list[Binding]
 
     def was_dropped(self) -> bool:
-        return any(_was_dropped(place.value, place.read()) for place in self.entries)
+        return any(_was_dropped(binding.value, binding.read()) for binding in self.entries)
 
 
-def inputs_of(surroundings: list[object], args: list[Any]) -> Iterator[Place]:
+def inputs_of(reachable_objects: list[object], args: list[Any]) -> Iterator[Binding]:
     """The field's further arguments, its modules' tensors and layers, and its closures."""
     for i, value in enumerate(args):
-        yield Place(partial(args.__getitem__, i), partial(args.__setitem__, i), value)
-    for found in surroundings:
+        yield Binding(partial(args.__getitem__, i), partial(args.__setitem__, i), value)
+    for found in reachable_objects:
         if isinstance(found, nn.Module):
             spaces: list[Any] = [own_parameters(found), own_modules(found), vars(found)]
             for space in filter(lambda space: isinstance(space, dict), spaces):  # TorchScript's are not
@@ -54,20 +54,22 @@ def inputs_of(surroundings: list[object], args: list[Any]) -> Iterator[Place]:
             yield from _cells(found)
 
 
-def caches_of(surroundings: list[object], may_hold: Callable[[Tensor], bool]) -> Iterator[Cache]:
+def caches_of(reachable_objects: list[object], may_hold: Callable[[Tensor], bool]) -> Iterator[Cache]:
     """One for each object, dict, closure or Python module that holds such tensors."""
-    functions = [found for found in surroundings if isinstance(found, FunctionType)]
-    functions += [getter for kind in {*map(type, surroundings)} for getter in _getters(kind)]
+    functions = [found for found in reachable_objects if isinstance(found, FunctionType)]
+    functions += [getter for kind in {*map(type, reachable_objects)} for getter in _getters(kind)]
     groups = [list(_cells(function)) for function in functions]
-    for space, names in (*_own_spaces(surroundings), *_named_globals(functions)):
+    for space, names in (*_own_spaces(reachable_objects), *_named_globals(functions)):
         if any(_holds_tensors(space[name]) for name in names):
             groups.append([_entry(space, name) for name in names])
     for group in groups:
-        entries = [place for place in group if _holds_tensors(place.value)]
-        dicts = [place.value for place in entries if isinstance(place.value, dict)]
+        entries = [binding for binding in group if _holds_tensors(binding.value)]
+        dicts = [binding.value for binding in entries if isinstance(binding.value, dict)]
         entries += [_entry(space, key) for space in dicts for key in space if isinstance(space[key], Tensor)]
-        if entries := [place for place in entries if isinstance(place.value, dict) or may_hold(place.value)]:
-            yield Cache(entries, [place for place in group if isinstance(place.value, int | None)])
+        if entries := [
+            binding for binding in entries if isinstance(binding.value, dict) or may_hold(binding.value)
+        ]:
+            yield Cache(entries, [binding for binding in group if isinstance(binding.value, int | None)])
 
 
 def _was_dropped(then: Any, now: Any) -> bool:
@@ -82,8 +84,8 @@ def _holds_tensors(value: Any) -> bool:
     return issubclass(type(value), Tensor)
 
 
-def _own_spaces(surroundings: list[object]) -> Iterator[tuple[dict[Any, Any], Iterable[Any]]]:
-    for found in surroundings:
+def _own_spaces(reachable_objects: list[object]) -> Iterator[tuple[dict[Any, Any], Iterable[Any]]]:
+    for found in reachable_objects:
         if not isinstance(found, Tensor | FunctionType | MethodType | ModuleType | type):
             space = found if isinstance(found, dict) else getattr(found, "__dict__", None)
             if isinstance(space, dict):
@@ -111,10 +113,10 @@ def _getters(kind: type) -> Iterator[FunctionType]:
                     yield from (cell.value for cell in _cells(getter) if isinstance(cell.value, FunctionType))
 
 
-def _cells(function: FunctionType) -> Iterator[Place]:
+def _cells(function: FunctionType) -> Iterator[Binding]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # a variable that has no value yet
-            yield Place(partial(_read_cell, cell), partial(_write_cell, cell), cell.cell_contents)
+            yield Binding(partial(_read_cell, cell), partial(_write_cell, cell), cell.cell_contents)
 
 
 def _read_cell(cell: Any) -> Any:
@@ -131,8 +133,8 @@ def _write_cell(cell: Any, value: Any) -> None:
         cell.cell_contents = value
 
 
-def _entry(space: dict[Any, Any], key: Any) -> Place:
-    return Place(partial(space.get, key, _MISSING), partial(_write_entry, space, key), space[key])
+def _entry(space: dict[Any, Any], key: Any) -> Binding:
+    return Binding(partial(space.get, key, _MISSING), partial(_write_entry, space, key), space[key])
 
 
 def _write_entry(space: dict[Any, Any], key: Any, value: Any) -> None:

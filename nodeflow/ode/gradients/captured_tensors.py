@@ -8,18 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from nodeflow.ode.errors import GradientError
-from nodeflow.ode.gradients.graph import edge_of, pull_back, sealed, walk
-from nodeflow.ode.gradients.places import Place, caches_of, inputs_of
+from nodeflow.ode.gradients.bindings import Binding, caches_of, inputs_of
+from nodeflow.ode.gradients.graph import edge_of, pull_back, stop_gradient_at, walk
 from nodeflow.ode.torch_internals import node_number, version_of
 
 
-class Uses:
+class CapturedTensors:
     """The tensors that a solve's field used, and the variables that held them.
 
     Args:
         tensors: Those that get a gradient.
         required: Those of them that the backward pass must meet, or the field has changed.
-        surroundings: What the field can reach.
+        reachable_objects: What the field can reach.
         args: The list that the field takes its further arguments from.
         shared: Whether different evaluations have nodes in common, which must then outlive each one.
         since: The number of the first autograd node that belongs to the solve.
@@ -29,7 +29,7 @@ class Uses:
         self,
         tensors: list[Tensor],
         required: set[Tensor],
-        surroundings: list[object],
+        reachable_objects: list[object],
         args: list[Any],
         shared: bool,
         since: int,
@@ -39,18 +39,21 @@ class Uses:
         self._versions = [(tensor, version_of(tensor)) for tensor in watched]
         # Other tensors with a graph are left alone: holding them would chain each solve to the last.
         used = set(tensors)
-        self._places = [
-            place
-            for place in inputs_of(surroundings, args)
-            if isinstance(place.value, nn.Module)
-            or (isinstance(place.value, Tensor) and (place.value in used or not place.value.requires_grad))
+        self._bindings = [
+            binding
+            for binding in inputs_of(reachable_objects, args)
+            if isinstance(binding.value, nn.Module)
+            or (
+                isinstance(binding.value, Tensor)
+                and (binding.value in used or not binding.value.requires_grad)
+            )
         ]
 
         def is_new(x: Any) -> bool:
             return isinstance(x, Tensor) and x.grad_fn is not None and node_number(x.grad_fn) >= since
 
-        self._caches = list(caches_of(surroundings, lambda x: x.is_leaf or x in used or is_new(x)))
-        shared = shared or any(is_new(place.value) for cache in self._caches for place in cache.entries)
+        self._caches = list(caches_of(reachable_objects, lambda x: x.is_leaf or x in used or is_new(x)))
+        shared = shared or any(is_new(binding.value) for cache in self._caches for binding in cache.entries)
         self._retain = shared or not all(tensor.is_leaf for tensor in tensors)
         self._stand_ins: dict[Tensor, Tensor] = {}
         self._unmet: set[Tensor] = set()
@@ -66,7 +69,7 @@ class Uses:
         self._stand_ins = {tensor: tensor.detach().requires_grad_() for tensor in computed}
         self._unmet = set(self._required)
         with ExitStack() as undo:
-            for read, write, value in (*self._of_ended_contexts(), *self._places):
+            for read, write, value in (*self._of_ended_contexts(), *self._bindings):
                 wanted = self._stand_ins.get(value, value) if isinstance(value, Tensor) else value
                 if (current := read()) is not wanted:
                     undo.callback(write, current)
@@ -74,7 +77,7 @@ class Uses:
             for tensor in self.tensors:
                 if not tensor.requires_grad:
                     undo.callback(tensor.requires_grad_().requires_grad_, False)
-            undo.enter_context(sealed(self.tensors))
+            undo.enter_context(stop_gradient_at(self.tensors))
             yield
         if self._unmet:
             raise field_changed(f"it no longer uses a tensor of shape {tuple(self._unmet.pop().shape)}")
@@ -99,9 +102,9 @@ class Uses:
             for tensor in self.tensors
         ]
 
-    def _of_ended_contexts(self) -> list[Place]:
+    def _of_ended_contexts(self) -> list[Binding]:
         dropped = [cache for cache in self._caches if cache.was_dropped()]
-        return [place for cache in dropped for place in (*cache.entries, *cache.flags)]
+        return [binding for cache in dropped for binding in (*cache.entries, *cache.flags)]
 
 
 def added(a: Tensor | None, b: Tensor | None) -> Tensor | None:

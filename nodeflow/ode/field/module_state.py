@@ -50,11 +50,11 @@ class Snapshot:
 _NO_BUFFERS = Snapshot([])
 
 
-class Layers:
+class ModuleState:
     """Makes a field a function of (t, z) for the length of one solve, and again when the solve is replayed.
 
     Args:
-        surroundings: What the field can reach.
+        reachable_objects: What the field can reach.
         device: Where the state is.
         as_written: Whatever a call does to its buffers and its input stands, as in a loop written by hand.
         fresh_noise: Each call draws new random numbers.
@@ -62,7 +62,7 @@ class Layers:
 
     def __init__(
         self,
-        surroundings: list[object],
+        reachable_objects: list[object],
         device: torch.device,
         as_written: bool = False,
         fresh_noise: bool = False,
@@ -70,20 +70,20 @@ class Layers:
         self.as_written, self.fresh_noise = as_written, fresh_noise
         self._device = device.type
         self.autocast_dtype = autocast_dtype(device.type)
-        self.survey(surroundings)
+        self.survey(reachable_objects)
         watched = [*default_generators(device), *self._own_generators]
         self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], field_depth)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
         self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
         self.noisy = bool(self._iterating) and not as_written
 
-    def survey(self, surroundings: list[object]) -> None:
-        self.modules = modules = [found for found in surroundings if isinstance(found, nn.Module)]
+    def survey(self, reachable_objects: list[object]) -> None:
+        self.modules = modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
         self._buffered = [module for module in training if own_buffers(module)]
         self._iterating = [module for module in self._buffered if runs_power_iteration(module)]
-        self._own_generators = [found for found in surroundings if isinstance(found, torch.Generator)]
+        self._own_generators = [found for found in reachable_objects if isinstance(found, torch.Generator)]
         self.communicate = any(isinstance(module, nn.SyncBatchNorm) for module in training)
 
     def snapshot(self) -> Snapshot:

@@ -13,7 +13,7 @@ from nodeflow.ode.step.events.search import CrossingSearch
 from nodeflow.ode.step.stepper import Step, Stepper
 
 
-class EventWatch:
+class EventLocator:
     """Looks for the first sign change in any element of `function(t, z)`."""
 
     def __init__(self, function: EventFunction, stepper: Stepper, derivatives: EventDerivatives) -> None:
