@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nodeflow.block import ODEBlock
     from nodeflow.compat import odeint, odeint_adjoint, odeint_dense, odeint_event
     from nodeflow.ode import (
+        Attempt,
         Event,
         GradientError,
         MaxStepsError,
@@ -27,6 +28,7 @@ else:
 moved.keep_old_modules()
 
 __all__ = [
+    "Attempt",
     "Event",
     "GradientError",
     "MaxStepsError",

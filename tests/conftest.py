@@ -58,7 +58,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture
 def without_inductor(monkeypatch):
-    monkeypatch.setattr("nodeflow.ode.python_engine.CompiledField", lambda *_: None)
+    monkeypatch.setattr("nodeflow.ode.integrator.CompiledField", lambda *_: None)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nodeflow.compat.call import Call, in_one_dtype
 from nodeflow.compat.options import ADAPTIVE, plan_for
-from nodeflow.ode.control.base import Control, Controller, SolveContext
+from nodeflow.ode.control.base import ControllerWrapper
 from nodeflow.ode.field.state import State
 from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
@@ -19,10 +19,12 @@ from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels
 from nodeflow.ode.time.traced import perturbation_of
+from nodeflow.ode.torch_internals import uncompiled
 
 _ROUNDING = 1e-6  # of an end, which may have been given in float32
 
 
+@uncompiled
 def odeint_dense(
     func: Callable[..., Any],
     y0: State,
@@ -47,36 +49,30 @@ def odeint_dense(
     # With a time between the ends, steps keep their stages.
     y0, t = in_one_dtype(y0), torch.tensor([start, end, end], dtype=torch.float64, device="cpu")
     plan = plan_for(Call(func, y0, t), method, rtol, atol, options)
-    path = _Path(plan.stepping.control)
-    stepping = replace(plan.stepping, control=path.begin, dense_output=True)
+    paths: list[_Path] = []  # `auto` may start again
+
+    def keeping_steps(*wrapped: Any) -> _Path:
+        paths[:] = [_Path(*wrapped)]
+        return paths[0]
+
+    stepping = replace(plan.stepping, wrappers=(*plan.stepping.wrappers, keeping_steps), dense_output=True)
     run(Problem(func, y0, t), replace(plan, stepping=stepping, graph_budget_mb=math.inf, compile=False))
-    return path.state_at
+    return paths[0].state_at
 
 
-class _Path:
-    """A controller that leaves the decisions to another, and keeps the steps that stand."""
+class _Path(ControllerWrapper):
+    """Keeps the steps that the inner controller accepts."""
 
-    warm_step = None
-
-    def __init__(self, control: Control) -> None:
-        self._control = control
-
-    def begin(self, context: SolveContext) -> Controller:
-        self._inner, self._stepper, self._layout = self._control(context), context.stepper, context.layout
+    def __init__(self, *wrapped: Any) -> None:
+        super().__init__(*wrapped)
+        self._layout = self._stepper.tolerance.layout
         self._steps: list[Step] = []
-        return self
-
-    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
-        return self._inner.propose(t, z, slope)
 
     def accepts(self, step: Step) -> bool:
         if accepted := self._inner.accepts(step):
             self._stepper.prepare_interpolation(step)
             self._steps.append(step)
         return accepted
-
-    def finish(self) -> None:
-        self._inner.finish()
 
     def state_at(self, t: Tensor | float) -> Any:
         if isinstance(t, Tensor) and t.numel() != 1:

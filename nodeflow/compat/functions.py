@@ -16,7 +16,7 @@ from nodeflow.ode.plan import AdjointPlan, Plan, Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.step.events.function import EventFunction, EventValues
 from nodeflow.ode.step.tolerance import Levels, Norm
-from nodeflow.ode.torch_internals import is_vmapped
+from nodeflow.ode.torch_internals import is_vmapped, uncompiled
 
 
 def odeint(
@@ -96,7 +96,9 @@ def odeint_adjoint(
     if listed and isinstance(t, Tensor) and t.shape == (1,):  # no step will hand them their zeros
         layout = Layout(y0)
         y0 = layout.unpack(layout.pack(y0) + sum(p.flatten()[:0].sum().real for p in listed))
-    adjoint = AdjointPlan(backward, seminorm, tuple(listed), find_more=adjoint_params is None)
+    adjoint = AdjointPlan(
+        backward, seminorm, tuple(listed), find_more=adjoint_params is None, checks_field=False
+    )
     return _solve(func, y0, t, event_fn, method, replace(plan, gradient="adjoint", adjoint=adjoint))
 
 
@@ -120,6 +122,7 @@ def odeint_event(
     return odeint_interface(func, y0, torch.cat([start, onwards]), event_fn=event_fn, **kwargs)
 
 
+@uncompiled
 def _solve(
     func: Callable[..., Any],
     y0: State,

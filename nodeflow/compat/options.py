@@ -15,13 +15,13 @@ from nodeflow.compat.adams import STAGE_WEIGHTS, Adams
 from nodeflow.compat.call import Call, size_option
 from nodeflow.compat.grids import GivenGrid, interpolant_for
 from nodeflow.compat.scipy_solver import ScipyStepper
+from nodeflow.compat.semantics import TorchdiffeqSemantics
 from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.methods.catalogue import METHODS, method_of
-from nodeflow.ode.methods.stiff import Switch
-from nodeflow.ode.plan import Plan, Stepping
+from nodeflow.ode.control.step_size import PIController
+from nodeflow.ode.methods.catalogue import METHODS
+from nodeflow.ode.plan import Plan, Stepping, first_method_and_switch
 from nodeflow.ode.step.stepper import Stepper
-from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import refuse_learned_stops
 from nodeflow.ode.time.traced import Traced, perturbation_of, wants_derivative
@@ -65,7 +65,7 @@ def plan_for(call: Call, method: str | None, rtol: Any, atol: Any, options: dict
         raise ValueError(f"The option graph_budget_mb must be a number, at least 0, not {budget!r}.")
     if stepping.stepper is not Stepper:  # its steps depend on earlier ones, so none can be taken by itself
         compiles, budget = False, math.inf
-    return Plan(stepping, graph_budget_mb=budget, compile=compiles, as_written=True)
+    return Plan(stepping, graph_budget_mb=budget, compile=compiles, semantics=TorchdiffeqSemantics())
 
 
 def stepping_for(call: Call, method: str | None, rtol: Any, atol: Any, options: dict[str, Any]) -> Stepping:
@@ -83,8 +83,7 @@ def stepping_for(call: Call, method: str | None, rtol: Any, atol: Any, options: 
         return stepping
     dtype = options.get("dtype", torch.float64) if stepping.adaptive else torch.as_tensor(call.t).dtype
     limit = options.get("max_num_steps", math.inf)
-    control = partial(CallbackController, stepping.control, callbacks, call.backward, dtype, limit)
-    return replace(stepping, control=control)
+    return replace(stepping, wrappers=(partial(CallbackController, callbacks, call.backward, dtype, limit),))
 
 
 def _usable(options: dict[str, Any], method: str) -> dict[str, Any]:
@@ -121,17 +120,17 @@ def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[st
         min_step=float(options.get("min_step", 0)),
         max_step=size_option(options, "max_step") or math.inf,
         stops=_times(call, options, "step_t") + jumps,
-        safety=float(options.get("safety", 0.9)),
-        min_factor=float(options.get("dfactor", 0.2)),
-        max_factor=float(options.get("ifactor", 10)),
+        controller=PIController(
+            safety=float(options.get("safety", 0.9)),
+            min_factor=float(options.get("dfactor", 0.2)),
+            max_factor=float(options.get("ifactor", 10)),
+            shrink_after_accepting=False,
+        ),
         force_min_step=True,
-        shrink_after_accepting=False,
         even_finish=False,
     )
-    chosen = method_of(ADAPTIVE[method])
-    tableau = chosen.explicit if isinstance(chosen, Switch) else chosen
-    switch = chosen.at_tolerance(loosest(levels)) if isinstance(chosen, Switch) else None
-    return Stepping(tableau, control, True, *levels, norm, Jumps(frozenset(jumps)), switch=switch)
+    tableau, switch = first_method_and_switch(ADAPTIVE[method], *levels)
+    return Stepping(tableau, control, *levels, norm, Jumps(frozenset(jumps)), switch=switch)
 
 
 def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
@@ -144,7 +143,7 @@ def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, 
     weights = STAGE_WEIGHTS if method in _ADAMS else tableau.b
     interpolant = interpolant_for(weights, options.get("interp", "linear"))
     grid, jumps = GivenGrid.of(call, options), Jumps(everywhere=bool(options.get("perturb")))
-    return Stepping(tableau, grid, False, *levels, None, jumps, interpolant, stepper=stepper)
+    return Stepping(tableau, grid, *levels, None, jumps, interpolant, stepper=stepper)
 
 
 def _times(call: Call, options: dict[str, Any], name: str) -> tuple[float, ...]:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Control, SolveContext
-from nodeflow.ode.errors import MaxStepsError
+from nodeflow.ode.control.base import ControllerWrapper
+from nodeflow.ode.errors import MaxStepsError, mark_as_stiff
 from nodeflow.ode.step.stepper import Step
 
 Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
@@ -21,27 +21,17 @@ def callbacks_of(func: object, backward: bool) -> Callbacks:
     return {kind: callback for kind, callback in found.items() if callback is not None}
 
 
-class CallbackController:
+class CallbackController(ControllerWrapper):
     """Reports each attempt as `callback(t0, y0, dt)`, and limits the attempts between two output times."""
 
     def __init__(
-        self,
-        control: Control,
-        callbacks: Callbacks,
-        backward: bool,
-        dtype: torch.dtype,
-        limit: float,
-        context: SolveContext,
+        self, callbacks: Callbacks, backward: bool, dtype: torch.dtype, limit: float, *wrapped: Any
     ) -> None:
-        self._inner, self._context = control(context), context
+        super().__init__(*wrapped)
         self._callbacks, self._backward, self._dtype, self._limit = callbacks, backward, dtype, limit
-        self._direction = context.stepper.clock.direction
-        self._ascending = [self._direction * t for t in context.times]
+        self._direction = self._context.clock.direction
+        self._ascending = [self._direction * t for t in self._context.times]
         self._interval = self._attempts = 0
-
-    @property
-    def warm_step(self) -> float | None:
-        return self._inner.warm_step
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         interval = bisect_right(self._ascending, self._direction * float(t))
@@ -57,23 +47,20 @@ class CallbackController:
         self._report("accept_step" if accepted else "reject_step", step.t0, step.t1, step.z0)
         return accepted
 
-    def finish(self) -> None:
-        self._inner.finish()
-
     def _out_of_steps(self, t: float) -> MaxStepsError:
-        is_stiff = self._context.stepper.is_stiff_at(t)
+        is_stiff = self._context.is_stiff_at(t)
         advice = "" if is_stiff else " If the problem is stiff, use method='rodas5p' or method='auto'."
         error = MaxStepsError(
             f"max_num_steps={self._limit} was exceeded at t={t:.6g}, between two output times. Loosen rtol "
             f"and atol, or raise max_num_steps.{advice}",
             float(t),
         )
-        error.in_stiff_step = is_stiff
+        mark_as_stiff(error, is_stiff)
         return error
 
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:
         if kind in self._callbacks:
-            state = self._context.layout.unpack(z)
+            state = self._context.tolerance.layout.unpack(z)
             times = torch.tensor([float(t0), abs(float(t1) - float(t0))], dtype=self._dtype, device="cpu")
             # Not every device has float64.
             time, size = times.to(z.device, torch.float32 if z.is_mps else self._dtype)

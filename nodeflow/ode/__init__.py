@@ -1,5 +1,6 @@
 """The solver core, on torch alone."""
 
+from nodeflow.ode.control.step_size import Attempt
 from nodeflow.ode.errors import GradientError, MaxStepsError, NonFiniteError, SolverError, StepSizeError
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.solution import Event, Solution, Stats
@@ -7,6 +8,7 @@ from nodeflow.ode.solve import solve
 from nodeflow.ode.solver import Solver
 
 __all__ = [
+    "Attempt",
     "Event",
     "GradientError",
     "MaxStepsError",

@@ -16,8 +16,6 @@ class SolverError(RuntimeError):
         sample: The row of the batch that failed, if each took its own steps.
     """
 
-    in_stiff_step = False  # whether a stiff method was taking the steps, so that an explicit one may succeed
-
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
         self.time = time
@@ -47,6 +45,24 @@ class MaxStepsError(SolverError):
 
 class GradientError(SolverError):
     """The gradient that was asked for cannot be computed correctly with these settings."""
+
+
+def mark_as_stiff(error: Exception, is_stiff: bool = True) -> None:
+    """Note that a stiff method has failed, so that `auto` may try again with its explicit one."""
+    vars(error)["in_stiff_method"] = is_stiff
+
+
+def is_marked_as_stiff(error: Exception) -> bool:
+    return vars(error).get("in_stiff_method", False)
+
+
+@contextmanager
+def in_stiff_method() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        mark_as_stiff(error)
+        raise
 
 
 @contextmanager

@@ -1,17 +1,18 @@
-"""The one integration loop."""
+"""The one integration loop, which defines a solve."""
 
 from typing import Any, Protocol
 
 from torch import Tensor
 
 from nodeflow.ode.control.base import Controller
+from nodeflow.ode.step.elementwise import Numbers, any_of, negation
 from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
 
 
 class GradientMethod(Protocol):
-    """Decides what becomes of an accepted step's graph."""
+    """Decides what becomes of an accepted step's graph, and holds the results."""
 
     outputs: BatchedOutputs
 
@@ -20,10 +21,8 @@ class GradientMethod(Protocol):
 
 
 class EventLocator(Protocol):
-    """Looks for an event."""
-
     def locate(self, step: Step) -> Time | None:
-        """The time of the event, if `step` holds it."""
+        """The time of the event, if it falls in `step`."""
 
 
 def integrate(
@@ -32,11 +31,14 @@ def integrate(
     gradient_method: GradientMethod,
     z: Tensor,
     locator: EventLocator | None = None,
-) -> tuple[list[Time], int]:
-    """Step from the start of the clock to its end, or to an event. Return the grid and the rejections.
+) -> tuple[list[Time], Numbers]:
+    """Step from the start of the clock to its end, or to an event.
 
-    The stepper is the method, the controller chooses the steps, and the recorder is the gradient method,
-    which holds the results afterwards. None of the three knows which the other two are.
+    The stepper computes a step, the controller decides where it ends and whether it is accepted, and the
+    gradient method records it.
+
+    Returns:
+        The times that were reached, and the number of rejected attempts.
     """
     clock, outputs = stepper.clock, gradient_method.outputs
     t, grid, rejected = clock.start, [clock.start], 0
@@ -46,10 +48,12 @@ def integrate(
             z = stepper.copy_of_state(z) if outputs.need_last_state else z
             slope = stepper.first_slope(t, z) if stepper.adaptive else None
         t1 = controller.propose(t, z, slope)
-        # A fixed step is announced before the field is called for it.
+        # torchdiffeq's callbacks expect to hear of a fixed step before the field is called for it.
         step = stepper.attempt(t, t1, z, stepper.first_slope(t, z) if slope is None else slope)
-        if controller.accepts(step):
-            step.stages = None  # they have served to judge the step, and a recorder may keep it
+        accepted = controller.accepts(step)
+        rejected = rejected + (t1 != t) * negation(accepted)
+        if any_of(accepted):
+            stepper.accept(step, accepted)
             event_time = None if locator is None else locator.locate(step)
             if event_time is not None:
                 outputs.stop_at(event_time, step)
@@ -58,7 +62,6 @@ def integrate(
             grid.append(t if event_time is None else event_time)
         else:
             stepper.undo_attempt()
-            rejected += 1
-        del step  # before the next attempt builds its graph
+        del step  # which frees its graph before the next attempt builds one
     controller.finish()
     return grid, rejected

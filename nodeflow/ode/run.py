@@ -2,21 +2,21 @@
 
 import logging
 import traceback
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError
-from nodeflow.ode.field.inference import needs_autograd, with_autograd
+from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError, is_marked_as_stiff
+from nodeflow.ode.field.inference import with_autograd
+from nodeflow.ode.integrator import Integrator
 from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.methods.tableau import Tableau
+from nodeflow.ode.per_sample.integrator import SampleIntegrator
 from nodeflow.ode.plan import Plan, Problem
-from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Solution
-from nodeflow.ode.step import stiff
-from nodeflow.ode.torch_internals import is_transformed, uncompiled
+from nodeflow.ode.torch_internals import is_transformed, needs_autograd
 from nodeflow.ode.transforms import followable, in_plain_operations, without_tracer_warnings
 
 Result = tuple[Solution[Any], float | None]
@@ -25,98 +25,89 @@ _log = logging.getLogger("nodeflow")
 _explained: set[tuple[object, str]] = set()
 
 
-@uncompiled
-def run(problem: Problem, plan: Plan) -> Result:
-    """The solution, and a good first step for the next similar problem."""
+def run(given: Problem, given_plan: Plan, enables_autograd: bool = False) -> Result:
+    """The solution, and a good first step for the next similar problem. Callers keep it from `torch.compile`.
+
+    Args:
+        enables_autograd: Call the field with autograd on, although the caller has switched it off.
+    """
+    problem, plan, refusal = given, given_plan, None
+    may_enable_autograd = not (enables_autograd or torch.is_grad_enabled())
     try:
-        return _plainly_if_transformed(problem, plan)
+        with ExitStack() as modes:
+            if is_transformed():
+                problem, plan = followable(problem, plan), in_plain_operations(plan)
+                modes.enter_context(without_tracer_warnings())
+                refusal = "forward mode, torch.func or a tracer needs to see its operations"
+            if enables_autograd:
+                problem = replace(problem, f=with_autograd(problem.f))
+            if enables_autograd or (may_enable_autograd and _must_leave_inference_mode(plan)):
+                modes.enter_context(torch.inference_mode(False))
+                modes.enter_context(torch.no_grad())
+
+            if plan.compile:
+                from nodeflow.ode import native  # those who never compile are spared its import
+
+                native.refuse_outer_field()
+                try:
+                    return native.NativeSolve(problem, plan).solve()
+                except native.Refusal as error:
+                    refusal = str(error)
+                    if may_enable_autograd and needs_autograd(error):
+                        raise RuntimeError(refusal) from None
+                    # The Python engine then compiles each step with Inductor, if that can gain anything.
+                    plan = replace(
+                        plan, compile=not (enables_autograd or isinstance(error, native.NotWorthCompiling))
+                    )
+
+            result = (SampleIntegrator if plan.per_sample else Integrator)(problem, plan).solve()
     except Exception as error:
-        if plan.stepping.switch is None or (result := _with_each_method_alone(problem, plan, error)) is None:
-            raise
+        if isinstance(error, SolverError) and error.block is None:
+            error.block = given.block
+        if not (may_enable_autograd and isinstance(error, RuntimeError) and needs_autograd(error)):
+            if (alone := _with_one_method_alone(given, given_plan, enables_autograd, error)) is None:
+                raise
+            return alone
+    else:
+        if given_plan.compile and refusal and _is_new(given, refusal):
+            message = "The native engine cannot run %s, because %s. It runs on the %s engine."
+            _log.warning(message, _name(given), refusal.rstrip("."), result[0].stats.engine)
         return result
+    # The field has tried to differentiate its state, as a Hamiltonian network does.
+    return run(given, given_plan, enables_autograd=True)
 
 
-def _with_each_method_alone(problem: Problem, plan: Plan, error: Exception) -> Result | None:
+def _must_leave_inference_mode(plan: Plan) -> bool:
+    """That mode hides changes in place, and records no graph from which to take a Jacobian or a trace."""
+    return torch.is_inference_mode_enabled() and bool(
+        plan.semantics.copies_state or plan.compile or plan.stepping.stiff_name
+    )
+
+
+def _with_one_method_alone(
+    problem: Problem, plan: Plan, enables_autograd: bool, error: Exception
+) -> Result | None:
     """Start again after `error` has ended a solve that chooses its own method. None if that is no remedy."""
-    switch = plan.stepping.switch
-    assert switch is not None
+    if (switch := plan.stepping.switch) is None:
+        return None
 
     def alone(tableau: Tableau | RosenbrockTableau) -> Result:
         traceback.clear_frames(error.__traceback__)  # they hold the graph of the solve that failed
         stepping = replace(plan.stepping, tableau=tableau, switch=None)
-        return _plainly_if_transformed(problem, replace(plan, stepping=stepping))
+        return run(problem, replace(plan, stepping=stepping), enables_autograd)
 
     # Where the tolerances hide a fast mode, an unstable step can pass before the stiffness has shown.
     if isinstance(error, NonFiniteError | StepSizeError):
         with suppress(Exception):
             return alone(switch.stiff)
     # The stiff method asks more of a field than the explicit one, which may well succeed where it has failed.
-    if _is_from_stiff_method(error):
+    if is_marked_as_stiff(error):
         if _is_new(problem, f"{switch.name} after {type(error).__name__}"):
             message = "%s cannot use %s on %s, and starts again with %s alone. %s"
             _log.warning(message, switch.name, switch.stiff.name, _name(problem), switch.explicit.name, error)
         with suppress(MaxStepsError):  # the problem does need the stiff method, so `error` is the cause
             return alone(switch.explicit)
     return None
-
-
-def _is_from_stiff_method(error: Exception) -> bool:
-    """Whether no step of that method would do, or its Jacobian or one of its stages has raised `error`."""
-    packages = (frame.f_globals.get("__package__") for frame, _ in traceback.walk_tb(error.__traceback__))
-    return (isinstance(error, SolverError) and error.in_stiff_step) or stiff.__name__ in packages
-
-
-def _plainly_if_transformed(problem: Problem, plan: Plan) -> Result:
-    if not is_transformed():
-        return _with_autograd_if_needed(problem, plan)
-    with without_tracer_warnings():
-        result = _with_autograd_if_needed(followable(problem, plan), in_plain_operations(plan))
-    if plan.compile:
-        _explain_once(problem, "forward mode, torch.func or a tracer needs to see its operations", "python")
-    return result
-
-
-def _with_autograd_if_needed(problem: Problem, plan: Plan) -> Result:
-    if torch.is_grad_enabled():
-        return _on_fastest_engine(problem, plan, problem)
-    # Inference mode records no graph, from which a stiff method would take a Jacobian of zero.
-    can_stay = plan.as_written and not (plan.compile or plan.stepping.stiff_name)
-    leaves_inference = torch.is_inference_mode_enabled() and not can_stay
-    try:
-        if not leaves_inference:
-            return _on_fastest_engine(problem, plan, problem)
-        with torch.inference_mode(False), torch.no_grad():
-            return _on_fastest_engine(problem, plan, problem)
-    except RuntimeError as error:
-        if not needs_autograd(error):
-            raise
-    with torch.inference_mode(False), torch.no_grad():
-        return _on_fastest_engine(replace(problem, f=with_autograd(problem.f)), plan, problem)
-
-
-def _on_fastest_engine(problem: Problem, plan: Plan, given: Problem) -> Result:
-    """`given` is the problem as the user stated it."""
-    if not plan.compile:
-        return PythonSolve(problem, plan).solve()
-    from nodeflow.ode import native  # those who never compile are spared its import
-
-    native.refuse_outer_field()
-    try:
-        return native.NativeSolve(problem, plan).solve()
-    except native.Refusal as refusal:
-        reason = str(refusal)
-        if not torch.is_grad_enabled() and problem is given and needs_autograd(refusal):
-            raise RuntimeError(reason) from None
-        plan = replace(plan, compile=problem is given and not isinstance(refusal, native.NotWorthCompiling))
-    result = PythonSolve(problem, plan).solve()
-    _explain_once(given, reason, result[0].stats.engine)
-    return result
-
-
-def _explain_once(problem: Problem, reason: str, engine: str) -> None:
-    if _is_new(problem, reason):
-        message = "The native engine cannot run %s, because %s. It runs on the %s engine."
-        _log.warning(message, _name(problem), reason.rstrip("."), engine)  # torch's reasons are sentences
 
 
 def _is_new(problem: Problem, remark: str) -> bool:

@@ -9,8 +9,10 @@ from nodeflow.ode.solution import Solution, StateT
 from nodeflow.ode.solver import Solver, plan_of, solver_or_default
 from nodeflow.ode.step.events.function import EventFunction
 from nodeflow.ode.time.output_times import Times
+from nodeflow.ode.torch_internals import uncompiled
 
 
+@uncompiled
 def solve(
     f: Callable[..., Any],
     z0: StateT,

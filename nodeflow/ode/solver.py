@@ -10,19 +10,17 @@ from typing import Any
 from torch import Tensor
 
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.base import Control
 from nodeflow.ode.control.fixed import FixedSteps
+from nodeflow.ode.control.step_size import Attempt, PIController
 from nodeflow.ode.methods.catalogue import method_of
-from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau
-from nodeflow.ode.plan import AdjointPlan, Plan, Stepping
-from nodeflow.ode.step.tolerance import loosest
+from nodeflow.ode.plan import AdjointPlan, Plan, Stepping, first_method_and_switch
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import refuse_learned_stops
 
 _GRADIENTS = ("aca", "adjoint", "naive")
-# Exponents of the last two errors. The PI gains are Gustafsson's (1991).
-_CONTROLLER_GAINS = {"i": (1.0, 0.0), "pi": (0.7, 0.4)}
+# The PI gains are those of Gustafsson (1991).
+_CONTROLLERS = {"i": PIController(), "pi": PIController(gains=(0.7, 0.4))}
 _WHY_NOT_PER_SAMPLE = {
     "adjoint": "its backward solve couples the samples through the parameters' gradient",
     "naive": "it keeps rejected attempts in the graph, where one sample's NaN would spoil all gradients",
@@ -30,9 +28,8 @@ _WHY_NOT_PER_SAMPLE = {
 _TOLERANCES = ("rtol", "atol", "adjoint_rtol", "adjoint_atol")
 _STEP_SIZES = ("step_size", "first_step", "min_step", "max_step", "adjoint_step_size")
 
-_plans: dict[
-    int, Plan
-] = {}  # by identity, and not in the solver, whose pickles would then name our internals
+# Each solver's plan, by the solver's identity. Kept in the solver, it would put our internals into pickles.
+_plans: dict[int, Plan] = {}
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,8 @@ class Solver:
         jump_times: Times at which the field jumps. A step ends there, and each side sees only its own values.
         norm: Reduces the scaled error, which has the structure of the state, to one number. By default it is
             the root mean square, and for a tuple the largest of the members' own.
-        controller: i, or pi for smoother step sizes and fewer rejections on mildly stiff problems.
+        controller: i, or pi for smoother step sizes and fewer rejections on mildly stiff problems. Or a
+            step-size controller of your own, as `Attempt` describes, which runs on the Python engine.
         adjoint_method: The method of the adjoint's backward solve. By default it is the forward one, with its
             step size.
         adjoint_rtol: The backward solve's relative tolerance, if not `rtol`.
@@ -93,7 +91,7 @@ class Solver:
     step_times: tuple[float, ...] = ()
     jump_times: tuple[float, ...] = ()
     norm: Callable[[Any], Tensor] | None = None
-    controller: str = "i"
+    controller: Callable[[Attempt], tuple[bool, float]] | str = "i"
     adjoint_method: str | Tableau | None = None
     adjoint_rtol: float | tuple[float, ...] | None = None
     adjoint_atol: float | tuple[float, ...] | None = None
@@ -125,6 +123,10 @@ class Solver:
             raise ValueError(
                 f"max_checkpoints limits the states that ACA replays from, and gradient={self.gradient!r} "
                 "has no replay. Use gradient='aca', or drop max_checkpoints."
+            )
+        if callable(self.controller) and not self.adaptive:
+            raise ValueError(
+                "A controller chooses the step sizes, so it takes no step_size. Drop one of them."
             )
         plan_of(self)  # refuses settings that do not go together
 
@@ -176,10 +178,11 @@ def _make_plan(solver: Solver) -> Plan:
 
 def _adjoint_plan(solver: Solver) -> AdjointPlan:
     method = solver.adjoint_method or solver.method
-    inherits_steps = solver.adjoint_method is None or _tableau_and_switch(method)[0].b_embedded is None
-    step_size = solver.adjoint_step_size or (solver.step_size if inherits_steps else None)
     rtol = solver.rtol if solver.adjoint_rtol is None else solver.adjoint_rtol
     atol = solver.atol if solver.adjoint_atol is None else solver.adjoint_atol
+    has_error_estimate = first_method_and_switch(method, rtol, atol)[0].b_embedded is not None
+    inherits_steps = solver.adjoint_method is None or not has_error_estimate
+    step_size = solver.adjoint_step_size or (solver.step_size if inherits_steps else None)
     backward = _stepping(solver, "adjoint_", method, step_size, rtol, atol)
     return AdjointPlan(replace(backward, norm=None), solver.adjoint_seminorm and not solver.control_gradient)
 
@@ -187,8 +190,9 @@ def _adjoint_plan(solver: Solver) -> AdjointPlan:
 def _stepping(
     solver: Solver, prefix: str, method: str | Tableau, step_size: float | None, rtol: Any, atol: Any
 ) -> Stepping:
-    (tableau, switch), stops = _tableau_and_switch(method), solver.step_times + solver.jump_times
-    control: Control
+    tableau, switch = first_method_and_switch(method, rtol, atol)
+    stops = solver.step_times + solver.jump_times
+    control: AdaptiveSteps | FixedSteps
     if step_size is not None and switch is not None:
         raise ValueError(
             f"{switch.name} tells stiffness from its adaptive steps, so it takes no {prefix}step_size. "
@@ -210,26 +214,23 @@ def _stepping(
             solver.first_step,
             *limits,
             stops,
-            gains=_CONTROLLER_GAINS[solver.controller],
+            _CONTROLLERS[solver.controller] if isinstance(solver.controller, str) else solver.controller,
             control_gradient=solver.control_gradient,
         )
-    if switch is not None:
-        switch = switch.at_tolerance(loosest((rtol, atol)))
     jumps = Jumps(frozenset(solver.jump_times))
-    return Stepping(tableau, control, step_size is None, rtol, atol, solver.norm, jumps, switch=switch)
-
-
-def _tableau_and_switch(name: str | Tableau) -> tuple[Tableau | RosenbrockTableau, Switch | None]:
-    method = method_of(name)
-    return (method.explicit, method) if isinstance(method, Switch) else (method, None)
+    return Stepping(tableau, control, rtol, atol, solver.norm, jumps, switch=switch)
 
 
 def _checked(name: str, value: Any) -> Any:
     """The setting in its canonical form."""
     if name in ("method", "adjoint_method"):
         return value if isinstance(value, Tableau) else method_of(value).name
+    if name == "controller" and isinstance(value, type):
+        raise TypeError(f"controller must be an instance, such as {value.__name__}(), and not the class.")
+    if name == "controller" and callable(value):
+        return value
     if name in ("gradient", "controller"):
-        choices = _GRADIENTS if name == "gradient" else tuple(_CONTROLLER_GAINS)
+        choices = _GRADIENTS if name == "gradient" else tuple(_CONTROLLERS)
         if str(value).lower() not in choices:
             raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
         return value.lower()

@@ -138,6 +138,18 @@ def graph_is_retained() -> bool:
     return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
+# torch raises a plain RuntimeError for all of these, so only the message tells them apart.
+
+
+def needs_autograd(error: BaseException) -> bool:
+    """Whether code has failed because it differentiates where there is no graph."""
+    return "does not require grad" in str(error) or "nference tensor" in str(error)
+
+
+def changed_a_leaf(error: BaseException) -> bool:
+    return "leaf Variable" in str(error)
+
+
 def after_backward_pass(callback: Callable[[], None]) -> None:
     torch.autograd.Variable._execution_engine.queue_callback(callback)
 

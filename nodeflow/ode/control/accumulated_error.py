@@ -34,7 +34,7 @@ def warn_of_accumulated_error() -> None:
 
 
 class AccumulatedError:
-    """It takes numbers, or arrays with an element for each sample."""
+    """The sum of the accepted steps' errors, for the whole state or for each sample."""
 
     def __init__(self, stepper: Stepper, max_steps: float) -> None:
         level, self._order = stepper.tolerance.level, stepper.tableau.error_order

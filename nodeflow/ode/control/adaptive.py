@@ -1,20 +1,32 @@
-"""Steps sized by the method's error estimate."""
+"""Steps sized by the method's error estimate. The same code serves shared and per-sample steps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import SolveContext
-from nodeflow.ode.control.failures import Progress
-from nodeflow.ode.control.first_step import estimate_first_step
-from nodeflow.ode.control.gradient_control import GradientController
+from nodeflow.ode.control.failures import Progress, in_sample
+from nodeflow.ode.control.step_size import Attempt, PIController, StepSizeController, UserController
+from nodeflow.ode.errors import SolverError
+from nodeflow.ode.step.elementwise import (
+    Flags,
+    Numbers,
+    any_of,
+    maximum,
+    minimum,
+    negation,
+    size_of_step,
+    where,
+)
 from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.step.stiff.detection import StiffnessDetector
+from nodeflow.ode.time.clock import Time
 
 MAX_NON_FINITE_IN_A_ROW = 30  # by then the step is 1e-21 of what it was
-SLIVER = 1e-9  # of a step; a gap this small before a stop is rounding, and joins the step
-LOWEST_REMEMBERED_RATIO = 1e-4  # or one lucky step would make the PI controller shrink the next but one
+SLIVER = 1e-9  # a gap before a stop that is this share of the step is rounding, and joins the step
 
 
 @dataclass(frozen=True)
@@ -25,13 +37,9 @@ class AdaptiveSteps:
     min_step: float = 0.0
     max_step: float = math.inf
     max_steps: float = math.inf
-    stops: tuple[float, ...] = ()
-    safety: float = 0.9
-    min_factor: float = 0.2
-    max_factor: float = 10.0
-    gains: tuple[float, float] = (1.0, 0.0)  # of this error and the previous one, in units of 1 / order
+    stops: tuple[float, ...] = ()  # times at which a step must end
+    controller: StepSizeController = PIController()  # noqa: RUF009
     force_min_step: bool = False  # accept a step of min_step whatever its error
-    shrink_after_accepting: bool = True
     even_finish: bool = True  # split the last stretch before a stop into two equal steps
     control_gradient: bool = False  # measure the error of every step's derivative
 
@@ -40,111 +48,122 @@ class AdaptiveSteps:
 
 
 class AdaptiveController:
+    """Takes the step sizes from a step-size controller, and keeps them to the stops and the limits."""
+
     def __init__(self, settings: AdaptiveSteps, context: SolveContext) -> None:
         self.warm_step: float | None = None
-        self._settings, self._context = settings, context
-        self._clock = clock = context.stepper.clock
-        self._stops = [clock.end, *reversed(clock.between_ends(settings.stops))]
-        self._size = context.first_step or settings.first_step
-        self._previous_ratio = 1.0
-        self._accepted = self._rejected = self._non_finite_in_a_row = 0
-        self._detector = None if context.stepper.switch is None else StiffnessDetector(context.stepper.switch)
-        self._gradient = None
-        if context.stepper.tangent is not None:
-            self._gradient = GradientController(
-                context.stepper, context.read.floats, settings.control_gradient, settings.max_steps
-            )
+        self._settings, self._context, self._clock = settings, context, context.clock
+        self._adapt: StepSizeController = settings.controller
+        if not isinstance(settings.controller, PIController):
+            self._adapt = UserController(settings.controller, context.tolerance.layout.batch.numel())
+        self._size: Numbers = context.warm_step or settings.first_step
+        self._previous_ratio: Numbers = 1.0
+        self._attempts = 0  # the same for every sample that is still running
+        self._accepted: Numbers = 0
+        self._rejected: Numbers = 0
+        self._non_finite_in_a_row: Numbers = 0
+        self._stops_passed: Numbers = 0
+        self._stop = self._clock.stop_number(0)
 
-    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
-        settings, stop = self._settings, self._stops[-1]
-        room = abs(float(stop) - float(t))
+    def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
+        settings, stop, running = self._settings, self._stop, self._clock.running(t)
+        room = size_of_step(t, stop)
+        spacing = np.spacing(abs(t)) if isinstance(t, np.ndarray) else math.ulp(t)
         if self._size is None:
-            self._size = estimate_first_step(self._context, t, z, slope, room)
-            if self._size == 0:
-                raise self._progress(t, z).non_finite()
-            self._size = max(self._size, 100 * math.ulp(t))
-        self._size = size = min(max(self._size, settings.min_step), settings.max_step)
-        if self._accepted + self._rejected >= settings.max_steps:
-            raise self._progress(t, z).out_of_steps(settings.max_steps)
-        if size * (1 + SLIVER) >= room and math.isfinite(room):
-            return stop
-        if 2 * size > room and settings.even_finish and not self._is_given_first_step:
+            self._size = self._first_step_size(t, z, slope, room)
+            self._fail(running & (self._size == 0), t, z, Progress.non_finite)
+            self._size = maximum(self._size, 100 * spacing)
+        self._size = size = minimum(maximum(self._size, settings.min_step), settings.max_step)
+        if self._attempts >= settings.max_steps:
+            self._fail(running, t, z, self._out_of_steps)
+
+        arrives = (size * (1 + SLIVER) >= room) & (room < math.inf)
+        is_given = self._attempts == 0 and size == settings.first_step
+        if settings.even_finish and any_of(halves := (2 * size > room) & negation(is_given)):
             # Two steps are needed either way, and two equal ones have the least error.
-            size = max(
-                0.5 * (abs(stop - t) if self._context.stepper.trace_error else room), settings.min_step
-            )
-        if size < 4 * math.ulp(t):
-            progress = self._progress(t, z)
-            raise (
-                progress.non_finite() if self._non_finite_in_a_row else progress.too_short(settings.min_step)
-            )
-        t1 = t + size if self._clock.direction > 0 else t - size
-        if abs(t1) > 1e30 and math.isinf(stop):
-            raise self._progress(t, z).out_of_steps(settings.max_steps)
-        return t1
+            size = where(halves, maximum(0.5 * self._length(t, stop), settings.min_step), size)
+        if any_of(underflows := running & negation(arrives) & (size < 4 * spacing)):
+            self._fail(underflows & (self._non_finite_in_a_row > 0), t, z, Progress.non_finite)
+            self._fail(underflows, t, z, self._too_short)
+        t1 = where(arrives, stop, t + self._clock.direction * size)
+        if any_of(is_endless := abs(t1) > 1e30):
+            self._fail(running & is_endless & (room == math.inf), t, z, self._out_of_steps)
+        return where(running, t1, t)
 
-    def accepts(self, step: Step) -> bool:
-        assert self._size is not None
-        settings = self._settings
-        ratio, stiffness = self._measure(step)
-        size = abs(step.t1 - step.t0)
-        if not self._context.stepper.trace_error:
-            size = float(size)
+    def accepts(self, step: Step) -> Flags:
+        settings, context = self._settings, self._context
+        if step.error is None:  # a wrapper may have read it, and raised it
+            context.sync.read_error(step)
+        ratio, size = step.error, self._length(step.t0, step.t1)
+        attempt = Attempt(step.t0, size, ratio, self._previous_ratio, context.error_order, step.z0, step.z1)
+        accepted, next_size = self._adapt(attempt)
+
         at_minimum = size <= settings.min_step * (1 + SLIVER)
-        self._non_finite_in_a_row = self._non_finite_in_a_row + 1 if math.isinf(ratio) else 0
+        if settings.force_min_step:
+            accepted = accepted | (at_minimum & (ratio < math.inf))
+        accepted, rejected = (size > 0) & accepted, (size > 0) & negation(accepted)
+        self._attempts += 1
+        self._accepted, self._rejected = self._accepted + accepted, self._rejected + rejected
+        self._non_finite_in_a_row = (self._non_finite_in_a_row + 1) * (ratio == math.inf)
+        if any_of(rejected):
+            is_hopeless = self._non_finite_in_a_row >= where(at_minimum, 1, MAX_NON_FINITE_IN_A_ROW)
+            self._fail(rejected & is_hopeless, step.t0, step.z0, Progress.non_finite)
+            self._fail(rejected & at_minimum, step.t0, step.z0, self._too_short)
 
-        if ratio > 1 and not (at_minimum and settings.force_min_step and math.isfinite(ratio)):
-            self._rejected += 1
-            if self._non_finite_in_a_row >= (1 if at_minimum else MAX_NON_FINITE_IN_A_ROW):
-                raise self._progress(step.t0, step.z0).non_finite()
-            if at_minimum:
-                raise self._progress(step.t0, step.z0).too_short(settings.min_step)
-            self._size = size * self._factor(ratio, (1.0, 0.0))
-            return False
-
-        self._accepted += 1
-        factor = self._factor(ratio, settings.gains)
-        self._size = size * (factor if settings.shrink_after_accepting else max(factor, 1.0))
-        self._previous_ratio = max(ratio, LOWEST_REMEMBERED_RATIO)
-        if self.warm_step is None:
-            self.warm_step = float(self._size)
-        if step.t1 == self._stops[-1]:
-            self._stops.pop()
-        if self._detector is not None and stiffness is not None and self._detector.detects(stiffness):
-            self._context.stepper.change_over(step.t1)
-        return True
+        self._size, self._previous_ratio = next_size, where(accepted, ratio, self._previous_ratio)
+        # Samples get no warm step, which would carry one sample's steps over to another.
+        if accepted is True and self.warm_step is None:
+            self.warm_step = float(next_size)
+        if any_of(at_stop := accepted & (step.t1 == self._stop)):
+            self._stops_passed = self._stops_passed + (at_stop & (step.t1 != self._clock.end))
+            self._stop = self._clock.stop_number(self._stops_passed)
+        return accepted
 
     def finish(self) -> None:
         """Every step was checked as it was taken."""
 
-    def _measure(self, step: Step) -> tuple[float, float | None]:
-        """The error ratio and the stiffness, with one wait for the device."""
-        assert step.error_ratio is not None
-        read, gradient = self._context.read, self._gradient
-        readings = [] if gradient is None else gradient.readings(step)
-        others = [*readings, *step.further_ratios, *([] if step.stiffness is None else [step.stiffness])]
-        ratio, *values = read.several(step.error_ratio, *others) if others else (read(step.error_ratio),)
-        stiffness = None if step.stiffness is None else values.pop()
-        ratio = max([ratio, *values[len(readings) :]])
-        if gradient is not None:
-            own, its_stiffness = gradient.judge(step, float(ratio), [*map(float, values[: len(readings)])])
-            ratio, stiffness = max(ratio, own), None if stiffness is None else max(stiffness, its_stiffness)
-        return ratio, stiffness
+    def _length(self, t0: Time, t1: Time) -> Numbers:
+        """Step sizes are constants to every gradient method but the naive one."""
+        return abs(t1 - t0) if self._context.sync.traces else size_of_step(t0, t1)
 
-    @property
-    def _is_given_first_step(self) -> bool:
-        return self._size == self._settings.first_step and self._accepted + self._rejected == 0
+    def _first_step_size(self, t: Time, z: Tensor, slope: Tensor, room: Numbers) -> Numbers:
+        """From one Euler step, after Hairer, Norsett and Wanner, II.4. It is 0 if `slope` is not finite."""
+        context, tolerance, layout = self._context, self._context.tolerance, self._context.tolerance.layout
+        start, direction, limit = map(
+            self._clock.tensor, (self._clock.leaving(t), self._clock.direction, room)
+        )
+        grad_enabled = torch.is_grad_enabled()
+        with torch.set_grad_enabled(context.sync.traces):
+            scale = tolerance.scale(z)
+            size, speed = tolerance.norm(z / scale), tolerance.norm(slope / scale)
+            usable = (size >= 1e-5) & (speed >= 1e-5) & (speed < math.inf)
+            trial = torch.where(usable, 0.01 * size / speed.clamp(min=1e-5), 1e-6).clamp(max=limit / 2)
+            h = direction * trial
+            ahead = start + h.to(start.dtype), z + layout.spread(h) * slope
+            with torch.set_grad_enabled(grad_enabled):  # the field may call autograd itself
+                probe = context.probe(*ahead)
+            curvature = (tolerance.norm((probe - slope) / scale) / trial).nan_to_num(0.0, 0.0)
+            rate = torch.maximum(speed, curvature)
+            step = (0.01 / rate.clamp(min=1e-15)) ** (1 / context.error_order)
+            step = torch.where((rate > 1e-15) & (rate < math.inf), step, (1e-3 * trial).clamp(min=1e-6))
+            step = torch.minimum(100 * trial, step) * layout.flat(slope.isfinite() & z.isfinite()).all(-1)
+        # Processes agree on the largest number, which must stand for the shortest step.
+        return context.sync.read(1 / step)[0] ** -1.0
 
-    def _factor(self, ratio: float, gains: tuple[float, float]) -> float:
-        settings, order = self._settings, self._context.stepper.tableau.error_order
-        if ratio == 0:
-            return settings.max_factor
-        factor = settings.safety * ratio ** (-gains[0] / order)
-        if gains[1]:
-            factor = factor * self._previous_ratio ** (gains[1] / order)
-        return min(max(factor, settings.min_factor), settings.max_factor)
+    def _out_of_steps(self, progress: Progress) -> SolverError:
+        return progress.out_of_steps(self._settings.max_steps)
 
-    def _progress(self, t: float, z: Tensor) -> Progress:
-        clock, counts = self._clock, (self._accepted, self._rejected)
-        stiff = self._context.stepper.is_stiff_at(t)
-        return Progress(clock.start, clock.end, t, z, self._size or 0.0, *counts, stiff)
+    def _too_short(self, progress: Progress) -> SolverError:
+        return progress.too_short(self._settings.min_step)
+
+    def _fail(self, rows: Flags, t: Time, z: Tensor, describe: Callable[[Progress], SolverError]) -> None:
+        """Raise for the first of `rows`, if there is one."""
+        if not any_of(rows):
+            return
+        times = self._clock.start, self._clock.end, t
+        counts = self._size, self._accepted, self._rejected, self._context.is_stiff_at(t)
+        if not isinstance(rows, np.ndarray):
+            raise describe(Progress(*times, z, *counts))
+        i = int(rows.argmax())
+        start, end, time, *own = (x[i] for x in np.broadcast_arrays(*times, *counts))
+        raise in_sample(i, describe(Progress(start, end, time, z[i], *own)))

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Controller, HostSync
+from nodeflow.ode.control.base import ControllerWrapper
 from nodeflow.ode.field.comparisons import Comparisons
-from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.elementwise import Flags, any_of, where
+from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.time.traced import Traced
 from nodeflow.ode.torch_internals import in_func_transform
@@ -45,35 +46,24 @@ class _Point(NamedTuple):
     fixed: list[Tensor]
 
 
-class DiscontinuityCheck:
-    """A controller that leaves the decisions to another, and looks into the steps that it accepts."""
+class DiscontinuityCheck(ControllerWrapper):
+    """Looks for a jump in each step that the inner controller accepts."""
 
-    def __init__(self, inner: Controller, stepper: Stepper, read: HostSync) -> None:
-        self._inner, self._stepper, self._read = inner, stepper, read
-        self._last: _Point | None = None
+    _last: _Point | None = None
 
-    @property
-    def warm_step(self) -> float | None:
-        return self._inner.warm_step
-
-    def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
-        return self._inner.propose(t, z, slope)
-
-    def accepts(self, step: Step) -> bool:
+    def accepts(self, step: Step) -> Flags:
         accepted, stepper = self._inner.accepts(step), self._stepper
-        if accepted and stepper.may_jump:
+        if stepper.may_jump and any_of(accepted):
             # A learned time in `jump_t` moves the end of a step, which gives the gradient its term.
             restarts = self._last is None or (isinstance(step.t0, Traced) and stepper.clock.jumps_at(step.t0))
             start = self._point(step.t0, step.z0, leaving=True) if restarts else self._last
             assert start is not None
-            self._last = self._point(step.t1, step.z1)
+            reached = stepper.tolerance.layout.where(accepted, step.z1, step.z0)
+            self._last = self._point(where(accepted, step.t1, step.t0), reached)
             if self._jumps_between(start, self._last):
                 stepper.may_jump = False  # one warning is enough
                 warn_of_discontinuity()
         return accepted
-
-    def finish(self) -> None:
-        self._inner.finish()
 
     def _jumps_between(self, start: _Point, end: _Point) -> bool:
         if not self._differ(start.moving, end.moving):
@@ -84,7 +74,9 @@ class DiscontinuityCheck:
             """The largest change of the slope in units of `least`, or 0 if no outcome changes."""
             if not self._differ(a.moving, b.moving):
                 return 0.0
-            return self._read(((b.slope - a.slope).abs() / least).nan_to_num(0.0).max())
+            return self._context.sync.read_constants(
+                ((b.slope - a.slope).abs() / least).nan_to_num(0.0).max()
+            )[0]
 
         left = halfway = excess(start, end)
         for i in range(HALVINGS):
@@ -97,7 +89,7 @@ class DiscontinuityCheck:
         return left > max(halfway / 2, 1) and not self._differ(start.fixed, end.fixed)
 
     def _least_jump(self, start: _Point, end: _Point) -> Tensor:
-        """For each element. A smaller one is rounding, or stays within the tolerance until the end."""
+        """The smallest jump of each element that counts. A smaller one is rounding, or within tolerance."""
         stepper, clock = self._stepper, self._stepper.clock
         ends = np.where(np.isfinite(np.asarray(clock.end)), clock.end, end.t)
         length = float(np.abs(ends - np.asarray(clock.start)).max())
@@ -117,7 +109,8 @@ class DiscontinuityCheck:
     def _differ(self, first: list[Tensor], second: list[Tensor]) -> bool:
         """After a branch in Python, the later outcomes may belong to other comparisons."""
         changes = [(x != y).any() for x, y in zip(first, second, strict=False) if x.shape == y.shape]
-        if not (changes or self._read.synchronised):
+        if not (changes or self._context.sync.all_reduces):
             return False
         device = self._stepper.clock.device
-        return self._read(sum((x.to(device) for x in changes), torch.zeros((), device=device))) > 0
+        count = sum((x.to(device) for x in changes), torch.zeros((), device=device))
+        return self._context.sync.read(count)[0] > 0

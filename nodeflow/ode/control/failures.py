@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError
+from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError, mark_as_stiff
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Progress:
             f"{advice}",
             float(self.t),
         )
-        error.in_stiff_step = bool(self.stiff_method)
+        mark_as_stiff(error, bool(self.stiff_method))
         return error
 
 

@@ -27,6 +27,7 @@ _UNCHECKED_ELEMENTS = 2**17
 class GridSteps(ABC):
     """The settings of any steps that do not depend on the solution."""
 
+    stops: tuple[float, ...] = ()  # times at which a step must end
     most_unchecked = _UNCHECKED_STEPS  # states that are held until the next look for NaN
 
     @abstractmethod
@@ -34,7 +35,7 @@ class GridSteps(ABC):
         """The end of each step."""
 
     def __call__(self, context: SolveContext) -> "GridController":
-        return GridController(self.grid(context.stepper.clock, context.times), self.most_unchecked)
+        return GridController(self.grid(context.clock, context.times), self.most_unchecked)
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class GridController:
 
     def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
         if states := self._unchecked:
-            states[-1] = z  # the same values, without a graph that the recorder has dropped
+            states[-1] = z  # the same values, without a graph that the gradient method has dropped
             if is_batch_full(len(states), z, self._most_unchecked, _UNCHECKED_ELEMENTS):
                 self._count_finite()
         try:

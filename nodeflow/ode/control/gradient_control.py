@@ -1,32 +1,36 @@
 """Sizing adaptive steps for the gradient as well as for the state.
 
-The gradient of the accepted steps is what the same steps make of the variational equation, which says how a
-small perturbation of the state evolves. Its error can be measured, by integrating one such perturbation, the
-tangent, but that costs several steps each time. It is rarely needed, because the state's own motion follows
-the same equation. The state's error is that of a perturbation as large as the motion, so for one of size 1:
+The variational equation says how a small perturbation of the state evolves, and the gradient of the accepted
+steps is what those same steps make of that equation. Its error can be measured by integrating one such
+perturbation, which is called the tangent, but that costs as much as several steps. It is rarely needed,
+because the state's own motion follows the variational equation too. The state's error is therefore that of a
+perturbation as large as the motion, and for a perturbation of size 1:
 
     predicted error = the state's error / the motion's amplitude * the share of the perturbation that survives
 
-Where this is too large, the tangent is integrated and must meet the tolerances. So it must where the motion
-shows nothing to predict from: it rests or follows a polynomial, a term's weight is near zero, or an
-oscillation is too fast for the steps. Across a kink the tangent's slope jumps, and only very short steps
-would meet the tolerances, so their root has to do for a field with kinks. Predicted or measured, the steps'
-errors are summed, and `accumulated_error.py` keeps the sum in bounds.
+Where the prediction is too large, the tangent is integrated and must meet the tolerances. The same is done
+where the motion gives nothing to predict from: the state rests or follows a polynomial, a term's weight is
+near zero, or an oscillation is too fast for the steps. At a kink the tangent's slope jumps, and only very
+short steps would meet the tolerances, so a field with kinks is held to their square root.
 
 A perturbation that has died out must also stay dead. The error estimate lets an explicit method's steps grow
-to its stability limit and hover there, which keeps the state in place by feedback. The gradient, for which
-the steps are constants, has no such feedback, and grows without bound. So the steps stay inside the limit.
+to its stability limit and hover there, which keeps the state in place by feedback. The gradient treats the
+steps as constants, so it has no such feedback and grows without bound. The steps are therefore kept inside
+the limit.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nodeflow.ode.control.accumulated_error import AccumulatedError
-from nodeflow.ode.control.fastest_mode import FastestMode, Mode
+from nodeflow.ode.control.adaptive import AdaptiveSteps
+from nodeflow.ode.control.base import Controller, ControllerWrapper, SolveContext
+from nodeflow.ode.control.spectral_radius import Mode, SpectralRadiusEstimator
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import (
     Flags,
@@ -56,97 +60,113 @@ QUIET_SHARE = 1e-3
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
 
-    def has_small_weight(self, stepper: Stepper, step: Step) -> Tensor:
+    def has_small_weight(self, step: Step) -> Tensor:
         """For each row, whether a factor in the field that needs a gradient is near zero."""
 
-    def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
+    def measure(self, step: Step, rows: Flags, carried: Flags) -> Tensor:
         """Its error ratio in `step`, for some rows. It starts afresh where it is not `carried`."""
 
     def keep(self, rows: Flags) -> None:
         """Move these rows on to the end of that step."""
 
 
-class GradientController:
-    """It takes numbers, or arrays with an element for each sample.
+class GradientErrorControl(ControllerWrapper):
+    """Raises each step's error ratio to that of its gradient, before the inner controller decides."""
 
-    Args:
-        read: Gets the values of some tensors from the device.
-        always: Measure the tangent's error in every step.
-    """
-
-    def __init__(self, stepper: Stepper, read: Callable[..., Any], always: bool, max_steps: float) -> None:
-        self._always, self._stepper, self._read = always, stepper, read
+    def __init__(
+        self,
+        inner: Controller,
+        stepper: Stepper,
+        context: SolveContext,
+        settings: AdaptiveSteps,
+        tangent: Tangent,
+    ) -> None:
+        super().__init__(inner, stepper, context)
+        self._always, self._tangent, read = settings.control_gradient, tangent, context.sync.read_constants
         self._tableau, self._level = stepper.tableau, stepper.tolerance.level
         # Lengths are Euclidean, in units of the tolerance. This is that of a change by 1 in every element.
         self._unit = math.sqrt(sum(stepper.tolerance.layout.sizes)) / self._level
-        self._fastest, self._limit = None, math.inf
+        self._radius, self._limit = None, math.inf
         if isinstance(self._tableau, Tableau):
-            self._fastest = FastestMode(self._tableau, stepper, read, stepper.noise * self._unit)
+            self._radius = SpectralRadiusEstimator(self._tableau, stepper, read, stepper.noise * self._unit)
             self._limit = self._tableau.stability_limit
         self._has_small_weight: Flags | None = None
         self._sampling = Sampling()
-        # What the last estimate found.
-        self._mode = Mode()
-        self._unpredictable: Flags = False
-        self._magnification: Numbers = 0.0  # from the state's error to the predicted one
-        self._longest: Numbers = math.inf  # the step up to which a mode that does not move is resolved
-        self._slack: Numbers = 1.0  # the tangent's tolerance, in units of the state's
-        self._phase: Numbers = 0.0  # the step size times the motion's rate
-
-        self._accumulated = AccumulatedError(stepper, max_steps)
+        self._accumulated = AccumulatedError(stepper, settings.max_steps)
         self._carried: Flags = False  # whether the tangent goes on from the last step
 
-    def readings(self, step: Step) -> list[Tensor]:
-        """What `judge` needs, to be read from the device along with the error ratio."""
-        if not (has_derivative(step.z1) and any_of(self._sampling.is_due(size_of_step(step.t0, step.t1)))):
-            return []
-        stepper = self._stepper
-        flags = [stepper.tangent.has_small_weight(stepper, step)] if self._has_small_weight is None else []
+        # The prediction rests on these, which `_estimate` renews every few steps.
+        self._mode = Mode()
+        self._unpredictable: Flags = False
+        self._magnification: Numbers = 0.0  # the predicted error divided by the state's
+        self._longest: Numbers = math.inf  # the longest step that resolves a mode which does not move
+        self._slack: Numbers = 1.0  # the tangent's tolerance divided by the state's
+        self._phase: Numbers = 0.0  # the step size times the motion's rate
+
+    def accepts(self, step: Step) -> Flags:
+        if not has_derivative(step.z1):
+            return self._inner.accepts(step)
+        size = size_of_step(step.t0, step.t1)
+        readings = self._readings(step) if any_of(self._sampling.is_due(size)) else []
+        readings = self._context.sync.read_error(step, *readings)
+        with np.errstate(all="ignore"):  # a sample that takes no step may hold anything
+            ratio, error, measured = self._error_ratio(step, size, readings)
+        step.error = maximum(ratio, step.error)
+        accepted = self._inner.accepts(step)
+
+        kept = accepted & (ratio <= 1)
+        if any_of(measured):
+            self._tangent.keep(kept & measured)
+        if not self._stepper.trace_error:  # the naive method could not differentiate that choice of steps
+            self._accumulated.add(where(kept, error, 0.0))
+        if self._radius is not None:
+            self._radius.note(step, kept)
+        return accepted
+
+    def _readings(self, step: Step) -> list[Tensor]:
+        """What `_estimate` needs, which is read from the device together with the error ratio."""
+        flags = [self._tangent.has_small_weight(step)] if self._has_small_weight is None else []
         with torch.no_grad():
-            scale = stepper.tolerance.scale_of_step(step.z0, step.z1)
-            of_stages = [] if self._fastest is None else self._fastest.readings(step, scale)
+            scale = self._stepper.tolerance.scale_of_step(step.z0, step.z1)
+            of_stages = [] if self._radius is None else self._radius.readings(step, scale)
             return [*self._motion(step, scale), *of_stages, *(x.to(scale.dtype) for x in flags)]
 
-    def judge(self, step: Step, ratio: Numbers, readings: Sequence[Numbers]) -> tuple[Numbers, Numbers]:
-        """The error ratio that the gradient gives the step, and the stiffness that it meets."""
-        if not has_derivative(step.z1):
-            return 0.0, 0.0
-        stepper, size = self._stepper, size_of_step(step.t0, step.t1)
-        explicit = negation(stepper.is_stiff_at(step.t0))
+    def _error_ratio(
+        self, step: Step, size: Numbers, readings: Sequence[Numbers]
+    ) -> tuple[Numbers, Numbers, Flags]:
+        """The gradient's error ratio, the error to accumulate, and the rows in which it was measured."""
+        ratio = float(step.error) if isinstance(step.error, float) else step.error  # without its derivative
+        explicit = negation(self._stepper.is_stiff_at(step.t0))
         self._sampling.count(size, bool(readings) and self._estimate(step, ratio, explicit, *readings))
 
+        of_state = self._accumulated.tightened(ratio, size)
         stiffness = size * self._mode.rate * (explicit & self._mode.limits)
         # As an error ratio, this makes the controller aim a little below the stable share.
         of_stability = minimum(stiffness / (STABLE_SHARE * self._limit), 1e3) ** self._tableau.error_order
-        of_state = self._accumulated.tightened(ratio, size)
-        passed = (size > 0) & (of_state <= 1) & (of_stability <= 1)
+        if step.stiffness_estimate is not None:
+            # A step that stability has shortened would have been one at the limit.
+            shortened = (stiffness > self._limit / 2) & (of_stability > minimum(of_state, 1.0))
+            step.stiffness = maximum(step.stiffness, where(shortened, self._limit, stiffness))
+        result = maximum(of_state, of_stability)
 
         # Even where a fast mode dies out, the errors of the slow motion stay.
-        error = maximum(self._magnification, 1.0) * minimum(ratio, 1.0)
-        needed = self._magnification * minimum(of_state, 1.0) > TRUSTED_RATIO * self._slack
-        needed = needed | self._unpredictable | (size > self._longest)
-        measured, of_tangent = passed & (needed | self._carried), 0.0
-        if any_of(measured):
-            (of_tangent,) = self._read(stepper.tangent.measure(stepper, step, measured, self._carried))
+        error, trusted = maximum(self._magnification, 1.0) * ratio, TRUSTED_RATIO * self._slack
+        needed = (self._magnification * of_state > trusted) | self._unpredictable | (size > self._longest)
+        if any_of(measured := (size > 0) & (result <= 1) & (needed | self._carried)):
+            (of_tangent,) = self._context.sync.read_constants(
+                self._tangent.measure(step, measured, self._carried)
+            )
             of_tangent = where(measured, self._tableau.error_underestimate * of_tangent / self._slack, 0.0)
             error = where(measured, maximum(of_tangent, ratio), error)
             of_tangent = self._accumulated.tightened(of_tangent, size)
-            stepper.tangent.keep(measured & (of_tangent <= 1))
-            # A fresh tangent is costly, so this one goes on while a longer step might call for it, while it
-            # rejects steps, and while it shows more than the prediction would trust.
-            goes_on = needed | (self._magnification > TRUSTED_RATIO * self._slack)
+            result = maximum(result, of_tangent)
+            # Starting a tangent is costly. So this one goes on while a longer step might need it, while it
+            # rejects steps, and while it shows a larger error than the prediction would allow.
+            goes_on = needed | (self._magnification > trusted)
             goes_on = goes_on | (of_tangent > minimum(TRUSTED_RATIO * of_state, 1.0))
             self._carried = where(measured, goes_on, self._carried)
-
-        accepted = passed & (of_tangent <= 1)
-        # The solution has one order more than its error estimate, which makes its error the phase times that.
-        if not stepper.trace_error:  # the naive method could not differentiate that choice of steps
-            self._accumulated.add(where(accepted, error * self._phase / self._slack, 0.0))
-        if self._fastest is not None:
-            self._fastest.note(step, accepted)
-        # A step that stability has shortened counts as one at the limit.
-        shortened = (stiffness > self._limit / 2) & (of_stability > minimum(of_state, 1.0))
-        return maximum(of_state, maximum(of_stability, of_tangent)), where(shortened, self._limit, stiffness)
+        # The solution has one order more than its error estimate, so its error is the phase times that.
+        return result, error * self._phase / self._slack, measured
 
     def _estimate(self, step: Step, ratio: Numbers, explicit: Flags, *readings: Numbers) -> Flags:
         """Renew what the prediction rests on. Return the rows for which that is done."""
@@ -159,9 +179,9 @@ class GradientController:
         size = size * maximum(ratio, 1.0) ** (-1 / tableau.error_order)  # at which it would pass
         moves, is_quiet = change > stepper.noise * self._unit, quiet > 0
         rests = negation(moves) | (resting > 0)
-        if self._fastest is not None:
-            rows = rows & self._fastest.is_ready(step)
-            mode = self._fastest.estimate(step, size, rows & explicit, rests, is_quiet, of_stages)
+        if self._radius is not None:
+            rows = rows & self._radius.is_ready(step)
+            mode = self._radius.estimate(step, size, rows & explicit, rests, is_quiet, of_stages)
         self._mode = self._mode.replaced(rows, mode)
 
         # The derivative by a decay's rate grows for a while before it follows the decay.

@@ -9,15 +9,9 @@ from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.torch_internals import map_tensors
 
-_SIGNS_OF_NEEDING_AUTOGRAD = ("does not require grad", "nference tensor")
-
-
-def needs_autograd(error: BaseException) -> bool:
-    return any(sign in str(error) for sign in _SIGNS_OF_NEEDING_AUTOGRAD)
-
 
 def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(t, z, *args)` in the surroundings that it has in training. It leaves no graph unasked."""
+    """`function(t, z, *args)` with autograd on, as in training. Under `no_grad` its result has no graph."""
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
         with torch.enable_grad(), _OrdinaryTensors():

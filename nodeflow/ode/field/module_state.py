@@ -1,4 +1,4 @@
-"""The state that a field's layers keep between calls: buffers, random streams, modes and precision."""
+"""The state that a field's modules keep between calls: buffers, random streams, modes and precision."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -56,7 +56,7 @@ class ModuleState:
     Args:
         reachable_objects: What the field can reach.
         device: Where the state is.
-        as_written: Whatever a call does to its buffers and its input stands, as in a loop written by hand.
+        isolated: Buffers change only in accepted steps. Otherwise every call of the field changes them.
         fresh_noise: Each call draws new random numbers.
     """
 
@@ -64,18 +64,18 @@ class ModuleState:
         self,
         reachable_objects: list[object],
         device: torch.device,
-        as_written: bool = False,
+        isolated: bool = True,
         fresh_noise: bool = False,
     ) -> None:
-        self.as_written, self.fresh_noise = as_written, fresh_noise
+        self.isolated, self.fresh_noise = isolated, fresh_noise
         self._device = device.type
         self.autocast_dtype = autocast_dtype(device.type)
         self.survey(reachable_objects)
         watched = [*default_generators(device), *self._own_generators]
         self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], field_depth)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
-        self._iterations = _NO_BUFFERS if as_written else Snapshot(self._iterating)
-        self.noisy = bool(self._iterating) and not as_written
+        self._iterations = Snapshot(self._iterating) if isolated else _NO_BUFFERS
+        self.noisy = bool(self._iterating) and isolated
 
     def survey(self, reachable_objects: list[object]) -> None:
         self.modules = modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
@@ -88,12 +88,12 @@ class ModuleState:
 
     def snapshot(self) -> Snapshot:
         """What to restore if the calls that follow turn out to be no part of the solution."""
-        return Snapshot(self._buffered) if self._buffered and not self.as_written else _NO_BUFFERS
+        return Snapshot(self._buffered) if self._buffered and self.isolated else _NO_BUFFERS
 
     def can_repeat(self) -> bool:
         """Whether the calls so far would give the same results again."""
         may_have_drawn = self.fresh_noise and (self._own_generators or self.noise.has_moved())
-        return not (may_have_drawn or (self.as_written and self._iterating))
+        return not (may_have_drawn or (self._iterating and not self.isolated))
 
     def noise_appeared(self) -> bool:
         """Whether the field may just have drawn random numbers for the first time."""
@@ -102,8 +102,8 @@ class ModuleState:
         self.noisy = True
         return True
 
-    def settled(self, slope: Tensor, again: Callable[[], Tensor]) -> Tensor:
-        """The `slope` in whose evaluation noise appeared, with the draw that later ones will have."""
+    def with_lasting_draw(self, slope: Tensor, again: Callable[[], Tensor]) -> Tensor:
+        """The `slope` in which the field first drew, evaluated again unless later calls draw the same."""
         buffers = self.snapshot()
 
         def rewound() -> Tensor:
@@ -138,9 +138,10 @@ class ModuleState:
 
     @contextmanager
     def replaying(self, repeats: bool = True) -> Iterator[None]:
-        """The backward pass. It finds the layers in the forward pass's modes.
+        """The backward pass. It finds the modules in the modes that they had in the forward pass.
 
-        It leaves no trace in the buffers, unless its calls are new ones, not `repeats`, and are to stand.
+        Calls that repeat those of the forward pass never change the buffers. New ones, as the adjoint makes,
+        change them unless the field is `isolated`.
         """
         buffers = Snapshot(self._buffered) if repeats else self.snapshot()
         modes = [(module, module.training) for module, _ in self._modes]
@@ -156,7 +157,7 @@ class ModuleState:
     def active(self) -> Iterator[None]:
         """Where the field is evaluated: under the autocast of the forward pass, and on this thread."""
         device, dtype = self._device, self.autocast_dtype
-        if self.as_written and not torch.is_grad_enabled():
+        if not (self.isolated or torch.is_grad_enabled()):
             dtype = None  # there is no backward pass, so the caller's autocast and its cache can stay
         _thread.depth = field_depth() + 1
         try:

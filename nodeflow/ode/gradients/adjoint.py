@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import SolveContext
+from nodeflow.ode.control.base import Controller, SolveContext
 from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, error_context
 from nodeflow.ode.field.module_state import ModuleState
 from nodeflow.ode.field.state import Layout, is_true
-from nodeflow.ode.gradients.backprop import Backprop
+from nodeflow.ode.gradients.backprop import Backprop, ForwardSolve
 from nodeflow.ode.gradients.captured_tensors import CapturedTensors, field_changed
 from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.sparse import Entries
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
-from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
@@ -48,33 +47,32 @@ class Adjoint(Backprop):
         outputs: Outputs,
         finder: TensorFinder,
         plan: AdjointPlan,
-        context: SolveContext,
-        stats: Stats,
+        forward: ForwardSolve,
         t: Tensor | None,
     ) -> None:
         super().__init__(outputs)
-        self._finder, self._plan, self._context, self._stats, self._t = finder, plan, context, stats, t
+        self._finder, self._plan, self._forward, self._t = finder, plan, forward, t
         self._start: Tensor | None = None
         self._required: list[Tensor] = []
         self._references: list[ReferenceEvaluation] = []  # of the first step and the latest
 
     def record(self, step: Step) -> Step:
-        held = self.outputs.claim(step)
+        inside = self.outputs.claim(step)
         if self._start is None:
             self._start = step.z0
             first = self._finder.note([step.start_slope], step.z0) if self._plan.find_more else []
-            self._required = [] if self._context.stepper.module_state.as_written else first
+            self._required = first if self._plan.checks_field else []
         used = self._finder.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
         self._references[1:] = [ReferenceEvaluation(step.t0, step.z0.detach(), step.start_slope.detach())]
-        return self._finder.restart(self._keep(step.detached(), held), used)
+        return self._finder.restart(self._keep(step.detached(), inside), used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         assert self._start is not None
         between, last = super().finish()
-        clock, stopped = self._context.stepper.clock, self.outputs.stopped
+        clock, stopped = self._forward.stepper.clock, self.outputs.stopped
         times = [clock.start, *self.outputs.times, *([] if stopped else [clock.end])]
         captured = self._finder.captured(self._required, self._plan.parameters, searched=self._plan.find_more)
-        backward = BackwardSolve(self._plan, self._context, self._stats, times, captured, self._references)
+        backward = BackwardSolve(self._plan, self._forward, times, captured, self._references)
         values = (self.outputs.joined(between, last), last)
         self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._references)) * last.nbytes
         outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *captured.tensors)
@@ -86,8 +84,7 @@ class BackwardSolve:
     """Integrates the state z, its adjoint a = dL/dz and the captured tensors' gradients back to the start."""
 
     plan: AdjointPlan
-    forward: SolveContext
-    stats: Stats
+    forward: ForwardSolve
     times: list[float]
     captured: CapturedTensors
     references: list[ReferenceEvaluation]
@@ -98,16 +95,14 @@ class BackwardSolve:
     def gradients(
         self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-        """The gradients for the first state, the times and the captures. `grads` starts at `states[1]`."""
+        """For the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
         stepper = self.forward.stepper
         with (
             error_context(self.forward.block),
             self.captured.restored(),
-            stepper.replaying(self.stats, repeats=False),
+            stepper.replaying(self.forward.stats, repeats=False),
         ):
-            for reference in (
-                [] if stepper.module_state.as_written else self.references
-            ):  # those may well differ
+            for reference in self.references if self.plan.checks_field else []:
                 self._check(reference)
             self._entries = self._choose_entries()
             adjoint, totals = self._solve(states, grads)
@@ -122,9 +117,8 @@ class BackwardSolve:
         masked = [x.layout != torch.strided for x in tensors]
         if any(sparse and x.is_leaf for sparse, x in zip(masked, tensors, strict=True)):
             z = self.references[0].z.detach().requires_grad_()
-            parts = self.captured.pull_back([self._slope(self.references[0].t, z)], [torch.zeros_like(z)], z)[
-                1
-            ]
+            slope = self._slope(self.references[0].t, z)
+            _, parts = self.captured.pull_back([slope], [torch.zeros_like(z)], z)
             for i, part in enumerate(parts):
                 masked[i] &= not (tensors[i].is_leaf and part is not None and part.layout == torch.strided)
         return list(map(Entries, tensors, masked))
@@ -135,20 +129,21 @@ class BackwardSolve:
         layout, stepping, device = self._layout, self.plan.stepping, adjoint.device
         rtol, atol = self._levels(stepping.rtol, device), self._levels(stepping.atol, device)
         tolerance = Tolerance(rtol, atol, stepping.norm or self._norm, layout, device)
-        module_state = ModuleState(
-            [], device, as_written=True, fresh_noise=True
-        )  # the forward stepper looks after the field's own
+        # `_dynamics` calls the forward stepper, which looks after the field's modules and copies its state.
+        module_state = ModuleState([], device, isolated=False, fresh_noise=True)
         warm_step, drifts = None, []
         for i in reversed(range(1, len(states))):
             adjoint = adjoint + grads[i - 1]
             times = [self.times[i], self.times[i - 1]]
             if times[0] == times[1]:
                 continue
-            clock = Clock(times[0], times[1], adjoint, stepping.jumps)
-            stepper = stepping.stepper(
-                self._dynamics, module_state, clock, stepping.tableau, tolerance, stepping.adaptive
-            )
-            controller = stepping.control(SolveContext(stepper, layout, times, self.forward.read, warm_step))
+            clock = Clock(times[0], times[1], adjoint, stepping.jumps, stepping.control.stops)
+            parts = self._dynamics, module_state, clock, stepping.tableau, tolerance, stepping.adaptive
+            stepper = stepping.stepper(*parts, copies_state=False)
+            context = SolveContext.of(stepper, times, self.forward.sync, warm_step)
+            controller: Controller = stepping.control(context)
+            for wrapper in stepping.wrappers:
+                controller = wrapper(controller, stepper, context)
             gradient_method = Backprop(Outputs(stepper, [], None))
             try:
                 # z restarts from each stored output, which is all that limits its drift.
@@ -186,7 +181,9 @@ class BackwardSolve:
 
     def _dynamics(self, t: Tensor, augmented: Tensor) -> Tensor:
         stepper = self.forward.stepper
-        z, adjoint = (member.to(self.forward.layout.dtype) for member in self._layout.members(augmented)[:2])
+        z, adjoint = (
+            member.to(stepper.tolerance.layout.dtype) for member in self._layout.members(augmented)[:2]
+        )
         z = z.detach().requires_grad_()
         with torch.enable_grad(), stepper.module_state.active():
             slope = stepper.evaluate(t, z)
@@ -206,7 +203,7 @@ class BackwardSolve:
 
     def _levels(self, levels: Levels, device: torch.device) -> Levels:
         """Tolerances for the augmented state: the state's own for z and a, and the tightest for the rest."""
-        own = per_element("the adjoint's tolerance", levels, self.forward.layout, device)
+        own = per_element("the adjoint's tolerance", levels, self.forward.stepper.tolerance.layout, device)
         return [own, own, *[own.min()] * len(self.captured.tensors)] if isinstance(own, Tensor) else own
 
     def _slope(self, t: float, z: Tensor) -> Tensor:

@@ -1,18 +1,38 @@
-"""Plain back-propagation through the steps, and the base of the other gradient methods."""
+"""Plain back-propagation through the steps, and what the other gradient methods share with it."""
 
+import math
 from collections.abc import Iterable
+from time import perf_counter
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from nodeflow.ode.control.base import HostSync
 from nodeflow.ode.gradients.graph import graph_bytes, storages
+from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.outputs import BatchedOutputs
-from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.torch_internals import is_transformed, next_node_number
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.torch_internals import (
+    after_backward_pass,
+    has_derivative,
+    is_transformed,
+    next_node_number,
+    saved_tensors_are_hooked,
+)
 
 # Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
 _LIGHT_BYTES = 2**19
 _WEIGH_LIGHT_EVERY = 64
+
+
+class ForwardSolve(NamedTuple):
+    """What a backward pass needs of its solve."""
+
+    stepper: Stepper
+    sync: HostSync
+    stats: Stats
+    block: nn.Module | None  # that an error is to name
 
 
 class Backprop:
@@ -37,17 +57,17 @@ class Backprop:
         self._weight = self._to_skip = 0
 
     def record(self, step: Step) -> Step:
-        held = self.outputs.claim(step)
+        inside = self.outputs.claim(step)
         if self._weighs:
             self.saved_bytes += self._weigh(step)
-        return self._keep(step, held)
+        return self._keep(step, inside)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         """The outputs between the ends, in pieces, and the state after the last step."""
         return self.outputs.collect(), self._last
 
-    def _keep(self, step: Step, held: range) -> Step:
-        self.outputs.add(step, held)
+    def _keep(self, step: Step, inside: range) -> Step:
+        self.outputs.add(step, inside)
         self._last = step.z1
         return step
 
@@ -65,3 +85,49 @@ class Backprop:
         self._weight = graph_bytes(roots, since, self._counted) + step.z1.nbytes
         self._to_skip = _WEIGH_LIGHT_EVERY - 1 if self._weight < _LIGHT_BYTES else 0
         return self._weight
+
+
+class GraphBudget:
+    """How many bytes the graphs of a solve's steps may hold."""
+
+    def __init__(self, limit: float, forward: ForwardSolve) -> None:
+        # Hooks hide a graph's size, and torch.utils.checkpoint needs its second pass to keep the same steps.
+        self.limit = 0 if limit < math.inf and saved_tensors_are_hooked() else limit
+        self.used, self._forward = 0, forward
+
+    def with_sound_graph(self, step: Step) -> Step:
+        """`step`, without a diverged sample's attempt in its graph, if that graph may be kept.
+
+        No gradient is meant to flow through that attempt, but zero times an infinite derivative is NaN.
+        """
+        is_unsound = step.diverged and has_derivative(step.z1) and self.limit > 0
+        return self._forward.stepper.retake(step) if is_unsound else step
+
+    def admits(self, size: int, step: Step) -> bool:
+        """Whether the step's graph fits, in which case it is counted."""
+        if (sync := self._forward.sync).all_reduces:
+            # A replay repeats the field's collectives, so all processes must replay the same steps.
+            size = int(sync.read(torch.tensor(size, dtype=torch.float32, device=step.z1.device))[0])
+        fits = self.used + size <= self.limit
+        self.used += size * fits
+        return fits
+
+
+def time_backward(start: Tensor, result: Tensor, stats: Stats) -> None:
+    """Add to `stats` the time that gradients take to get from `result` back to `start`."""
+    if result.grad_fn is None or result is start or is_transformed():
+        return
+    began: list[float] = []
+
+    def end(*_: object) -> None:
+        if began:
+            stats.backward_seconds += perf_counter() - began.pop()
+
+    def begin(_: object) -> None:
+        began[:] = [perf_counter()]
+        # If the first state needs no gradient, the solve lasts until the whole pass is over.
+        after_backward_pass(end)
+
+    result.grad_fn.register_prehook(begin)
+    if start.grad_fn is not None:
+        start.grad_fn.register_prehook(end)

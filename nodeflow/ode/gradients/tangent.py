@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
-from nodeflow.ode.field.state import Layout, finite
+from nodeflow.ode.field.state import finite
 from nodeflow.ode.gradients.graph import edge_of, sources_of, stop_gradient_at, walk
 from nodeflow.ode.gradients.small_weights import small_weights
 from nodeflow.ode.step.elementwise import Flags
@@ -31,16 +31,17 @@ from nodeflow.ode.torch_internals import (
 
 
 class AutogradTangent:
-    """It follows the dynamics, so a fast mode that has decayed stops limiting the steps.
+    """The tangent follows the dynamics, so a fast mode that has decayed in it stops limiting the steps.
 
     Args:
         t: The output times, if they need a gradient.
     """
 
     def __init__(
-        self, reachable_objects: list[object], layout: Layout, start: Tensor, t: Tensor | None
+        self, stepper: Stepper, reachable_objects: list[object], start: Tensor, t: Tensor | None
     ) -> None:
-        self._reachable_objects, self._layout, self._t = reachable_objects, layout, t
+        self._stepper, self._layout = stepper, stepper.tolerance.layout
+        self._reachable_objects, self._t = reachable_objects, t
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
@@ -50,9 +51,9 @@ class AutogradTangent:
     def _ranks(self) -> dict[Tensor, int]:
         return ranks_of(self._reachable_objects)
 
-    def has_small_weight(self, stepper: Stepper, step: Step) -> Tensor:
+    def has_small_weight(self, step: Step) -> Tensor:
         # One evaluation's graph shows what the field uses, unless another evaluation may take another branch.
-        has_graph = not (in_func_transform() or in_forward_mode() or stepper.branches)
+        has_graph = not (in_func_transform() or in_forward_mode() or self._stepper.branches)
         used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
         weights, batch = (x for x in used if x is not self._t), self._layout.batch
         found = torch.zeros(batch, dtype=torch.bool, device=step.z0.device)
@@ -60,8 +61,8 @@ class AutogradTangent:
             found = found | (is_small.to(found.device) if isinstance(is_small, Tensor) else is_small)
         return found
 
-    def measure(self, stepper: Stepper, step: Step, rows: Flags, carried: Flags) -> Tensor:
-        layout, tolerance = self._layout, stepper.tolerance
+    def measure(self, step: Step, rows: Flags, carried: Flags) -> Tensor:
+        stepper, layout, tolerance = self._stepper, self._layout, self._stepper.tolerance
         start = first_direction(layout).to(step.z0.device).expand_as(step.z0)
         if not self._start_has_derivative:
             start = layout.where(step.t0 == stepper.clock.start, 0 * start, start)
@@ -70,7 +71,7 @@ class AutogradTangent:
         try:
             if not self._failed:
                 # No step size mends a derivative that does not exist, as that of a root at zero.
-                self._ahead, *errors = map(finite, self._push_forward(stepper, step, rows, start))
+                self._ahead, *errors = map(finite, self._push_forward(step, rows, start))
                 # Unlike a state at rest, its tangent cannot be held to less than the field's rounding.
                 floor = stepper.noise * (1 + torch.maximum(start.abs(), self._ahead.abs()))
                 scale = tolerance.scale_of_step(start, self._ahead) + floor
@@ -89,9 +90,9 @@ class AutogradTangent:
         assert self._value is not None
         self._value = self._layout.where(rows, self._ahead, self._value)
 
-    def _push_forward(self, stepper: Stepper, step: Step, rows: Flags, start: Tensor) -> Sequence[Tensor]:
-        """Of the step's end, and of each of its error estimates."""
-        batch, z0, ranks = self._layout.batch, step.z0.detach(), self._ranks
+    def _push_forward(self, step: Step, rows: Flags, start: Tensor) -> Sequence[Tensor]:
+        """The derivatives of the step's end, and of each of its error estimates."""
+        stepper, batch, z0, ranks = self._stepper, self._layout.batch, step.z0.detach(), self._ranks
         t0, t1 = (step.t0, np.where(rows, step.t1, step.t0)) if batch else (float(step.t0), float(step.t1))
         buffers, twin = stepper.module_state.snapshot(), copy(stepper)
         twin.tolerance, twin.trace_error, twin.compiled = _Unmeasured(stepper.tolerance), True, None

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from nodeflow.ode.control.accumulated_error import warn_of_accumulated_error
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
-from nodeflow.ode.errors import error_context
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.field.reach import reachable
@@ -57,7 +56,7 @@ class NativeSolve:
         wanted = Derivatives(torch.is_grad_enabled(), plan.stepping.stiff_name is not None)
         program, captured = recognise(problem.f, problem.args, self._reachable_objects, self._point(wanted))
         differentiable = wanted.gradient and (start.requires_grad or bool(program.differentiated))
-        if plan.as_written and program.changes_the_state:
+        if not plan.semantics.copies_state and program.changes_the_state:
             raise NotWorthCompiling("it changes the state in place")
         # Few solves measure their gradient's error, so the code for that is built when the first one does.
         machine = None if program.with_tangent else self._run(program, captured, z, differentiable)
@@ -144,8 +143,7 @@ class NativeSolve:
             raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
         if status == Status.OUT_OF_MEMORY:
             raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
-        with error_context(self._problem.block):
-            raise self._times.failure(status, row, self._progress[row], reached)
+        raise self._times.failure(status, row, self._progress[row], reached)
 
     def _job(self, program: Program, tensors: list[Tensor], z: Tensor, differentiable: bool) -> Job:
         """`tensors` are the first state and the captured ones."""

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.captured_tensors import field_changed
+from nodeflow.ode.integrator import Integrator
 from nodeflow.ode.native.runtime.machine import FREED, Machine
 from nodeflow.ode.native.trace.calls import has_memory, make_again
 from nodeflow.ode.native.trace.program import Program
+from nodeflow.ode.per_sample.integrator import SampleIntegrator
 from nodeflow.ode.plan import Plan, Problem
-from nodeflow.ode.python_engine import PythonSolve
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained, in_func_transform, version_of
 
@@ -78,7 +79,7 @@ class Backward:
                 return layout.assemble(make_again(program.calls, [t, *layout.leaves(z)], captured))
 
             problem = self.problem_for(field, layout.unpack(start))
-            solution, _ = PythonSolve(
+            solution, _ = (SampleIntegrator if self.plan.per_sample else Integrator)(
                 problem, replace(self.plan, compile=False, graph_budget_mb=budget_mb)
             ).solve()
             self.stats.nfe_backward += solution.stats.nfe_forward

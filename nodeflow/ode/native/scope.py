@@ -3,7 +3,7 @@
 import torch
 
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.control.fixed import GridSteps
+from nodeflow.ode.control.step_size import PIController
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.native.codegen.graph import check_size
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal, too_large
@@ -27,7 +27,11 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal(f"its gradient is {plan.gradient}, not aca")
     if stepping.norm is not None and stepping.adaptive:
         raise Refusal("the solve has a norm of its own")
-    if not isinstance(stepping.control, AdaptiveSteps | GridSteps):
+    if isinstance(stepping.control, AdaptiveSteps) and not isinstance(
+        stepping.control.controller, PIController
+    ):
+        raise NotWorthCompiling("the solve has a step controller of its own")
+    if stepping.wrappers:
         raise Refusal("the solve has callbacks or max_num_steps")
     if plan.sync_steps and torch.distributed.is_available() and torch.distributed.is_initialized():
         raise Refusal("its steps are synchronised between processes")

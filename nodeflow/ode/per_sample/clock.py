@@ -63,6 +63,9 @@ class SampleClock:
     def running(self, t: SampleTimes) -> Rows:
         return (t != self.end) & ~self.stopped
 
+    def stop_number(self, passed: np.ndarray | int) -> SampleTimes:
+        return self.stops[np.arange(len(self.stops)), passed]
+
     def is_over(self, t: SampleTimes) -> bool:
         return not self.running(t).any()
 

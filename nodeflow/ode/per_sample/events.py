@@ -25,7 +25,7 @@ class SampleEventLocator:
     def __init__(
         self, function: EventFunction, stepper: SampleStepper, derivatives: EventDerivatives, start: Tensor
     ) -> None:
-        self._function = function
+        self._function, self.fractions = function, derivatives.fractions
         self._values = partial(_in_rows, EventValues(function, stepper.layout))
         self._stepper, self._clock, self._derivatives = stepper, stepper.clock, derivatives
         self._search = CrossingSearch(

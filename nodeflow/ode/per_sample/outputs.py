@@ -61,15 +61,15 @@ class SampleOutputs(BatchedOutputs):
             self._claimed += int(counts.sum())
         if self._claimed > first:
             keys = np.arange(self._claimed - first) + np.repeat(self._next_key - counts.cumsum(), counts)
-            held = slice(first, self._claimed)
-            self._sample_of[held], self._time_of[held] = np.divmod(keys, len(self._times))
+            inside = slice(first, self._claimed)
+            self._sample_of[inside], self._time_of[inside] = np.divmod(keys, len(self._times))
             self._stepper.prepare_interpolation(step)
         return range(first, self._claimed)
 
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
         steps, like = [step for step, _ in batch], batch[0][0].z0
-        held = slice(batch[0][1].start, batch[-1][1].stop)
-        place = self._time_of[held], self._sample_of[held]
+        inside = slice(batch[0][1].start, batch[-1][1].stop)
+        place = self._time_of[inside], self._sample_of[inside]
         times = torch.from_numpy(self._times[place])
         if self._perturbations is not None:
             times = times + self._perturbations[place]

@@ -12,9 +12,13 @@ from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.per_sample.clock import Rows, SampleClock, SampleTimes
 from nodeflow.ode.step.stepper import Step, Stepper
 
+# An attempt with a larger error ratio may have met an overflow or the edge of the field's domain, even if its
+# result is finite. One with a smaller ratio has stayed about as near to the solution as accepted steps do.
+DIVERGED_RATIO = 10.0
+
 
 class SampleStepper(Stepper):
-    """Keeps the rows that sit a round out from touching the others' gradient.
+    """Steps all rows together, and keeps those that take no step from touching the others' gradient.
 
     Their cotangent is zero, but zero times an infinite derivative is NaN, and the field sums it into its
     parameters' gradient. So the field sees such a row at its start, which it has to differentiate anyway.
@@ -33,7 +37,10 @@ class SampleStepper(Stepper):
         runs, self.start = self.clock.running(self.clock.start), start
         if runs.any() and not runs.all():
             self.start = start.where(self.flags(runs), start.detach()[int(runs.argmax())])
-        self._parked = self.clock.tensor(self.clock.leaving(self.clock.start)).detach(), self.start.detach()
+        self._idle_point = (
+            self.clock.tensor(self.clock.leaving(self.clock.start)).detach(),
+            self.start.detach(),
+        )
         never = self.clock.direction * np.inf
         self._stiff_from = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else never
 
@@ -62,12 +69,17 @@ class SampleStepper(Stepper):
     def replay(self, t0: SampleTimes, t1: SampleTimes, z0: Tensor) -> Step:
         return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), with_error=False)
 
-    def take_back(self, step: Step, rejected: Rows | bool = False) -> None:
-        """Leave some rows of an attempt where they were, and with them those that sat it out."""
-        step.t1 = np.where(rejected, step.t0, step.t1)
+    def accept(self, step: Step, rows: Rows | bool) -> None:
+        """The other rows stay where they were."""
+        super().accept(step, rows)
+        if step.error is not None:
+            step.diverged = bool(
+                (~np.asarray(rows) & (step.t0 != step.t1) & (step.error > DIVERGED_RATIO)).any()
+            )
+        step.t1 = np.where(rows, step.t1, step.t0)
         self._hold_idle_rows(step)
 
-    def change_over(self, t: SampleTimes, rows: Rows | bool = True) -> None:
+    def change_to_stiff_method(self, t: SampleTimes, rows: Rows) -> None:
         self._stiff_from = np.where(rows, t, self._stiff_from)
 
     def is_stiff_at(self, t: SampleTimes) -> Rows:
@@ -84,14 +96,14 @@ class SampleStepper(Stepper):
             step = self._stiff_step(t0, t1, z0, slope, with_error)
         else:
             step = self._mixed_step(stiff, t0, t1, z0, slope, with_error)
-        if not with_error:  # or else the controller sees to it
+        if not with_error:  # or else `accept` does it
             self._hold_idle_rows(step)
         return step
 
     def _mixed_step(
         self, stiff: Rows, t0: SampleTimes, t1: SampleTimes, z0: Tensor, slope: Tensor, with_error: bool
     ) -> Step:
-        """Each method steps its own rows, while the others sit out."""
+        """Each method steps its own rows, and gives the other rows a step of no length."""
         assert self.switch is not None
         explicit = self._explicit_step(t0, np.where(stiff, t0, t1), z0, slope, with_error)
         implicit = self._stiff_step(t0, np.where(stiff, t1, t0), z0, slope, with_error)
@@ -104,7 +116,6 @@ class SampleStepper(Stepper):
             by_row = flags.view(-1, *[1] * (explicit.error_ratio.dim() - 1))
             step.error_ratio = torch.where(by_row, implicit.error_ratio, explicit.error_ratio)
             step.further_ratios, step.stages = implicit.further_ratios, explicit.stages
-            step.stiffness = explicit.stiffness
         return step
 
     def _hold_idle_rows(self, step: Step) -> None:
@@ -124,11 +135,9 @@ class SampleStepper(Stepper):
     def _only(self, rows: Rows, evaluate: Evaluate) -> Evaluate:
         if rows.all():
             return evaluate
-        for_states, (parked_t, parked_z) = self.flags(rows), self._parked
+        for_states, (idle_t, idle_z) = self.flags(rows), self._idle_point
         for_times = for_states.flatten()
-        return lambda t, z: evaluate(
-            torch.where(for_times, t, parked_t), torch.where(for_states, z, parked_z)
-        )
+        return lambda t, z: evaluate(torch.where(for_times, t, idle_t), torch.where(for_states, z, idle_z))
 
     def _timing(
         self, t0: SampleTimes, t1: SampleTimes, fractions: Sequence[float]

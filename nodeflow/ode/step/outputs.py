@@ -34,6 +34,11 @@ class BatchedOutputs(ABC):
         self._done: list[Tensor] = []
 
     @property
+    def count_for_event(self) -> int:
+        """How many outputs an event adds: one at each fraction of its step, and the last at its own time."""
+        return len(self._event_fractions) + 1
+
+    @property
     def time_gradients(self) -> list[Tensor]:
         return [] if self._perturbations is None else [self._perturbations]
 
@@ -49,12 +54,12 @@ class BatchedOutputs(ABC):
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
         """The consecutive outputs that some steps of one method hold."""
 
-    def add(self, step: Step, held: range) -> None:
-        self.need_last_state = bool(held)
-        if held:
+    def add(self, step: Step, inside: range) -> None:
+        self.need_last_state = bool(inside)
+        if inside:
             if self._pending and self._pending[0][0].interpolant is not step.interpolant:
                 self._flush()
-            self._pending.append((step, held))
+            self._pending.append((step, inside))
             if is_batch_full(len(self._pending), step.z0, _BATCH_STEPS, _BATCH_ELEMENTS):
                 self._flush()
 
@@ -112,12 +117,12 @@ class Outputs(BatchedOutputs):
             self._stepper.prepare_interpolation(step)
         return range(first, self._claimed)
 
-    def add(self, step: Step, held: range) -> None:
+    def add(self, step: Step, inside: range) -> None:
         if step.interpolant is not None:
-            super().add(step, held)
+            super().add(step, inside)
             return
-        self.need_last_state = bool(held)
-        for index in held:
+        self.need_last_state = bool(inside)
+        for index in inside:
             self._done.append(self._on_chord(step, index))
 
     @staticmethod
@@ -128,12 +133,12 @@ class Outputs(BatchedOutputs):
 
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
         if batch[0][0].interpolant is None:
-            return torch.stack([self._on_chord(step, index) for step, held in batch for index in held])
+            return torch.stack([self._on_chord(step, index) for step, inside in batch for index in inside])
         steps = [step for step, _ in batch]
-        held = slice(batch[0][1].start, batch[-1][1].stop)
-        times = torch.tensor(self.times[held], dtype=torch.float64, device="cpu")
+        inside = slice(batch[0][1].start, batch[-1][1].stop)
+        times = torch.tensor(self.times[inside], dtype=torch.float64, device="cpu")
         if self._perturbations is not None:
-            times = times + self._perturbations[held]
+            times = times + self._perturbations[inside]
         owner = torch.tensor([i for i, (_, indices) in enumerate(batch) for _ in indices], device="cpu")
         ends = vector([t for step in steps for t in (step.t0, step.t1)], torch.float64, "cpu")
         t0, t1 = ends.view(-1, 2)[owner].unbind(1)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.errors import in_stiff_method
 from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.module_state import ModuleState, Snapshot
@@ -19,9 +20,8 @@ from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.solution import Stats
 from nodeflow.ode.step.compiled.engine import CompiledField
-from nodeflow.ode.step.elementwise import Flags, any_of, size_of_step
+from nodeflow.ode.step.elementwise import Flags, Numbers, any_of, size_of_step
 from nodeflow.ode.step.runge_kutta import Sum, advance, error_ratio, scheme_of
-from nodeflow.ode.step.stiff.detection import stiffness
 from nodeflow.ode.step.stiff.growth import GrowingModes
 from nodeflow.ode.step.stiff.jacobian import linearise
 from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
@@ -30,7 +30,8 @@ from nodeflow.ode.time.clock import Clock, Time
 from nodeflow.ode.time.traced import Traced, vector
 from nodeflow.ode.torch_internals import has_derivative, version_of
 
-# The first slope and the probe check the field. With most methods, nothing else would need it compiled alone.
+# The first two evaluations run eagerly. They check the field, and with most methods they are the only ones
+# outside a step, so compiling them would cost time for nothing.
 _EAGER_EVALUATIONS = 2
 # The stiff interpolant's error changes sign twice within a step, so that of its slope is this much larger.
 _SLOPE_WEIGHT = 15.0
@@ -48,11 +49,15 @@ class Step:
     z1: Tensor
     end_slope: Tensor | None  # the derivative at t1, where the method has it anyway
     slopes: Tensor | None  # all stages, stacked, for the interpolant
-    error_ratio: Tensor | None = None
+    error_ratio: Tensor | None = None  # the error estimate in units of the tolerance, on the device
     further_ratios: Sequence[Tensor] = ()  # of a stiff step: for outputs inside it, and for growing modes
-    stages: Sequence[Tensor] | None = None  # the slopes of an explicit step that is yet to be judged
-    stiffness: Tensor | None = None  # while the method may still change over
-    diverged: bool = False  # whether the graph also has some sample's attempt that failed badly
+    stages: Sequence[Tensor] | None = None  # the slopes of an explicit step, until it is accepted
+    diverged: bool = False  # whether the graph also holds some sample's attempt that failed badly
+
+    # The controllers fill these in.
+    stiffness_estimate: Tensor | None = None  # the step size times the field's fastest rate
+    error: Numbers = None  # the largest of the error ratios, on the host
+    stiffness: Numbers = None  # the stiffness estimate, on the host
 
     @property
     def results(self) -> list[Tensor]:
@@ -80,15 +85,15 @@ class Stepper:
     compiled: CompiledField | None = None
     field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
     switch: Switch | None = None  # from `tableau` to a stiff method
-    tangent: Any = None  # a `Tangent`, where the steps are to serve a gradient
+    copies_state: bool = True  # whether each call of the field gets a copy, which it may change in place
     inner_times: np.ndarray | None = None  # the outputs between the ends; None if any time may be asked for
     uses_slopes: bool = False  # whether the interpolant's slope gives a gradient, as for an event's time
-    may_jump: bool | None = False  # where the state or a parameter decides; if None, the first call finds out
+    may_jump: bool | None = False  # at a time that the state decides; if None, the first call finds out
     evaluations: int = 0
 
     def __post_init__(self) -> None:
         self._before_attempt = Snapshot([])
-        self._undoes_nothing = self.module_state.as_written and self.module_state.fresh_noise
+        self._undoes_nothing = self.module_state.fresh_noise and not self.module_state.isolated
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         self.has_kinks, self.branches = True, False  # as `Comparisons` finds them, if it looks at the field
@@ -97,8 +102,7 @@ class Stepper:
             self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
-            guarded = not self.module_state.as_written
-            self._scheme = scheme_of(self.tableau, self.adaptive, dense, guarded=guarded)
+            self._scheme = scheme_of(self.tableau, self.adaptive, dense, guarded=self.copies_state)
             self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
     @cached_property
@@ -111,7 +115,7 @@ class Stepper:
         return NOISE_SHARE * self.rounding
 
     def evaluate(self, t: Tensor, z: Tensor, eager: bool = False) -> Tensor:
-        """The derivative at (t, z). `z` is left as it is, unless the field runs as written."""
+        """The derivative at (t, z). `z` is left as it is, if the stepper `copies_state`."""
         if self.may_jump is None:
             self.may_jump = False
             with Comparisons(t, z) as seen:
@@ -125,18 +129,18 @@ class Stepper:
         if self._undoes_nothing and self.compiled is None:
             return self.field(t, z)
         module_state, eager = self.module_state, eager or self.evaluations <= _EAGER_EVALUATIONS
-        slope = self._evaluator(eager)(t, z if module_state.as_written else z.clone())
-        if self.compiled is not None and module_state.as_written and version_of(z):
+        slope = self._evaluator(eager)(t, z.clone() if self.copies_state else z)
+        if self.compiled is not None and not self.copies_state and version_of(z):
             self.compiled = None  # its code would change a copy of the state
         return (
-            module_state.settled(slope, lambda: self.field(t, z.clone()))
+            module_state.with_lasting_draw(slope, lambda: self.field(t, z.clone()))
             if module_state.noise_appeared()
             else slope
         )
 
     def copy_of_state(self, z: Tensor) -> Tensor:
-        """The state to take a step from. What the field does to it must not reach back to an output."""
-        return z.clone() if self.module_state.as_written else z
+        """`z`, or a copy of it if the field gets the state itself and could otherwise change an output."""
+        return z if self.copies_state else z.clone()
 
     def probe(self, t: Tensor, z: Tensor, eager: bool = False) -> Tensor:
         """An evaluation that is no part of the solution, and so leaves no trace in the buffers."""
@@ -166,15 +170,19 @@ class Stepper:
             step = self._step(t0, t1, z0, slope, with_error=True)
         return step
 
+    def accept(self, step: Step, rows: Flags) -> None:
+        """Make an attempt the step that the solve goes on from."""
+        step.stages = None  # only the controllers needed them, and the gradient method may keep the step
+
     def undo_attempt(self) -> None:
         self._before_attempt.restore()
 
     def retake(self, step: Step) -> Step:
-        """The last attempt once more, with only what stood of it in the graph."""
+        """The last attempt once more, so that only its accepted rows are in the graph."""
         self.undo_attempt()
         return self._step(step.t0, step.t1, step.z0, step.start_slope, with_error=False)
 
-    def change_over(self, t: Time) -> None:
+    def change_to_stiff_method(self, t: Time, rows: Flags) -> None:
         """Take the steps from `t` on with the stiff method."""
         self._stiff_from = t
 
@@ -197,7 +205,7 @@ class Stepper:
         stats.nfe_backward += self.evaluations - before
 
     def replay(self, t0: Time, t1: Time, z0: Tensor) -> Step:
-        """An accepted step once more, without the stages that only judged it."""
+        """An accepted step once more, without the stages that only served its error estimate."""
         z0 = self.copy_of_state(z0)
         return self._step(t0, t1, z0, self.first_slope(t0, z0), with_error=False)
 
@@ -234,10 +242,9 @@ class Stepper:
         step = Step(t0, t1, z0, slope, self.interpolant, *result[:4])
         if step.error_ratio is not None:
             step.stages = [slope, *result[4:], *([] if step.end_slope is None else [step.end_slope])]
-            if self.switch is not None:
-                step.stiffness = stiffness(self.switch, self.tolerance, z0, step.z1, step.stages)
         return step
 
+    @in_stiff_method()
     def _stiff_step(self, t0: Time, t1: Time, z0: Tensor, slope: Tensor, with_error: bool) -> Step:
         tableau, with_error = self._stiff, with_error and self.adaptive
         assert isinstance(tableau, RosenbrockTableau)

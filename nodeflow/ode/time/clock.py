@@ -30,11 +30,14 @@ class Jumps:
 class Clock:
     """Turns the solver's float64 times into the field's: inside the interval and on one side of each jump."""
 
-    def __init__(self, start: float, end: float, like: Tensor, jumps: Jumps) -> None:
+    def __init__(
+        self, start: float, end: float, like: Tensor, jumps: Jumps, stops: Sequence[float] = ()
+    ) -> None:
         self.start, self.end = start, end
         self.direction = 1.0 if end >= start else -1.0
         self.dtype, self.device = like.dtype.to_real(), like.device
         self.jumps_at = jumps.test
+        self._stops = [*self.between_ends(stops), end]
         low, high = sorted((float(start), float(end)))
         # Rounding an end to float32 could move it out of the interval.
         self.low = low if self._rounded(low) >= low else self._beside(low, 1.0)
@@ -42,6 +45,13 @@ class Clock:
         warn_if_unresolved(start, end, self.dtype)
         if self.low > self.high:
             self.low, self.high = low, high
+
+    def stop_number(self, passed: int) -> float:
+        """The next time at which a step must end, after so many others. The last one is the end."""
+        return self._stops[passed]
+
+    def running(self, t: float) -> bool:
+        return t != self.end
 
     def is_over(self, t: float) -> bool:
         return t == self.end

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from nodeflow import ODEBlock, Solver, odeint, solve
-from nodeflow.ode.control.fastest_mode import FastestMode
+from nodeflow.ode.control.spectral_radius import SpectralRadiusEstimator
 from tests.ode.native.comparison import assert_as_python
 from tests.ode.reference import ADAPTIVE, aca_modes, assert_same
 
@@ -148,9 +148,9 @@ def test_the_adjoint_warns_when_it_cannot_retrace_the_state():
 
 def test_a_quick_spring_is_not_taken_for_a_decay(monkeypatch):
     """Its speed is 30 times its position, so the Jacobian nearly reverses most vectors."""
-    modes, estimate = [], FastestMode._from_power_iteration
+    modes, estimate = [], SpectralRadiusEstimator._from_power_iteration
     monkeypatch.setattr(
-        FastestMode, "_from_power_iteration", lambda *x: modes.append(estimate(*x)) or modes[-1]
+        SpectralRadiusEstimator, "_from_power_iteration", lambda *x: modes.append(estimate(*x)) or modes[-1]
     )
     matrix = torch.tensor([[0.0, 1, 0], [-900, -4, 120], [0, 0, -3]])
     z0 = torch.tensor([0.135, 0, 1], requires_grad=True)

@@ -8,23 +8,23 @@ from typing import Any
 
 from nodeflow.ode.control.accumulated_error import MOST_SHORTENING, WARNING_SUM, allowed_sum
 from nodeflow.ode.control.adaptive import (
-    LOWEST_REMEMBERED_RATIO,
     MAX_NON_FINITE_IN_A_ROW,
     SLIVER,
     AdaptiveSteps,
 )
 from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
-from nodeflow.ode.control.fastest_mode import DECAY_COSINE, fast_step
 from nodeflow.ode.control.gradient_control import (
     FEW_ELEMENTS,
     QUIET_SHARE,
     STABLE_SHARE,
     TRUSTED_RATIO,
 )
+from nodeflow.ode.control.spectral_radius import DECAY_COSINE, fast_step
+from nodeflow.ode.control.step_size import LOWEST_REMEMBERED_RATIO, PIController
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
 from nodeflow.ode.native.runtime.structures import Control, Job, Method, Pointers
-from nodeflow.ode.per_sample.controllers import DIVERGED_RATIO
+from nodeflow.ode.per_sample.stepper import DIVERGED_RATIO
 from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
@@ -95,11 +95,13 @@ def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: An
 
 
 def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
+    rule = steps.controller
+    assert isinstance(rule, PIController)
     return Control(
         *(steps.first_step or 0.0, steps.min_step, steps.max_step, steps.max_steps),
-        *(steps.safety, steps.min_factor, steps.max_factor, *steps.gains),
+        *(rule.safety, rule.min_factor, rule.max_factor, *rule.gains),
         *(SLIVER, LOWEST_REMEMBERED_RATIO, DIVERGED_RATIO),
-        *(steps.force_min_step, steps.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
+        *(steps.force_min_step, rule.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
         *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
         *(MOST_SHORTENING, WARNING_SUM),

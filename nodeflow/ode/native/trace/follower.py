@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from nodeflow.ode.field.inference import needs_autograd
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.trace.calls import CallKey, Encoder, returned, tensors_in
 from nodeflow.ode.native.trace.program import Derivatives, Program, program_of
 from nodeflow.ode.native.trace.rehearsal import Rehearsal, tensors_among
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
+from nodeflow.ode.torch_internals import needs_autograd
 
 _MOST_BRANCHES = 512  # an index or an exponent that keeps changing adds one each time
 _VARYING = 4  # a number that has had so many values is passed as data from then on

@@ -52,11 +52,6 @@ class EventDerivatives:
         chebyshev = tuple((1 - math.cos(math.pi * (i + 0.5) / count)) / 2 for i in range(count))
         return cls(stepper, 2 + func_transform_depth(), chebyshev)
 
-    @property
-    def outputs(self) -> int:
-        """How many the event adds: one at each fraction, and the last at its own time."""
-        return len(self.fractions) + 1
-
     def attach(
         self, function: Callable[[Tensor, Tensor], Tensor], crossing: Crossing, outputs: Tensor
     ) -> tuple[Tensor, Tensor]:

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from nodeflow.ode.field.inference import needs_autograd, with_autograd
+from nodeflow.ode.field.inference import with_autograd
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.field.structure import describe
+from nodeflow.ode.torch_internals import needs_autograd
 
 EventFunction = Callable[[Tensor, Any], Tensor]
 

@@ -18,6 +18,7 @@ class EventLocator:
 
     def __init__(self, function: EventFunction, stepper: Stepper, derivatives: EventDerivatives) -> None:
         self._layout, self._derivatives = stepper.tolerance.layout, derivatives
+        self.fractions = derivatives.fractions
         self._values = values = EventValues(function, self._layout)
         self._search = CrossingSearch(
             lambda t, z: values(t, z).flatten(),

@@ -11,7 +11,6 @@ from torch.autograd.graph import Node
 
 from nodeflow.ode.field.comparisons import STATE, TIME
 from nodeflow.ode.field.function import Evaluate, without_autocast
-from nodeflow.ode.field.inference import needs_autograd
 from nodeflow.ode.field.precision import ROUNDING_IN_SPACINGS
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.step.stiff.differences import Differences
@@ -25,6 +24,7 @@ from nodeflow.ode.step.tolerance import Tolerance
 from nodeflow.ode.torch_internals import (
     in_func_transform,
     is_transformed,
+    needs_autograd,
     next_node_number,
     saved_tensors_are_hooked,
 )

@@ -1,7 +1,7 @@
-"""Keeping track of the field's fastest mode, for an explicit method.
+"""Estimating the spectral radius of the field's Jacobian, which is the rate of its fastest mode.
 
-The stages of a step show it at no cost, as long as the motion holds some of it. Where they leave a doubt that
-matters, a power iteration settles it with one more evaluation.
+The stages of an explicit step show that rate at no cost, provided that the mode takes part in the motion.
+Where it may not, and the answer matters, a power iteration finds the rate with one more evaluation.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +13,8 @@ from torch import Tensor
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import Flags, Numbers, any_of, negation, quotient, size_of_step, where
 from nodeflow.ode.step.power_iteration import PowerIteration
+from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stepper import Step, Stepper
-from nodeflow.ode.step.stiff.detection import stage_differences
 
 # A vector that the Jacobian reverses to within this cosine is taken for a mode of plain decay.
 DECAY_COSINE = 0.95
@@ -26,17 +26,26 @@ def fast_step(tableau: Tableau, level: float) -> float:
     return min(5 * accurate, tableau.stability_limit / 2)
 
 
+def stage_differences(
+    tableau: Tableau, stages: Sequence[Tensor], scale: Tensor, *end_slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Two vectors in units of `scale`. The first is the step size times the Jacobian times the second."""
+    weights = tableau.stage_difference
+    of_slopes = Sum.of([*weights.of_slopes, weights.of_end_slope]).value([*stages, *end_slope])
+    return of_slopes / scale, Sum.of(weights.of_states).value(stages) / scale
+
+
 class Mode(NamedTuple):
     rate: Numbers = 0.0  # the modulus of its eigenvalue
-    decays: Flags = False  # without turning
-    limits: Flags = False  # whether its rate is certain, and it does not plainly grow
+    decays: Flags = False  # whether it decays without oscillating
+    limits: Flags = False  # whether it bounds a stable step: its rate is certain, and it does not grow
 
     def replaced(self, rows: Flags, other: "Mode") -> "Mode":
         return Mode(*(where(rows, theirs, own) for own, theirs in zip(self, other, strict=True)))
 
 
-class FastestMode:
-    """It takes numbers, or arrays with an element for each sample.
+class SpectralRadiusEstimator:
+    """Follows the fastest mode from step to step, for the whole state or for each sample.
 
     Args:
         read: Gets the values of some tensors from the device.
@@ -46,7 +55,7 @@ class FastestMode:
     def __init__(self, tableau: Tableau, stepper: Stepper, read: Callable[..., Any], noise: float) -> None:
         self._tableau, self._stepper, self._read, self._noise = tableau, stepper, read, noise
         self._fast = fast_step(tableau, stepper.tolerance.level)
-        # Some methods' stages show it only together with the first stage of the next step.
+        # Some methods' stages show the mode only together with the first stage of the next step.
         self._is_late = bool(tableau.stage_difference.of_end_slope)
         self._last_stages: Sequence[Tensor] | None = None
         self._last_size: Numbers = 0.0  # of the last attempt, if it was accepted
@@ -73,11 +82,11 @@ class FastestMode:
         is_quiet: Flags,
         readings: Sequence[Numbers],
     ) -> Mode:
-        """For some rows, whose steps have about this size.
+        """The fastest mode of some rows, whose steps have about this size.
 
         Args:
-            rests: Where the stages may show no mode at all.
-            is_quiet: Where they may leave one out.
+            rests: The rows that do not move, whose stages may show no mode at all.
+            is_quiet: The rows in which some element hardly moves, so that the stages may miss its mode.
         """
         mode = self._from_stages(step, rows, *readings) if readings else Mode()
         # Slow motion dilutes a fast mode in the stages, and one that the steps damp vanishes from them.
@@ -92,7 +101,7 @@ class FastestMode:
         return mode
 
     def note(self, step: Step, accepted: Flags) -> None:
-        """Take every attempt, once it has been judged."""
+        """Remember the stages of an attempt, for a method that needs the next step's first stage too."""
         if self._is_late:
             self._last_stages = [stage.detach() for stage in step.stages or ()]
             self._last_size = size_of_step(step.t0, step.t1) * accepted

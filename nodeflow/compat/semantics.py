@@ -1,4 +1,4 @@
-"""A field that is called as a loop written by hand would call it, which torchdiffeq's users rely on."""
+"""torchdiffeq's treatment of a field's side effects, on which its users' programs rely."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,13 +8,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nodeflow.ode.control.base import in_process_group
 from nodeflow.ode.field.function import Evaluate, Field, not_a_derivative
-from nodeflow.ode.field.inference import needs_autograd
+from nodeflow.ode.field.module_state import ModuleState
+from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.torch_internals import version_of
+from nodeflow.ode.gradients.find_tensors import TensorFinder
+from nodeflow.ode.plan import Plan, Problem, Semantics
+from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.torch_internals import changed_a_leaf, needs_autograd, version_of
 
 
-class FieldAsWritten(Field):
+class TorchdiffeqSemantics(Semantics):
+    """The field is called as a loop written by hand would call it.
+
+    It gets the state itself, and whatever it does to that or to its buffers stands. With fixed steps, each
+    call draws new random numbers. If a replay could not repeat what it did, all graphs are kept.
+    """
+
+    copies_state = False
+    reports_statistics = False
+
+    def inspects_field(self, plan: Plan) -> bool:
+        # Plain fixed steps undo nothing, so they can wait until a step is to be replayed.
+        return plan.stepping.adaptive or plan.compile or _takes_adjoint(plan) or in_process_group()
+
+    def field(self, problem: Problem, plan: Plan, layout: Layout, device: str) -> Field:
+        linearised = bool(plan.stepping.stiff_name)
+        return _Field(problem.f, problem.args, layout, device, _takes_adjoint(plan), linearised)
+
+    def module_state(self, plan: Plan, reachable_objects: list[object], device: torch.device) -> ModuleState:
+        return ModuleState(reachable_objects, device, isolated=False, fresh_noise=not plan.stepping.adaptive)
+
+    def can_repeat(self, step: Step, stepper: Stepper, finder: TensorFinder) -> bool:
+        reachable_objects = list(reachable(stepper.field))
+        stepper.module_state.survey(reachable_objects)
+        finder.survey(reachable_objects)
+        return stepper.module_state.can_repeat() and not (
+            version_of(step.z0) or finder.field_stores_results()
+        )
+
+
+def _takes_adjoint(plan: Plan) -> bool:
+    return plan.gradient == "adjoint" and torch.is_grad_enabled()
+
+
+class _Field(Field):
     """Gets the state itself and a time of the state's precision, and may return whatever can be added to it.
 
     Args:
@@ -56,7 +95,7 @@ class FieldAsWritten(Field):
                 return call(t, z if z.is_leaf or self._linearised else z.detach())
             except RuntimeError as error:
                 # It differentiates by the state without asking, or changes it in place with autograd on.
-                if not (needs_autograd(error) or "leaf Variable" in str(error)):
+                if not (needs_autograd(error) or changed_a_leaf(error)):
                     raise
                 self._takes_leaves = False
         return call(t, z.clone())
