@@ -22,6 +22,7 @@ from nodeflow.ode.gradients.backprop import Backprop, ForwardSolve, GraphBudget,
 from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.replay import Replay
 from nodeflow.ode.gradients.tangent import AutogradTangent
+from nodeflow.ode.gradients.weights import has_small_weight
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Solution, Stats
@@ -87,12 +88,16 @@ class Integrator:
         with stepper.module_state.solving():
             if (results := self._before_stepping()) is None:
                 context = self._make_context()
-                controller = self._wrapped(self._make_controller(context), context)
                 locator = None if self.problem.event is None else self._make_locator()
                 outputs = self._make_outputs(() if locator is None else locator.fractions)
                 gradient_method = self._make_gradient_method(outputs, context.sync)
+                z, slope, t = self._first_state, None, stepper.clock.start
+                # The field's first call shows whether it may jump, and so which controllers it needs.
+                if stepper.may_jump is None and not stepper.clock.is_over(t):
+                    slope = stepper.first_slope(t, z := stepper.copy_of_state(z))
+                controller = self._wrapped(self._make_controller(context), context)
 
-                grid, rejected = integrate(stepper, controller, gradient_method, self._first_state, locator)
+                grid, rejected = integrate(stepper, controller, gradient_method, z, slope, locator)
 
                 results = self._collect(grid, rejected, gradient_method, locator)
                 stats.saved_bytes, warm_step = gradient_method.saved_bytes, controller.warm_step
@@ -136,13 +141,16 @@ class Integrator:
         if isinstance(stepping.control, AdaptiveSteps) and (
             self._gradient in ("aca", "naive") or is_transformed()
         ):
-            tangent = AutogradTangent(stepper, self._reachable, self.start, self.t)
-            controller = GradientErrorControl(controller, stepper, context, stepping.control, tangent)
+            weights = partial(has_small_weight, stepper, self._reachable, self.t)
+            tangent = partial(AutogradTangent, stepper, self._reachable, self.start)
+            controller = GradientErrorControl(
+                controller, stepper, context, stepping.control, weights, tangent
+            )
         if stepping.switch is not None:
             controller = StiffnessDetector(controller, stepper, context, stepping.switch)
         for wrapper in stepping.wrappers:
             controller = wrapper(controller, stepper, context)
-        return controller if stepper.may_jump is False else DiscontinuityCheck(controller, stepper, context)
+        return DiscontinuityCheck(controller, stepper, context) if stepper.may_jump else controller
 
     def _make_gradient_method(self, outputs: BatchedOutputs, sync: HostSync) -> Backprop:
         if self._gradient is None:

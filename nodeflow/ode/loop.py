@@ -30,19 +30,19 @@ def integrate(
     controller: Controller,
     gradient_method: GradientMethod,
     z: Tensor,
+    slope: Any = None,
     locator: EventLocator | None = None,
 ) -> tuple[list[Time], Numbers]:
     """Step from the start of the clock to its end, or to an event.
 
     The stepper computes a step, the controller decides where it ends and whether it is accepted, and the
-    gradient method records it.
+    gradient method records it. `slope` is the field's value at the current state, or None while unknown.
 
     Returns:
         The times that were reached, and the number of rejected attempts.
     """
     clock, outputs = stepper.clock, gradient_method.outputs
     t, grid, rejected = clock.start, [clock.start], 0
-    slope: Any = None  # at (t, z), once it is known
     while not (clock.is_over(t) or outputs.stopped):
         if slope is None:
             z = stepper.copy_of_state(z) if outputs.need_last_state else z

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from nodeflow import GradientError, Solver, solve
-from nodeflow.ode.field.precision import resolution
 from nodeflow.ode.gradients.tangent import AutogradTangent
+from nodeflow.ode.step.tolerance import resolution
 from tests.ode.reference import Mlp, assert_same, gradients
 
 # A line here puts a kind of solve through all the tests that follow.

@@ -20,7 +20,8 @@ the limit.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -30,7 +31,6 @@ from torch import Tensor
 from nodeflow.ode.control.accumulated_error import AccumulatedError
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Controller, ControllerWrapper, SolveContext
-from nodeflow.ode.control.spectral_radius import Mode, SpectralRadiusEstimator
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import (
     Flags,
@@ -43,7 +43,7 @@ from nodeflow.ode.step.elementwise import (
     size_of_step,
     where,
 )
-from nodeflow.ode.step.sampling import Sampling
+from nodeflow.ode.step.spectral_radius import Mode, Sampling, SpectralRadiusEstimator
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.torch_internals import has_derivative
 
@@ -60,9 +60,6 @@ QUIET_SHARE = 1e-3
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
 
-    def has_small_weight(self, step: Step) -> Tensor:
-        """For each row, whether a factor in the field that needs a gradient is near zero."""
-
     def measure(self, step: Step, rows: Flags, carried: Flags) -> Tensor:
         """Its error ratio in `step`, for some rows. It starts afresh where it is not `carried`."""
 
@@ -71,7 +68,12 @@ class Tangent(Protocol):
 
 
 class GradientErrorControl(ControllerWrapper):
-    """Raises each step's error ratio to that of its gradient, before the inner controller decides."""
+    """Raises each step's error ratio to that of its gradient, before the inner controller decides.
+
+    Args:
+        has_small_weight: Says for each row whether a factor in the field that needs a gradient is near zero.
+        make_tangent: Is called when the first step is measured, which in most solves is never.
+    """
 
     def __init__(
         self,
@@ -79,10 +81,12 @@ class GradientErrorControl(ControllerWrapper):
         stepper: Stepper,
         context: SolveContext,
         settings: AdaptiveSteps,
-        tangent: Tangent,
+        has_small_weight: Callable[[Step], Tensor],
+        make_tangent: Callable[[], Tangent],
     ) -> None:
         super().__init__(inner, stepper, context)
-        self._always, self._tangent, read = settings.control_gradient, tangent, context.sync.read_constants
+        self._find_small_weight, self._make_tangent = has_small_weight, make_tangent
+        self._always, read = settings.control_gradient, context.sync.read_constants
         self._tableau, self._level = stepper.tableau, stepper.tolerance.level
         # Lengths are Euclidean, in units of the tolerance. This is that of a change by 1 in every element.
         self._unit = math.sqrt(sum(stepper.tolerance.layout.sizes)) / self._level
@@ -102,6 +106,10 @@ class GradientErrorControl(ControllerWrapper):
         self._longest: Numbers = math.inf  # the longest step that resolves a mode which does not move
         self._slack: Numbers = 1.0  # the tangent's tolerance divided by the state's
         self._phase: Numbers = 0.0  # the step size times the motion's rate
+
+    @cached_property
+    def _tangent(self) -> Tangent:
+        return self._make_tangent()
 
     def accepts(self, step: Step) -> Flags:
         if not has_derivative(step.z1):
@@ -125,7 +133,7 @@ class GradientErrorControl(ControllerWrapper):
 
     def _readings(self, step: Step) -> list[Tensor]:
         """What `_estimate` needs, which is read from the device together with the error ratio."""
-        flags = [self._tangent.has_small_weight(step)] if self._has_small_weight is None else []
+        flags = [self._find_small_weight(step)] if self._has_small_weight is None else []
         with torch.no_grad():
             scale = self._stepper.tolerance.scale_of_step(step.z0, step.z1)
             of_stages = [] if self._radius is None else self._radius.readings(step, scale)

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import Controller, ControllerWrapper, SolveContext
-from nodeflow.ode.control.spectral_radius import stage_differences
 from nodeflow.ode.methods.stiff import Switch
 from nodeflow.ode.step.elementwise import Flags, Numbers, any_of, negation
+from nodeflow.ode.step.spectral_radius import stage_differences
 from nodeflow.ode.step.stepper import Step, Stepper
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.module_state import field_depth
-from nodeflow.ode.field.structure import nested_tensors
+from nodeflow.ode.field.state import nested_tensors
 from nodeflow.ode.torch_internals import base_of, has_tangent, in_custom_function
 
 # What a tensor depends on, as the bits of a set. A parameter is any other tensor that needs a gradient.

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nodeflow.ode.field.state import Layout
-from nodeflow.ode.field.structure import describe
+from nodeflow.ode.field.state import Layout, describe
 from nodeflow.ode.torch_internals import storage_identity, unwrapped
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]

@@ -1,22 +1,22 @@
 """The solution's derivative in one fixed direction, whose error stands for that of the gradient."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from copy import copy
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import finite
-from nodeflow.ode.gradients.graph import edge_of, sources_of, stop_gradient_at, walk
-from nodeflow.ode.gradients.small_weights import small_weights
+from nodeflow.ode.gradients.graph import edge_of, stop_gradient_at, walk
+from nodeflow.ode.gradients.weights import ranks_of, reached
 from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -26,40 +26,19 @@ from nodeflow.ode.torch_internals import (
     in_forward_mode,
     in_func_transform,
     map_tensors,
-    own_parameters,
 )
 
 
 class AutogradTangent:
-    """The tangent follows the dynamics, so a fast mode that has decayed in it stops limiting the steps.
+    """The tangent follows the dynamics, so a fast mode that has decayed in it stops limiting the steps."""
 
-    Args:
-        t: The output times, if they need a gradient.
-    """
-
-    def __init__(
-        self, stepper: Stepper, reachable_objects: list[object], start: Tensor, t: Tensor | None
-    ) -> None:
+    def __init__(self, stepper: Stepper, reachable_objects: list[object], start: Tensor) -> None:
         self._stepper, self._layout = stepper, stepper.tolerance.layout
-        self._reachable_objects, self._t = reachable_objects, t
+        self._ranks = ranks_of(reachable_objects)
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
         self._failed = False
-
-    @cached_property
-    def _ranks(self) -> dict[Tensor, int]:
-        return ranks_of(self._reachable_objects)
-
-    def has_small_weight(self, step: Step) -> Tensor:
-        # One evaluation's graph shows what the field uses, unless another evaluation may take another branch.
-        has_graph = not (in_func_transform() or in_forward_mode() or self._stepper.branches)
-        used = _reached([step.start_slope], [*self._ranks, step.z0], step.z0) if has_graph else self._ranks
-        weights, batch = (x for x in used if x is not self._t), self._layout.batch
-        found = torch.zeros(batch, dtype=torch.bool, device=step.z0.device)
-        for is_small in small_weights(weights, self._reachable_objects, batch):
-            found = found | (is_small.to(found.device) if isinstance(is_small, Tensor) else is_small)
-        return found
 
     def measure(self, step: Step, rows: Flags, carried: Flags) -> Tensor:
         stepper, layout, tolerance = self._stepper, self._layout, self._stepper.tolerance
@@ -120,17 +99,12 @@ class AutogradTangent:
             with torch.enable_grad(), saving_plainly():
                 stand_ins = [x.detach().requires_grad_() for x in ranks] if in_forward_mode() else []
                 results = take_step(z0.requires_grad_(), *stand_ins)
-                used = list(ranks) if stand_ins else _reached(results, ranks, z0)
+                used = list(ranks) if stand_ins else reached(results, ranks, z0)
                 with stop_gradient_at(stand_ins or used), without_autocast(z0.device.type):
                     return push_forward(results, [z0, *(stand_ins or used)], moves(used))
         finally:
             buffers.restore()
             stepper.evaluations = twin.evaluations
-
-
-def _reached(results: Sequence[Tensor], known: Iterable[Tensor], z0: Tensor) -> list[Tensor]:
-    """The dense tensors besides `z0` on which `results` depend."""
-    return [x for x in sources_of(results, known) if x is not z0 and x.layout == torch.strided]
 
 
 class _Substituting(TorchFunctionMode):
@@ -171,21 +145,3 @@ def push_forward(
 
 def _dot(left: Iterable[Tensor], right: Iterable[Any]) -> Any:
     return sum((x.conj() * y).sum().real for x, y in zip(left, right, strict=True))
-
-
-def ranks_of(reachable_objects: Sequence[object]) -> dict[Tensor, int]:
-    """A number for each tensor around a field that needs a gradient, which is the same in every engine."""
-
-    def tensors() -> Iterator[object]:
-        for found in reachable_objects:
-            yield from own_parameters(found).values() if isinstance(found, nn.Module) else (found,)
-
-    wanted = (
-        x
-        for x in tensors()
-        if isinstance(x, Tensor)
-        and has_derivative(x)
-        and x.is_floating_point() | x.is_complex()
-        and x.layout == torch.strided
-    )
-    return {tensor: rank for rank, tensor in enumerate(dict.fromkeys(wanted), 1)}

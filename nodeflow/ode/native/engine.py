@@ -14,11 +14,9 @@ from torch import Tensor
 from nodeflow.ode.control.accumulated_error import warn_of_accumulated_error
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
 from nodeflow.ode.field.directions import direction, first_direction
-from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
-from nodeflow.ode.gradients.small_weights import small_weights
-from nodeflow.ode.gradients.tangent import ranks_of
+from nodeflow.ode.gradients.weights import ranks_of, small_weights
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
 from nodeflow.ode.native.runtime.machine import Machine, built_loop
@@ -31,7 +29,7 @@ from nodeflow.ode.native.trace.program import Derivatives, Program
 from nodeflow.ode.native.trace.recognition import recognise
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Solution, Stats
-from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.step.tolerance import NOISE_SHARE, Tolerance, rounding_of
 from nodeflow.ode.torch_internals import saved_tensors_are_hooked
 
 _WORK_BETWEEN_PAUSES = 2**26  # about a twentieth of a second

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.failures import in_sample
 from nodeflow.ode.field.function import Evaluate
-from nodeflow.ode.field.structure import describe
+from nodeflow.ode.field.state import describe
 from nodeflow.ode.per_sample.clock import Rows, SampleTimes
 from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper

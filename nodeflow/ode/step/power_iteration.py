@@ -3,9 +3,12 @@
 The method is that of RKC (Sommeijer, Shampine and Verwer, 1997), with autograd in place of differences.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,9 +17,11 @@ from nodeflow.ode.field.directions import first_direction
 from nodeflow.ode.field.function import without_autocast
 from nodeflow.ode.field.state import finite
 from nodeflow.ode.step.elementwise import Flags
-from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.torch_internals import in_func_transform
+
+if TYPE_CHECKING:
+    from nodeflow.ode.step.stepper import Step, Stepper
 
 # Of the first vector, in every later one. The iteration could otherwise lose a mode that is yet to turn fast.
 FIRST_VECTOR_SHARE = 1e-3

@@ -14,7 +14,6 @@ from nodeflow.ode.errors import in_stiff_method
 from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.field.module_state import ModuleState, Snapshot
-from nodeflow.ode.field.precision import NOISE_SHARE, rounding_of
 from nodeflow.ode.methods.interpolant import Interpolant
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
@@ -25,7 +24,7 @@ from nodeflow.ode.step.runge_kutta import Sum, advance, error_ratio, scheme_of
 from nodeflow.ode.step.stiff.growth import GrowingModes
 from nodeflow.ode.step.stiff.jacobian import linearise
 from nodeflow.ode.step.stiff.rosenbrock import rosenbrock_stages
-from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.step.tolerance import NOISE_SHARE, Tolerance, rounding_of
 from nodeflow.ode.time.clock import Clock, Time
 from nodeflow.ode.time.traced import Traced, vector
 from nodeflow.ode.torch_internals import has_derivative, version_of

@@ -1,7 +1,8 @@
-"""How large an error is, in units of the tolerance."""
+"""How large an error is in units of the tolerance, and how small rounding lets it be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,6 +13,15 @@ from nodeflow.ode.field.state import Layout
 Level = float | Tensor
 Levels = Level | Sequence[Level]  # one for the state, or one for each member of a tuple
 Norm = Callable[[Any], Tensor | float]
+
+# How finely a device computes in float32 depends on these settings of torch.
+_FLOAT32_SETTINGS = {
+    "cuda": attrgetter("cuda.matmul", "cudnn.conv", "cudnn.rnn")(torch.backends),
+    "cpu": attrgetter("mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn")(torch.backends),
+}
+_SHORTCUTS = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+ROUNDING_IN_SPACINGS = 100  # a bound on the rounding error of one evaluation of a field
+NOISE_SHARE = 0.1  # the share of that bound which an evaluation usually shows
 
 
 class Tolerance:
@@ -83,3 +93,14 @@ def per_element(name: str, levels: Levels, layout: Layout, device: torch.device)
     members = [torch.as_tensor(level, dtype=dtype, device=device) for level in levels]
     parts = zip(members, layout.row_shapes, strict=True)
     return torch.cat([member.expand(shape).flatten() for member, shape in parts])
+
+
+def resolution(dtype: torch.dtype, device: str) -> float:
+    """The relative spacing of the numbers that kernels may work with. CUDA's convolutions default to TF32."""
+    settings = _FLOAT32_SETTINGS.get(device, ()) if dtype.to_real() == torch.float32 else ()
+    return max([torch.finfo(dtype).eps, *(_SHORTCUTS.get(setting.fp32_precision, 0) for setting in settings)])
+
+
+def rounding_of(dtypes: Iterable[torch.dtype], device: str) -> float:
+    """How far two evaluations at one point may differ, relatively, where kernels sum in any order."""
+    return min(ROUNDING_IN_SPACINGS * max(resolution(dtype, device) for dtype in dtypes), 0.05)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from nodeflow import ODEBlock, Solver, odeint, solve
-from nodeflow.ode.control.spectral_radius import SpectralRadiusEstimator
+from nodeflow.ode.step.spectral_radius import SpectralRadiusEstimator
 from tests.ode.native.comparison import assert_as_python
 from tests.ode.reference import ADAPTIVE, aca_modes, assert_same
 

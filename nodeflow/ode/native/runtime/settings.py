@@ -19,7 +19,6 @@ from nodeflow.ode.control.gradient_control import (
     STABLE_SHARE,
     TRUSTED_RATIO,
 )
-from nodeflow.ode.control.spectral_radius import DECAY_COSINE, fast_step
 from nodeflow.ode.control.step_size import LOWEST_REMEMBERED_RATIO, PIController
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
@@ -28,7 +27,7 @@ from nodeflow.ode.per_sample.stepper import DIVERGED_RATIO
 from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
-from nodeflow.ode.step.sampling import STEPS_BETWEEN_ESTIMATES
+from nodeflow.ode.step.spectral_radius import DECAY_COSINE, STEPS_BETWEEN_ESTIMATES, fast_step
 from nodeflow.ode.step.tolerance import loosest
 
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash

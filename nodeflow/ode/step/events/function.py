@@ -6,8 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from nodeflow.ode.field.inference import with_autograd
-from nodeflow.ode.field.state import Layout
-from nodeflow.ode.field.structure import describe
+from nodeflow.ode.field.state import Layout, describe
 from nodeflow.ode.torch_internals import needs_autograd
 
 EventFunction = Callable[[Tensor, Any], Tensor]

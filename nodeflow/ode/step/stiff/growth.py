@@ -13,7 +13,7 @@ from torch import Tensor
 from nodeflow.ode.field.state import finite, is_true
 from nodeflow.ode.methods.stiff import RosenbrockTableau
 from nodeflow.ode.step.elementwise import Numbers, any_of
-from nodeflow.ode.step.sampling import Sampling
+from nodeflow.ode.step.spectral_radius import Sampling
 from nodeflow.ode.step.stiff.jacobian import as_real_rows
 
 _COSTLY_UNKNOWNS = 64  # beyond this, the eigenvalues take longer than the rest of a step

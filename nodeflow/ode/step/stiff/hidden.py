@@ -13,7 +13,7 @@ from torch.autograd.graph import Node, get_gradient_edge
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from nodeflow.ode.field.comparisons import STATE, TIME
-from nodeflow.ode.field.structure import nested_tensors
+from nodeflow.ode.field.state import nested_tensors
 from nodeflow.ode.torch_internals import base_of, next_node_number, nodes_since
 
 _READING = frozenset((Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__))

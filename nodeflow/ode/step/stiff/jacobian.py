@@ -11,7 +11,6 @@ from torch.autograd.graph import Node
 
 from nodeflow.ode.field.comparisons import STATE, TIME
 from nodeflow.ode.field.function import Evaluate, without_autocast
-from nodeflow.ode.field.precision import ROUNDING_IN_SPACINGS
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.step.stiff.differences import Differences
 from nodeflow.ode.step.stiff.hidden import HiddenInputs
@@ -20,7 +19,7 @@ from nodeflow.ode.step.stiff.second_derivatives import (
     possibly_singular,
     with_finite_derivative,
 )
-from nodeflow.ode.step.tolerance import Tolerance
+from nodeflow.ode.step.tolerance import ROUNDING_IN_SPACINGS, Tolerance
 from nodeflow.ode.torch_internals import (
     in_func_transform,
     is_transformed,

@@ -4,20 +4,34 @@ The stages of an explicit step show that rate at no cost, provided that the mode
 Where it may not, and the answer matters, a power iteration finds the rate with one more evaluation.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
 from nodeflow.ode.methods.tableau import Tableau
-from nodeflow.ode.step.elementwise import Flags, Numbers, any_of, negation, quotient, size_of_step, where
+from nodeflow.ode.step.elementwise import (
+    Flags,
+    Numbers,
+    any_of,
+    minimum,
+    negation,
+    quotient,
+    size_of_step,
+    where,
+)
 from nodeflow.ode.step.power_iteration import PowerIteration
 from nodeflow.ode.step.runge_kutta import Sum
-from nodeflow.ode.step.stepper import Step, Stepper
+
+if TYPE_CHECKING:
+    from nodeflow.ode.step.stepper import Step, Stepper
 
 # A vector that the Jacobian reverses to within this cosine is taken for a mode of plain decay.
 DECAY_COSINE = 0.95
+STEPS_BETWEEN_ESTIMATES = 5
 
 
 def fast_step(tableau: Tableau, level: float) -> float:
@@ -40,7 +54,7 @@ class Mode(NamedTuple):
     decays: Flags = False  # whether it decays without oscillating
     limits: Flags = False  # whether it bounds a stable step: its rate is certain, and it does not grow
 
-    def replaced(self, rows: Flags, other: "Mode") -> "Mode":
+    def replaced(self, rows: Flags, other: Mode) -> Mode:
         return Mode(*(where(rows, theirs, own) for own, theirs in zip(self, other, strict=True)))
 
 
@@ -126,3 +140,27 @@ class SpectralRadiusEstimator:
     @cached_property
     def _power_iteration(self) -> PowerIteration:
         return PowerIteration(self._stepper)
+
+
+class Sampling:
+    """Says which attempts renew an estimate of the Jacobian's eigenvalues.
+
+    Every fifth attempt does, from the first on, and so does any that is five times as long as one since then.
+    The Jacobian changes little in a few steps, so stiff and stabilised codes reuse what they know of it. All
+    samples of a batch count their attempts alike, so their estimates fall into the same evaluations.
+    """
+
+    def __init__(self) -> None:
+        self._attempts: Numbers = 0
+        self._shortest: Numbers = 0.0  # since the last estimate; zero while another is overdue
+
+    def is_due(self, size: Numbers) -> Flags:
+        return size > STEPS_BETWEEN_ESTIMATES * self._shortest
+
+    def count(self, size: Numbers, estimated: Flags) -> None:
+        """Count an attempt. A sample that took no part in it has a size of zero."""
+        self._attempts = self._attempts + (size > 0)
+        shortest = where(estimated, size, minimum(size, self._shortest))
+        self._shortest = where(
+            size > 0, shortest * (self._attempts % STEPS_BETWEEN_ESTIMATES > 0), self._shortest
+        )
