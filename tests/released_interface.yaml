@@ -1,5 +1,6 @@
 # Each name with its arguments in order: `name=` has a default, and those after `*` are keywords only.
 names:
+  nodeflow.Attempt: "t size error_ratio previous_error_ratio order z0 z1"
   nodeflow.Event: "t z index indices="
   nodeflow.GradientError: ""
   nodeflow.MaxStepsError: ""

@@ -91,7 +91,7 @@ class Solver:
     step_times: tuple[float, ...] = ()
     jump_times: tuple[float, ...] = ()
     norm: Callable[[Any], Tensor] | None = None
-    controller: Callable[[Attempt], tuple[bool, float]] | str = "i"
+    controller: str | Callable[[Attempt], tuple[bool, float]] = "i"
     adjoint_method: str | Tableau | None = None
     adjoint_rtol: float | tuple[float, ...] | None = None
     adjoint_atol: float | tuple[float, ...] | None = None
@@ -232,7 +232,10 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("gradient", "controller"):
         choices = _GRADIENTS if name == "gradient" else tuple(_CONTROLLERS)
         if str(value).lower() not in choices:
-            raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
+            own = ", or pass your own; in a config that is {class_path: module.Class}" * (
+                name == "controller"
+            )
+            raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}{own}.")
         return value.lower()
     if name == "norm":
         if not callable(value):

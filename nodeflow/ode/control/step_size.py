@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ class UserController:
     def _ask(self, sample: int, numbers: Numbers, order: int, z0: Tensor, z1: Tensor) -> tuple[bool, float]:
         t, size, ratio, previous_ratio = map(float, numbers)
         answer = self._copies[sample](Attempt(t, size, ratio, previous_ratio, order, z0, z1))
-        if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Real | Tensor)):
+        if not (isinstance(answer, tuple) and len(answer) == 2) or isinstance(answer[1], bool):
             raise TypeError(
                 "A controller must return whether it accepts the step and the size of the next, such as "
                 f"(True, 0.1), not {answer!r}."

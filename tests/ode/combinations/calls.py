@@ -28,6 +28,11 @@ def _budget(case):
     return {"partly_kept": part, "replayed": 0}.get(case.memory, math.inf)
 
 
+def _cautious(attempt):
+    factor = 0.8 * max(attempt.error_ratio, 1e-12) ** (-1 / attempt.order)
+    return attempt.error_ratio <= 1, attempt.size * min(max(factor, 0.1), 4)
+
+
 def solver_for(case):
     return Solver(
         case.method,
@@ -41,6 +46,7 @@ def solver_for(case):
         compile=case.engine != "python",
         per_sample=case.per_sample,
         control_gradient=case.control_gradient,
+        controller=_cautious if case.controller == "own_controller" else case.controller,
     )
 
 

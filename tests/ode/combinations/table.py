@@ -22,6 +22,7 @@ DIMENSIONS = {
     "gradient": ("aca", "naive", *ADJOINTS, "no_grad"),
     "method": (*METHODS, *STIFF),
     "steps": ("adaptive", "fixed"),
+    "controller": ("i", "pi", "own_controller"),
     "per_sample": (False, True),
     "memory": ("kept", "partly_kept", "replayed", "max_checkpoints"),
     "control_gradient": (False, True),
@@ -72,6 +73,7 @@ def _other_than(name, *values):
 # The entry point has no way to ask for these.
 CANNOT_BE_WRITTEN = [
     Rule("torchdiffeq has no per-sample steps", entry=TORCHDIFFEQ, per_sample=True),
+    Rule("torchdiffeq has one controller", entry=TORCHDIFFEQ, controller=("pi", "own_controller")),
     Rule("torchdiffeq has no max_checkpoints", entry=TORCHDIFFEQ, memory="max_checkpoints"),
     Rule("torchdiffeq has no control_gradient", entry=TORCHDIFFEQ, control_gradient=True),
     Rule("torchdiffeq has no naive gradient", entry=TORCHDIFFEQ, gradient="naive"),
@@ -98,6 +100,7 @@ REFUSALS = [
         method=FIXED_ONLY,
         steps="adaptive",
     ),
+    Rule("a controller chooses the steps", "takes no step_size", controller="own_controller", steps="fixed"),
     Rule("auto reads stiffness from adaptive steps", "takes no step_size", method="auto", steps="fixed"),
     Rule(
         "only ACA keeps the samples apart",
@@ -162,6 +165,12 @@ FALLBACKS = [
         engine="native",
         times=("learned", "learned_table"),
         gradient=_other_than("gradient", "no_grad"),
+    ),
+    Rule(
+        "native code calls no Python",
+        "a step controller of its own",
+        engine="native",
+        controller="own_controller",
     ),
     Rule("native code would skip the count", "it changes Python objects", engine="native", habit="counts"),
     Rule(
