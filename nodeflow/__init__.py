@@ -27,6 +27,8 @@ else:
 
 moved.keep_old_modules()
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Attempt",
     "Event",

@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import nodeflow
@@ -17,6 +18,15 @@ def test_importing_and_solving_load_torch_alone():
     ).stdout
     heavy = {"lightning", "torchvision", "matplotlib", "scipy", "pandas", "torch._dynamo"}
     assert heavy & set(loaded.split()) == set()
+
+
+def test_the_version_needs_no_torch_and_is_stated_once():
+    program = "import sys, nodeflow; print(nodeflow.__version__, 'torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert re.fullmatch(r"\d+\.\d+\.\d+ False\n", done.stdout)
+    settings = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text("utf-8"))
+    assert "version" not in settings["project"]
+    assert settings["tool"]["hatch"]["version"]["path"] == "nodeflow/__init__.py"
 
 
 def test_a_bare_import_offers_every_name_even_to_the_compiler():
