@@ -1,3 +1,5 @@
+import importlib
+import pkgutil
 import re
 import shlex
 import shutil
@@ -6,10 +8,11 @@ from pathlib import Path
 import pytest
 import torch
 
+import nodeflow
 from nodeflow.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 JOBS = ("images", "time-series", "physics", "blocks")  # whose Python needs their commands
 FOLDERS = ("benchmarks", "configs", "nodeflow", "tests")
 
@@ -68,12 +71,22 @@ def test_the_regression_runs_as_its_page_says(own_folder):
     assert (header, len(rows)) == ("angle,velocity,next_angle,next_velocity", 10)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_api_reference_has_every_public_name_once():
+    found = pkgutil.walk_packages(nodeflow.__path__, "nodeflow.")
+    modules = [nodeflow, *(importlib.import_module(m.name) for m in found if not m.name.endswith("__main__"))]
+    public = {getattr(module, name) for module in modules for name in getattr(module, "__all__", ())}
+    text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md"))
+    listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", text, re.MULTILINE)]
+    assert set(listed) == public, "Give each public name a line `::: nodeflow.NAME` in docs/api/."
+    assert len(listed) == len(public)
 
 
 def test_the_files_and_folders_that_the_architecture_names_exist():
