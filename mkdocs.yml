@@ -78,7 +78,8 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            filters: ["!^_"]
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            filters: ["!^_", "!^on_", "!state_dict$"]  # private names, and hooks that only Lightning calls
             members_order: source
             merge_init_into_class: true
             separate_signature: true
