@@ -13,10 +13,8 @@ from torch import Tensor
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stepper import Step, Stepper
 
-STAGE_WEIGHTS = (
-    0.0,
-    1.0,
-)  # an interpolant sees two stages: the slope at the start, and the step's mean slope
+# An interpolant sees two stages: the slope at the start, and the step's mean slope.
+STAGE_WEIGHTS = (0.0, 1.0)
 _FEWEST_SLOPES = 3  # until then, the steps are those of the Runge-Kutta tableau
 
 

@@ -30,7 +30,7 @@ class TorchdiffeqSemantics(Semantics):
     reports_statistics = False
 
     def inspects_field(self, plan: Plan) -> bool:
-        # Plain fixed steps undo nothing, so they can wait until a step is to be replayed.
+        # Fixed steps are never undone, so the search can wait until a step is to be replayed.
         return plan.stepping.adaptive or plan.compile or _takes_adjoint(plan) or in_process_group()
 
     def field(self, problem: Problem, plan: Plan, layout: Layout, device: str) -> Field:
@@ -42,8 +42,8 @@ class TorchdiffeqSemantics(Semantics):
 
     def can_repeat(self, step: Step, stepper: Stepper, finder: TensorFinder) -> bool:
         reachable_objects = list(reachable(stepper.field))
-        stepper.module_state.survey(reachable_objects)
-        finder.survey(reachable_objects)
+        stepper.module_state.inspect(reachable_objects)
+        finder.inspect(reachable_objects)
         return stepper.module_state.can_repeat() and not (
             version_of(step.z0) or finder.field_stores_results()
         )
@@ -79,7 +79,7 @@ class _Field(Field):
         self._offsets = list(accumulate(layout.sizes))
         self._shape = torch.Size(self._offsets[-1:]) if layout.has_members else layout.shapes[0]
 
-    def shortcut(self) -> Evaluate:
+    def direct_call(self) -> Evaluate:
         return self.__call__ if self._is_mixed or self._is_half or self._for_adjoint else self._call
 
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class _Field(Field):
             try:
                 return call(t, z if z.is_leaf or self._linearised else z.detach())
             except RuntimeError as error:
-                # It differentiates by the state without asking, or changes it in place with autograd on.
+                # The function differentiates by the state, or changes it in place, which a leaf forbids.
                 if not (needs_autograd(error) or changed_a_leaf(error)):
                     raise
                 self._takes_leaves = False

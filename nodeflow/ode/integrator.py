@@ -120,7 +120,7 @@ class Integrator:
         looks_for_jumps = stepping.adaptive and has_gradient and not any(map(is_compiled, self._reachable))
         compiles = plan.compile and not (stepping.stiff_name or plan.per_sample)
         return {
-            "field": self._field.shortcut(),
+            "field": self._field.direct_call(),
             "module_state": module_state,
             "tableau": stepping.tableau,
             "adaptive": stepping.adaptive,
@@ -214,7 +214,7 @@ class Integrator:
 
     def _make_context(self) -> SolveContext:
         stepper, plan, warm_step = self.stepper, self.plan, self.problem.warm_step
-        in_step = stepper.module_state.communicate if plan.sync_steps is None else plan.sync_steps
+        in_step = stepper.module_state.has_collectives if plan.sync_steps is None else plan.sync_steps
         sync = HostSync(in_step and in_process_group(), stepper.trace_error)
         if sync.all_reduces and stepper.adaptive:
             warm_step = sync.common_warm_step(

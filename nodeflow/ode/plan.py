@@ -40,7 +40,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Stepping:
-    """How to integrate in one direction."""
+    """The method and the step control of a solve, or of the adjoint's backward solve."""
 
     tableau: Tableau | RosenbrockTableau  # the method that takes the first step
     control: AdaptiveSteps | GridSteps
@@ -48,11 +48,13 @@ class Stepping:
     atol: Levels
     norm: Norm | None
     jumps: Jumps
-    interpolant: Interpolant | None = None  # in place of the method's own
+    interpolant: Interpolant | None = None  # replaces the method's own
     dense_output: bool = False  # whether the solution may later be asked for at any time
     switch: Switch | None = None  # when to change from `tableau` to a stiff method, and to which
-    stepper: Callable[..., Stepper] = Stepper  # another, for a method that `tableau` does not describe
-    wrappers: tuple[Callable[[Controller, Stepper, SolveContext], Controller], ...] = ()  # of the controller
+    stepper: Callable[..., Stepper] = Stepper  # replaced for a method that has no tableau
+    wrappers: tuple[
+        Callable[[Controller, Stepper, SolveContext], Controller], ...
+    ] = ()  # around the controller
 
     @property
     def adaptive(self) -> bool:
@@ -122,6 +124,8 @@ class AdjointPlan:
 
 @dataclass(frozen=True)
 class Plan:
+    """How a problem is to be solved and differentiated."""
+
     stepping: Stepping
     gradient: str = "aca"
     graph_budget_mb: float = 256

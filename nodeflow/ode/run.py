@@ -17,7 +17,7 @@ from nodeflow.ode.per_sample.integrator import SampleIntegrator
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Solution
 from nodeflow.ode.torch_internals import is_transformed, needs_autograd
-from nodeflow.ode.transforms import followable, in_plain_operations, without_tracer_warnings
+from nodeflow.ode.transforms import checked_for_transform, in_plain_operations, without_tracer_warnings
 
 Result = tuple[Solution[Any], float | None]
 
@@ -36,7 +36,7 @@ def run(given: Problem, given_plan: Plan, enables_autograd: bool = False) -> Res
     try:
         with ExitStack() as modes:
             if is_transformed():
-                problem, plan = followable(problem, plan), in_plain_operations(plan)
+                problem, plan = checked_for_transform(problem, plan), in_plain_operations(plan)
                 modes.enter_context(without_tracer_warnings())
                 refusal = "forward mode, torch.func or a tracer needs to see its operations"
             if enables_autograd:

@@ -16,14 +16,14 @@ class Stats:
     Attributes:
         nfe_forward: Evaluations of the field in the solve.
         nfe_backward: Evaluations in the backward pass. A step whose graph was kept needs none.
-        accepted: Steps of the solve that stood.
-        rejected: Attempts of the solve that were discarded.
+        accepted: The steps that were accepted.
+        rejected: The attempts that were rejected.
         forward_seconds: The host's time for the solve.
         backward_seconds: The host's time for its backward pass.
         saved_bytes: An estimate of the memory that is held for the backward pass.
         engine: What ran the solve: python, inductor or native.
         accepted_per_sample: With `per_sample`, each sample's steps. `accepted` is then the largest.
-        rejected_per_sample: Likewise its discarded attempts.
+        rejected_per_sample: With `per_sample`, each sample's rejected attempts.
     """
 
     nfe_forward: int = 0

@@ -28,8 +28,8 @@ def in_plain_operations(plan: Plan) -> Plan:
     )
 
 
-def followable(problem: Problem, plan: Plan) -> Problem:
-    """`problem`, which raises where values decide about steps that the transform must know beforehand."""
+def checked_for_transform(problem: Problem, plan: Plan) -> Problem:
+    """`problem`, with checks that raise if its steps depend on values that the transform cannot read."""
     if torch.jit.is_tracing() or torch.compiler.is_exporting():
         _check_recordable(problem, plan)
     if not in_func_transform():
@@ -47,7 +47,7 @@ def followable(problem: Problem, plan: Plan) -> Problem:
 
 @contextmanager
 def without_tracer_warnings() -> Iterator[None]:
-    """The solver's checks read shapes and values, and are rightly left out of a trace. Its times are not."""
+    """Silence the warnings about the solver's own checks, which a trace is right to leave out."""
     if not torch.jit.is_tracing():
         yield
         return
@@ -79,7 +79,7 @@ def _check_recordable(problem: Problem, plan: Plan) -> None:
 
 
 def _not_vmapped(function: Callable[..., Any], message: str) -> Callable[..., Any]:
-    """Only a call shows it: `jacfwd` maps over tangents alone, and a mapped weight may be anywhere."""
+    """Only a call shows whether vmap reaches `function`, since any of its weights may be mapped."""
 
     def checked(t: Tensor, z: Any, *args: Any) -> Any:
         result = function(t, z, *args)

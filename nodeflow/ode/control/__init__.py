@@ -1,1 +1,1 @@
-"""Step control: where each step ends, and whether it stands."""
+"""Step control: where each step ends, and whether it is accepted."""

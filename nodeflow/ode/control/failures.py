@@ -19,7 +19,7 @@ class Progress:
     size: float
     accepted: int
     rejected: int
-    stiff_method: bool = False  # whether one was taking the steps
+    stiff_method: bool = False  # whether a stiff method was taking the steps
 
     def non_finite(self) -> SolverError:
         advice = (

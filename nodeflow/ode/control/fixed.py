@@ -44,7 +44,7 @@ class FixedSteps(GridSteps):
 
     step_size: float
     stops: tuple[float, ...] = ()
-    max_steps: int = 10_000  # when the solve has no end but an event
+    max_steps: int = 10_000  # only for a solve that has no end but an event
     most_unchecked: int = _UNCHECKED_STEPS
 
     def grid(self, clock: Clock, output_times: list[float]) -> Iterator[float]:
@@ -103,7 +103,7 @@ class GridController:
         try:
             return next(self._grid)
         except MaxStepsError:
-            self.finish()  # a NaN crosses nothing, and is then the real cause
+            self.finish()  # a NaN state never meets its event, so report that first
             raise
 
     def accepts(self, step: Step) -> bool:

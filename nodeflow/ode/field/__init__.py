@@ -1,1 +1,1 @@
-"""The user's function: its state, what it can reach, and what its layers keep between calls."""
+"""The user's function: its state, what it can reach, and what its modules keep between calls."""

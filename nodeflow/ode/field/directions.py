@@ -11,7 +11,7 @@ from nodeflow.ode.field.state import Layout
 
 
 def first_direction(layout: Layout) -> Tensor:
-    """For one row of the packed state."""
+    """The direction in which one row of the packed state is perturbed."""
     shape = torch.Size([sum(layout.sizes)]) if layout.has_members else layout.row_shapes[0]
     return direction(shape, layout.dtype, 0, torch.Size())
 

@@ -28,8 +28,8 @@ class Field:
         self._first_result: torch.UntypedStorage | None = None
         self._reuses_memory: bool | None = None
 
-    def shortcut(self) -> Evaluate:
-        """The same function, by the fewest calls."""
+    def direct_call(self) -> Evaluate:
+        """The same function, without any Python frame that this solve does not need."""
         return self.__call__
 
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class Snapshot:
     def restore(self) -> None:
         with outside_func_transforms():
             for module, name, buffer, value in self._saved:
-                # Through .data, or autograd would refuse the graphs that hold BatchNorm's statistics unread.
+                # BatchNorm's graph saves these buffers, and autograd would refuse it after a visible change.
                 unwrapped(buffer).data.copy_(unwrapped(value))
                 own_buffers(module)[name] = buffer
 
@@ -70,21 +70,21 @@ class ModuleState:
         self.isolated, self.fresh_noise = isolated, fresh_noise
         self._device = device.type
         self.autocast_dtype = autocast_dtype(device.type)
-        self.survey(reachable_objects)
+        self.inspect(reachable_objects)
         watched = [*default_generators(device), *self._own_generators]
         self.noise = Noise(watched if torch.is_grad_enabled() or not fresh_noise else [], field_depth)
         # Spectral normalisation refines its weights in every call, so it is rewound as noise is.
         self._iterations = Snapshot(self._iterating) if isolated else _NO_BUFFERS
         self.noisy = bool(self._iterating) and isolated
 
-    def survey(self, reachable_objects: list[object]) -> None:
+    def inspect(self, reachable_objects: list[object]) -> None:
         self.modules = modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
         training = [module for module in modules if module.training]
         self._modes = [(module, module.training) for module in modules]
         self._buffered = [module for module in training if own_buffers(module)]
         self._iterating = [module for module in self._buffered if runs_power_iteration(module)]
         self._own_generators = [found for found in reachable_objects if isinstance(found, torch.Generator)]
-        self.communicate = any(isinstance(module, nn.SyncBatchNorm) for module in training)
+        self.has_collectives = any(isinstance(module, nn.SyncBatchNorm) for module in training)
 
     def snapshot(self) -> Snapshot:
         """What to restore if the calls that follow turn out to be no part of the solution."""
@@ -126,7 +126,7 @@ class ModuleState:
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        """The forward pass. It uses up one draw, and if it fails it leaves the buffers as they were."""
+        """The forward pass. It advances the random streams once, and restores the buffers if it fails."""
         before = self.snapshot()
         try:
             with self.active():
@@ -155,7 +155,7 @@ class ModuleState:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Where the field is evaluated: under the autocast of the forward pass, and on this thread."""
+        """The context for calls of the field: the forward pass's autocast, and autograd on this thread."""
         device, dtype = self._device, self.autocast_dtype
         if not (self.isolated or torch.is_grad_enabled()):
             dtype = None  # there is no backward pass, so the caller's autocast and its cache can stay

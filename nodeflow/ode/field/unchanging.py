@@ -1,13 +1,13 @@
-"""A field that generated code has made, and that therefore needs no watching."""
+"""A field that nodeflow has generated itself, and that therefore needs no guards."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
 
 
 class UnchangingField:
-    """It makes the same calls for all arguments of one shape, and those after `t` and `z` are tensors.
+    """It makes the same calls to torch for all arguments of one shape, and all its arguments are tensors.
 
-    It has no layers with state. The native engine follows it once for each shape, and not in every solve.
+    It has no modules with state. So the native engine traces it once for each shape, and not in every solve.
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:

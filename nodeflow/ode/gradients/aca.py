@@ -45,7 +45,7 @@ class Aca(Backprop):
             step = self._budget.with_sound_graph(step)
         inside = self.outputs.claim(step)
         if not self._spans:
-            if self._budget.admits(self._weigh(step), step) or self._must_keep(step):
+            if self._budget.admits(self._graph_size(step), step) or self._must_keep(step):
                 self.saved_bytes = self._budget.used
                 return self._keep(step, inside)
             self._replay.begin(step, follows_kept_steps=self.saved_bytes > 0)

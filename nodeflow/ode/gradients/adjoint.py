@@ -25,8 +25,8 @@ from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element,
 from nodeflow.ode.time.clock import Clock
 from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained
 
-_RESTING_RATIO = 1e-2  # a step with less error than this is not limited by z or by its adjoint
-_MOST_DRIFT = 100  # tolerances; the errors of two ordinary solves add up to less
+_RESTING_RATIO = 1e-2  # below this error ratio, z and its adjoint count as being at rest
+_MOST_DRIFT = 100  # in tolerances; the errors of two ordinary solves add up to less
 
 
 class ReferenceEvaluation(NamedTuple):
@@ -64,7 +64,7 @@ class Adjoint(Backprop):
             self._required = first if self._plan.checks_field else []
         used = self._finder.note(step.results, step.z0) if self._plan.find_more else self._plan.parameters
         self._references[1:] = [ReferenceEvaluation(step.t0, step.z0.detach(), step.start_slope.detach())]
-        return self._finder.restart(self._keep(step.detached(), inside), used)
+        return self._finder.cut_graph(self._keep(step.detached(), inside), used)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         assert self._start is not None
@@ -90,12 +90,12 @@ class BackwardSolve:
     references: list[ReferenceEvaluation]
 
     def __post_init__(self) -> None:
-        self._used = [i < len(self.plan.parameters) for i in range(len(self.captured.tensors))]  # or zeros
+        self._used = [i < len(self.plan.parameters) for i in range(len(self.captured.tensors))]
 
     def gradients(
         self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-        """For the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
+        """Those of the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
         stepper = self.forward.stepper
         with (
             error_context(self.forward.block),
@@ -195,8 +195,8 @@ class BackwardSolve:
         )
 
     def _norm(self, members: tuple[Tensor, ...]) -> Tensor:
-        # The seminorm (Kidger et al., 2021) leaves out the gradients, since nothing depends on them. Near
-        # rest, they alone show the error.
+        # The seminorm (Kidger et al., 2021) leaves out the gradients, since nothing depends on them. But
+        # near rest only the gradients show the error, so there they count.
         own = largest([self.forward.stepper.tolerance.norm(member) for member in members[:2]])
         everything = largest([own, *map(rms, members[2:])])
         return own.where(own >= _RESTING_RATIO, everything) if self.plan.seminorm else everything

@@ -21,9 +21,9 @@ from nodeflow.ode.torch_internals import (
     saved_tensors_are_hooked,
 )
 
-# Weighing a graph costs about as much as a tenth of a very light step, so those are only sampled.
-_LIGHT_BYTES = 2**19
-_WEIGH_LIGHT_EVERY = 64
+# Measuring a graph's memory costs a tenth of a very small step, so only some of the small ones are measured.
+_SMALL_BYTES = 2**19
+_MEASURE_SMALL_EVERY = 64
 
 
 class ForwardSolve(NamedTuple):
@@ -32,7 +32,7 @@ class ForwardSolve(NamedTuple):
     stepper: Stepper
     sync: HostSync
     stats: Stats
-    block: nn.Module | None  # that an error is to name
+    block: nn.Module | None  # the block that an error should name
 
 
 class Backprop:
@@ -52,14 +52,14 @@ class Backprop:
         self.saved_bytes = 0
         self._since = next_node_number()
         # A transform's tensors do not show their memory.
-        self._weighs = torch.is_grad_enabled() and not is_transformed()
-        self._counted = set(storages(constants) if self._weighs else ())
-        self._weight = self._to_skip = 0
+        self._measures = torch.is_grad_enabled() and not is_transformed()
+        self._counted = set(storages(constants) if self._measures else ())
+        self._last_size = self._to_skip = 0
 
     def record(self, step: Step) -> Step:
         inside = self.outputs.claim(step)
-        if self._weighs:
-            self.saved_bytes += self._weigh(step)
+        if self._measures:
+            self.saved_bytes += self._graph_size(step)
         return self._keep(step, inside)
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
@@ -71,20 +71,20 @@ class Backprop:
         self._last = step.z1
         return step
 
-    def _weigh(self, step: Step) -> int:
+    def _graph_size(self, step: Step) -> int:
         """The bytes that this step has added to the graph."""
         if self._to_skip:
             self._to_skip -= 1
             if not self._to_skip:
                 self._since = next_node_number()
-            return self._weight
+            return self._last_size
         since, self._since = self._since, next_node_number()
-        if not (self._weighs and any(result.requires_grad for result in step.results)):
+        if not (self._measures and any(result.requires_grad for result in step.results)):
             return 0
         roots = step.results if step.error_ratio is None else [*step.results, step.error_ratio]
-        self._weight = graph_bytes(roots, since, self._counted) + step.z1.nbytes
-        self._to_skip = _WEIGH_LIGHT_EVERY - 1 if self._weight < _LIGHT_BYTES else 0
-        return self._weight
+        self._last_size = graph_bytes(roots, since, self._counted) + step.z1.nbytes
+        self._to_skip = _MEASURE_SMALL_EVERY - 1 if self._last_size < _SMALL_BYTES else 0
+        return self._last_size
 
 
 class GraphBudget:

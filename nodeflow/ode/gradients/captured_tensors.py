@@ -37,7 +37,7 @@ class CapturedTensors:
         self.tensors, self._required = tensors, required
         watched = [*tensors, *(arg for arg in args if isinstance(arg, Tensor) and not arg.is_inference())]
         self._versions = [(tensor, version_of(tensor)) for tensor in watched]
-        # Other tensors with a graph are left alone: holding them would chain each solve to the last.
+        # Other tensors with a graph are not held, or each solve would keep the previous one's graph alive.
         used = set(tensors)
         self._bindings = [
             binding
@@ -60,7 +60,7 @@ class CapturedTensors:
 
     @contextmanager
     def restored(self, create_graph: bool = False) -> Iterator[None]:
-        """The field holds the tensors of the solve again, whatever has been assigned since."""
+        """Give the field the tensors that it had in the solve, whatever has been assigned to it since."""
         for tensor, version in self._versions:
             if version_of(tensor) != version:
                 raise field_changed(f"a tensor of shape {tuple(tensor.shape)} was modified in place")
@@ -83,7 +83,7 @@ class CapturedTensors:
             raise field_changed(f"it no longer uses a tensor of shape {tuple(self._unmet.pop().shape)}")
 
     def note_met(self, outputs: Sequence[Tensor], z: Tensor) -> None:
-        """Tick off the required tensors that `outputs` depend on, other than through `z`."""
+        """Note which of the required tensors `outputs` depend on, other than through `z`."""
         if self._unmet:
             ends = {edge_of(tensor): tensor for tensor in (z, *self.tensors, *self._stand_ins.values())}
             met = {ends.get(edge) for edge in walk(outputs, ends.__contains__)[1]}

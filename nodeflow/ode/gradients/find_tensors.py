@@ -28,16 +28,16 @@ class TensorFinder:
     def __init__(self, reachable_objects: list[Any], args: list[Any], start: Tensor, since: int) -> None:
         self._args, self._start = args, start
         self._since = self._last_step_ended = since
-        self.survey(reachable_objects)
+        self.inspect(reachable_objects)
         # Leaves that the field makes for its own use die with the step's graph, and so drop out.
         self._leaves: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self._computed: dict[Edge, Tensor] = {}
         self._steps_share_nodes = False
 
-    def survey(self, reachable_objects: list[Any]) -> None:
+    def inspect(self, reachable_objects: list[Any]) -> None:
         self._reachable_objects = reachable_objects
         self._nearby = {id(found): found for found in reachable_objects if isinstance(found, Tensor)}
-        # Node numbers are per thread, so they do not tell that a tensor from another thread is older.
+        # Each thread numbers its own nodes, so a tensor from another thread can seem newer than it is.
         self._older = {edge_of(tensor) for tensor in self._nearby.values() if tensor.grad_fn is not None}
 
     def note(self, results: Iterable[Tensor], z0: Tensor | None = None) -> list[Tensor]:
@@ -63,20 +63,20 @@ class TensorFinder:
         return lasting
 
     def field_stores_results(self) -> bool:
-        """Whether the survey found a tensor of this solve's graph, which a loss may come to use."""
+        """Whether the field has stored a tensor of this solve's graph, which a loss may later use."""
         return any(node_number(node) >= self._since for node, _ in self._older)
 
-    def restart(self, step: Step, sources: Sequence[Tensor]) -> Step:
+    def cut_graph(self, step: Step, sources: Sequence[Tensor]) -> Step:
         """`step` without its graph, but with a state that still requires a gradient, as the field expects."""
         self._last_step_ended = next_node_number()
         step = step.detached()
-        step.z1 = _Restart.apply(step.z1, self._start, *sources)
+        step.z1 = _DroppedGraph.apply(step.z1, self._start, *sources)
         return step
 
     def captured(
         self, required: Iterable[Tensor], listed: Sequence[Tensor] = (), searched: bool = True
     ) -> CapturedTensors:
-        """What the backward pass needs to know. It fails unless it meets the `required` tensors again."""
+        """The tensors that were found. A backward pass fails unless the field uses the `required` ones."""
         tensors = list(dict.fromkeys([*listed, *self._leaves.values(), *self._computed.values()]))
         shared = self._steps_share_nodes or not searched
         return CapturedTensors(
@@ -85,7 +85,7 @@ class TensorFinder:
 
     def _tensor_at(self, edge: Edge) -> Tensor:
         # A graph leads to a computed tensor's node, but not back to the tensor.
-        # No generator here: it would be in the collector's list, and that cycle would keep everything alive.
+        # A generator here would appear in `gc.get_objects`, and that cycle would keep every object alive.
         for candidates in (self._nearby.values, gc.get_objects):
             for found in candidates():
                 if issubclass(type(found), Tensor) and (found.grad_fn, found.output_nr) == edge:
@@ -96,7 +96,7 @@ class TensorFinder:
         )
 
 
-class _Restart(torch.autograd.Function):
+class _DroppedGraph(torch.autograd.Function):
     """Stands where a dropped graph was, so that a gradient which needs that graph cannot go missing."""
 
     @staticmethod

@@ -79,7 +79,7 @@ class Replay:
             self._required.update(used)
         self._skips_required = False
         self._outputs.add(step.detached(), inside)
-        return self._finder.restart(step, used)
+        return self._finder.cut_graph(step, used)
 
     @property
     def checkpoint_bytes(self) -> int:

@@ -14,7 +14,7 @@ Rows = NDArray[np.bool_]  # some of the samples
 
 
 class SampleClock:
-    """What `Clock` is to one interval.
+    """The counterpart of `Clock`, with an interval for each sample.
 
     Args:
         times: The output times, as `[times, batch]`.
@@ -70,7 +70,7 @@ class SampleClock:
         return not self.running(t).any()
 
     def jumps_at(self, t: SampleTimes) -> bool:
-        """Whether any sample is about to leave a jump."""
+        """Whether any sample's next step starts at a jump of the field."""
         return bool(self._jumps) and bool(self.running(t)[self._on_jumps(t)].any())
 
     def are_jumps(self, t: SampleTimes) -> Rows:
@@ -81,7 +81,7 @@ class SampleClock:
         return torch.as_tensor(t, device="cpu").to(self.dtype, copy=True).to(self.device)
 
     def exact(self, t: SampleTimes) -> Tensor:
-        """Ends of steps as a float64 CPU tensor, with their gradient."""
+        """Times at which steps end, as a float64 CPU tensor that carries their gradient."""
         return (
             torch.from_numpy(t)
             if self._perturbations is None
@@ -100,7 +100,7 @@ class SampleClock:
         )
 
     def timing(self, t0: SampleTimes, t1: SampleTimes, fractions: Sequence[float]) -> Tensor:
-        """A row for the time of each later stage of steps from `t0` to `t1`, and a last for their sizes."""
+        """A table with the time of each stage after the first, and then the step size, for each sample."""
         h = t1 - t0
         stages = [t1 if c == 1.0 else t0 + c * h for c in fractions]
         rows = np.array([*stages, h])
@@ -117,7 +117,7 @@ class SampleClock:
         return np.flatnonzero(self.are_jumps(t)).tolist() if self._jumps else []
 
     def _perturbation(self, t: SampleTimes) -> Tensor:
-        """Step sizes are constants, so a step's end moves with the start unless a stop holds it."""
+        """Step sizes are constants, so a step's end moves with the interval's start until the first stop."""
         assert self._perturbations is not None
         if self._adaptive:
             free = self.direction * t < self.direction * self.stops[:, 0]

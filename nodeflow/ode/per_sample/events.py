@@ -37,7 +37,7 @@ class SampleEventLocator:
 
     @property
     def first_elements(self) -> Tensor:
-        """The first element of its row that stopped each sample, or -1."""
+        """For each sample, the first element of the event function that stopped it, or -1."""
         return torch.from_numpy(np.where(self._clock.stopped, self._elements.argmax(axis=1), -1))
 
     @property
@@ -45,7 +45,7 @@ class SampleEventLocator:
         return tuple(tuple(np.flatnonzero(row).tolist()) for row in self._elements)
 
     def locate(self, step: Step) -> SampleTimes | None:
-        """If `step` holds any event, where each sample's part of it ends."""
+        """If any sample meets its event in `step`, the time that each sample reaches in it."""
         if (found := self._search.locate(step)) is None:
             return None
         self._note(*found)
@@ -64,7 +64,7 @@ class SampleEventLocator:
             values = others.made_harmless(values, others.evaluate(values))
 
         def crossing(t: Tensor, z: Tensor) -> Tensor:
-            # For a sample without an event, the time itself is a function that nothing moves.
+            # A sample without an event gets the function t, whose root no parameter can move.
             return values(t, z).gather(1, elements).squeeze(1).where(stopped.flatten(), t)
 
         return self._derivatives.attach(crossing, self._crossing, outputs.where(stopped, 0))

@@ -31,7 +31,7 @@ class SampleGridController:
             try:
                 ends[i] = next(self._grids[i])
             except MaxStepsError as error:
-                self.finish()  # a NaN crosses nothing, and is then the real cause
+                self.finish()  # a NaN state never meets its event, so report that first
                 raise in_sample(int((running & (interval_of == i)).argmax()), error) from None
         return np.where(running, ends[interval_of], t)
 

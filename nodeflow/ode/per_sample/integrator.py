@@ -26,7 +26,7 @@ from nodeflow.ode.time.traced import perturbation_of
 
 
 class SampleIntegrator(Integrator):
-    """Its `times` are `[times, batch]`."""
+    """Replaces the parts of a solve that know about time. Its `times` have the shape `[times, batch]`."""
 
     stepper: SampleStepper
 
@@ -90,7 +90,7 @@ class SampleIntegrator(Integrator):
         return Results(z[0] if self.problem.end_only else z, torch.tensor(step_times, device="cpu"), event)
 
     def _checked_field(self) -> Evaluate:
-        """The field, whose rows are independent, and in which a row that takes no step is harmless."""
+        """Check that the field's rows are independent, and keep padding rows out of the gradient."""
         clock, z, field = self.stepper.clock, self.stepper.start, self.stepper.field
         t, length = map(clock.tensor, (clock.leaving(clock.start), clock.end - clock.start))
         padding = self._padding(t, z) if (clock.start == clock.end).any() else None
@@ -125,20 +125,20 @@ class SampleIntegrator(Integrator):
         return z, Event(time, self.layout.unpack(z[-1].clone()), locator.first_elements, locator.elements)
 
     def _drift_of_resting(self) -> Tensor:
-        """Zeros. A sample with all times the same takes no step, but moving one would move its output."""
+        """Zeros that carry the times' gradient for a sample whose times are all the same."""
         assert self.perturbations is not None
         clock = self.stepper.clock
         padding = self._padding(clock.tensor(clock.start), self.start)
-        if not padding.are_harmless(slope := padding.evaluate(self._field.shortcut())):
+        if not padding.are_harmless(slope := padding.evaluate(self._field.direct_call())):
             slope = slope.detach().where(slope.isfinite(), 0)
         shifts = self.layout.spread(clock.tensor(self.perturbations - self.perturbations[0]))
         return shifts * slope.where(self.stepper.flags(clock.start == clock.end), 0)
 
 
-def _own_steps(rounds: SampleTimes, clock: SampleClock) -> tuple[SampleTimes, list[int]]:
-    """From where the samples were after each round: their grids, padded with their ends, and their steps."""
-    rounds = clock.direction * np.minimum(clock.direction * rounds, clock.direction * clock.finish)
-    steps_so_far = (np.diff(rounds, axis=0, prepend=rounds[:1]) != 0).cumsum(axis=0)
-    grids = np.tile(rounds[-1], (steps_so_far.max(initial=0) + 1, 1))
-    np.put_along_axis(grids, steps_so_far, rounds, axis=0)
+def _own_steps(times: SampleTimes, clock: SampleClock) -> tuple[SampleTimes, list[int]]:
+    """From the times after each pass of the loop: each sample's own grid, padded, and its step count."""
+    times = clock.direction * np.minimum(clock.direction * times, clock.direction * clock.finish)
+    steps_so_far = (np.diff(times, axis=0, prepend=times[:1]) != 0).cumsum(axis=0)
+    grids = np.tile(times[-1], (steps_so_far.max(initial=0) + 1, 1))
+    np.put_along_axis(grids, steps_so_far, times, axis=0)
     return grids, steps_so_far[-1].tolist()

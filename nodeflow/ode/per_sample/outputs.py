@@ -13,7 +13,7 @@ from nodeflow.ode.step.stepper import Step
 
 
 class SampleOutputs(BatchedOutputs):
-    """An output is one sample at one time. They are numbered in the order in which steps come to hold them.
+    """An output is one sample at one time. Outputs are numbered in the order in which steps reach them.
 
     Args:
         stepper: What makes the steps.
@@ -30,7 +30,7 @@ class SampleOutputs(BatchedOutputs):
         event_fractions: Sequence[float],
     ) -> None:
         self._stepper, self._clock = stepper, stepper.clock
-        # The last times are the event's, which no step reaches until they are known.
+        # The last rows are for an event's outputs. They are infinite until the event has been found.
         unknown = np.tile(self._clock.direction * np.inf, (len(event_fractions) + 1, 1))
         self._times = self._due = np.vstack([times, unknown])
         perturbations = (
@@ -45,7 +45,7 @@ class SampleOutputs(BatchedOutputs):
         self._time_of, self._sample_of = np.empty((2, self._times.size), dtype=np.int64)
 
     def stop_at(self, t: SampleTimes, step: Step) -> None:
-        """The samples that have met their event, at `t`, have all their later outputs then."""
+        """For the samples that have met their event at `t`, move all later outputs to that time."""
         later = self._clock.stopped & (self._clock.direction * (self._due - t) > 0)
         self._times, self._due = np.where(later, t, self._times), np.where(later, t, self._due)
         self._keys = self._sortable(self._due).T.ravel()
@@ -87,7 +87,7 @@ class SampleOutputs(BatchedOutputs):
         return start + (weights * slopes.index_select(1, chosen.to(like.device))).sum(0)
 
     def arrange(self, pieces: list[Tensor], start: Tensor) -> Tensor:
-        """The outputs as `[times, batch, ...]`, with the event's last. Any that no step held is `start`."""
+        """The outputs as `[times, batch, ...]`, with the event's last. If no step reached one, `start`."""
         claimed = slice(self._claimed)
         source = np.tile(self._claimed + np.arange(len(start)), (len(self._times), 1))
         source[self._time_of[claimed], self._sample_of[claimed]] = np.arange(self._claimed)

@@ -45,7 +45,7 @@ class SampleStepper(Stepper):
         self._stiff_from = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else never
 
     def flags(self, rows: Rows) -> Tensor:
-        """On the device, in a shape that broadcasts against the state."""
+        """`rows` as a tensor on the device, in a shape that broadcasts against the state."""
         return self.layout.spread(torch.from_numpy(rows).to(self.clock.device))
 
     def probe_with(self, field: Evaluate, t: Tensor, z: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class SampleStepper(Stepper):
         return self._step(t0, t1, z0, self._first_slope(t0 != t1, t0, z0), with_error=False)
 
     def accept(self, step: Step, rows: Rows | bool) -> None:
-        """The other rows stay where they were."""
+        """Accept the attempt in `rows`, and leave the other rows where they were."""
         super().accept(step, rows)
         if step.error is not None:
             step.diverged = bool(

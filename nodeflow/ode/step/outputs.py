@@ -19,7 +19,7 @@ _BATCH_STEPS = 24
 
 
 class BatchedOutputs(ABC):
-    """Interpolates outputs, which are numbered in the order of the steps that hold them.
+    """Interpolates outputs, which are numbered in the order in which the steps reach them.
 
     Args:
         perturbations: Zeros that carry the gradient of the output times, if they need one.
@@ -28,7 +28,7 @@ class BatchedOutputs(ABC):
 
     def __init__(self, perturbations: Tensor | None, event_fractions: Sequence[float]) -> None:
         self.stopped = False  # whether an event has ended the whole solve
-        self.need_last_state = True  # whether the state that the solve has reached must stay as it is
+        self.need_last_state = True  # whether an output still needs the state that the solve has reached
         self._perturbations, self._event_fractions = perturbations, event_fractions
         self._pending: list[tuple[Step, range]] = []
         self._done: list[Tensor] = []
@@ -48,11 +48,11 @@ class BatchedOutputs(ABC):
 
     @abstractmethod
     def claim(self, step: Step) -> range:
-        """The numbers of the outputs that the next accepted step holds."""
+        """The numbers of the outputs that fall in this step, which is the next accepted one."""
 
     @abstractmethod
     def interpolate(self, batch: Sequence[tuple[Step, range]]) -> Tensor:
-        """The consecutive outputs that some steps of one method hold."""
+        """The outputs in some consecutive steps of one method."""
 
     def add(self, step: Step, inside: range) -> None:
         self.need_last_state = bool(inside)

@@ -23,7 +23,8 @@ from nodeflow.ode.torch_internals import in_func_transform
 if TYPE_CHECKING:
     from nodeflow.ode.step.stepper import Step, Stepper
 
-# Of the first vector, in every later one. The iteration could otherwise lose a mode that is yet to turn fast.
+# This share of the first vector is added to every later one. Otherwise the iteration would lose a slow mode,
+# and miss it when it later turns fast.
 FIRST_VECTOR_SHARE = 1e-3
 
 

@@ -44,7 +44,7 @@ class Sum(NamedTuple):
         total = slopes[self.first]
         for i, weight in self.others:
             total = torch.add(total, slopes[i], alpha=weight)
-        if isinstance(h, float):  # several times quicker than to ask for a tensor
+        if isinstance(h, float):  # this check is several times quicker than that for a tensor
             return torch.add(z, total, alpha=h * self.scale)
         return torch.addcmul(z, total, h, value=self.scale)
 
@@ -52,18 +52,18 @@ class Sum(NamedTuple):
 class Scheme(NamedTuple):
     """A tableau, cut down to what one kind of step needs."""
 
-    stages: tuple[Sum, ...]  # after the first, and short of one at the step's end
+    stages: tuple[Sum, ...]  # without the first, and without one at the step's end
     solution: Sum
     end_slope: bool  # whether the derivative at the step's end is a stage
     error: Sum | None
     dense: bool  # whether the slopes are wanted, for outputs inside the step
     fractions: tuple[float, ...]  # of the step, at which each stage after the first is evaluated
-    guarded: bool  # whether the field gets a copy of the step's end, in case it works in place
+    copies_state: bool  # whether the field gets a copy of the step's end, in case it works in place
 
 
 @cache
 def scheme_of(
-    tableau: Tableau, adaptive: bool, dense: bool, *, replay: bool = False, guarded: bool = True
+    tableau: Tableau, adaptive: bool, dense: bool, *, replay: bool = False, copies_state: bool = True
 ) -> Scheme:
     rows, end_slope = list(tableau.a[1:]), tableau.first_same_as_last
     if end_slope and replay and not dense:
@@ -72,7 +72,9 @@ def scheme_of(
     if adaptive and tableau.b_embedded is not None:
         error = Sum.of_difference(tableau.b, tableau.b_embedded)
     stages = tuple(map(Sum.of, rows[:-1] if end_slope else rows))
-    return Scheme(stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)), guarded)
+    return Scheme(
+        stages, Sum.of(tableau.b), end_slope, error, dense, tuple(map(stage_time, rows)), copies_state
+    )
 
 
 Advance = tuple[Tensor, Tensor | None, Tensor | None, Tensor | None, *tuple[Tensor, ...]]
@@ -97,10 +99,10 @@ def advance(
         slopes.append(evaluate(times[i], stage.added_to(z0, h, slopes)))
     z1 = scheme.solution.added_to(z0, h, slopes)
     inner, end_slope, ratio = slopes[1:] if scheme.error else [], None, None
-    if torch.compiler.is_compiling():  # they need no cotangent
+    if torch.compiler.is_compiling():  # only the controllers read them
         inner = [slope.detach() for slope in inner]
     if scheme.end_slope:
-        end_slope = evaluate(times[len(scheme.stages)], z1.clone() if scheme.guarded else z1)
+        end_slope = evaluate(times[len(scheme.stages)], z1.clone() if scheme.copies_state else z1)
         slopes.append(end_slope)
     if scheme.error is not None:
         ratio = error_ratio(scheme.error, tolerance, trace_error, h, z0, z1, slopes)

@@ -82,8 +82,8 @@ class Stepper:
     interpolant: Interpolant | None = None  # of `tableau`; None if no output needs the stages
     trace_error: bool = False  # whether the error ratio is differentiable
     compiled: CompiledField | None = None
-    field_dtypes: tuple[torch.dtype, ...] = ()  # that the field computes in
-    switch: Switch | None = None  # from `tableau` to a stiff method
+    field_dtypes: tuple[torch.dtype, ...] = ()  # the dtypes in which the field computes
+    switch: Switch | None = None  # when to change from `tableau` to a stiff method
     copies_state: bool = True  # whether each call of the field gets a copy, which it may change in place
     inner_times: np.ndarray | None = None  # the outputs between the ends; None if any time may be asked for
     uses_slopes: bool = False  # whether the interpolant's slope gives a gradient, as for an event's time
@@ -101,7 +101,7 @@ class Stepper:
             self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
         if isinstance(self.tableau, Tableau):
             dense = self.interpolant is not None
-            self._scheme = scheme_of(self.tableau, self.adaptive, dense, guarded=self.copies_state)
+            self._scheme = scheme_of(self.tableau, self.adaptive, dense, copies_state=self.copies_state)
             self._replay_scheme = scheme_of(self.tableau, adaptive=False, dense=dense, replay=True)
 
     @cached_property
@@ -131,11 +131,9 @@ class Stepper:
         slope = self._evaluator(eager)(t, z.clone() if self.copies_state else z)
         if self.compiled is not None and not self.copies_state and version_of(z):
             self.compiled = None  # its code would change a copy of the state
-        return (
-            module_state.with_lasting_draw(slope, lambda: self.field(t, z.clone()))
-            if module_state.noise_appeared()
-            else slope
-        )
+        if module_state.noise_appeared():
+            return module_state.with_lasting_draw(slope, lambda: self.field(t, z.clone()))
+        return slope
 
     def copy_of_state(self, z: Tensor) -> Tensor:
         """`z`, or a copy of it if the field gets the state itself and could otherwise change an output."""
@@ -294,7 +292,7 @@ class Stepper:
         return self.compiled.evaluate(t, z)
 
     def _within(self, t0: Time, t1: Time, evaluate: Evaluate) -> Evaluate:
-        """`evaluate`, for the stages of one step."""
+        """`evaluate`, as the stages of a step call it. Per-sample steps mask the rows that do not move."""
         return evaluate
 
     def _timing(self, t0: Time, t1: Time, fractions: Sequence[float]) -> tuple[list[Tensor], float | Tensor]:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from nodeflow.ode.time.traced import Traced, exact, moved
+from nodeflow.ode.time.traced import Traced, exact, with_value
 
 Time: TypeAlias = Any  # a float; with per-sample steps, an array with one for each sample
 
@@ -64,12 +64,12 @@ class Clock:
 
     def leaving(self, t: float) -> float:
         """The time of the first stage of a step from `t`."""
-        t = moved(t, self._beside(t, self.direction)) if self.jumps_at(t) else t
+        t = with_value(t, self._beside(t, self.direction)) if self.jumps_at(t) else t
         return t if self.low <= t <= self.high else self._inside(t)
 
     def stage_times(self, t0: float, t1: float, fractions: Sequence[float]) -> list[float]:
         """The times of the later stages of a step from `t0` to `t1`."""
-        arriving = moved(t1, self._beside(t1, -self.direction)) if self.jumps_at(t1) else t1
+        arriving = with_value(t1, self._beside(t1, -self.direction)) if self.jumps_at(t1) else t1
         h = t1 - t0
         return [self._inside(arriving if c == 1.0 else t0 + c * h) for c in fractions]
 
@@ -81,7 +81,7 @@ class Clock:
     def _inside(self, t: float) -> float:
         if self.low <= t <= self.high:
             return t
-        return moved(t, self.low if t < self.low else self.high)
+        return with_value(t, self.low if t < self.low else self.high)
 
     def _rounded(self, t: float) -> float:
         if self.dtype == torch.float64:

@@ -41,7 +41,7 @@ def read_times(t: Times, open_ended: bool) -> tuple[list[float], Tensor | None]:
 
 
 def refuse_learned_stops(name: str, times: object) -> None:
-    """For times at which a step must end, where they are held as plain numbers."""
+    """Raise if a time at which a step must end needs a gradient, which a plain number cannot carry."""
     for time in times if isinstance(times, list | tuple) else [times]:
         if isinstance(time, Tensor) and (
             (time.requires_grad and torch.is_grad_enabled()) or has_tangent(time)

@@ -83,6 +83,6 @@ def vector(numbers: list[float], dtype: torch.dtype, device: torch.device | str)
     return torch.tensor(numbers, dtype=dtype, device=device)
 
 
-def moved(number: float, value: float) -> float:
+def with_value(number: float, value: float) -> float:
     """`value`, with the gradient of `number`."""
     return Traced(value, number.perturbation) if isinstance(number, Traced) else value
