@@ -16,6 +16,8 @@ class SolverError(RuntimeError):
         sample: The row of the batch that failed, if each took its own steps.
     """
 
+    after_tightening = False  # whether the solver had made the tolerances tighter than the user asked
+
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
         self.time = time

@@ -138,6 +138,8 @@ class Integrator:
     def _wrapped(self, controller: Controller, context: SolveContext) -> Controller:
         """The basic controller, inside those that this solve needs besides."""
         stepper, stepping = self.stepper, self.plan.stepping
+        for wrapper in stepping.wrappers:
+            controller = wrapper(controller, stepper, context)
         if isinstance(stepping.control, AdaptiveSteps) and (
             self._gradient in ("aca", "naive") or is_transformed()
         ):
@@ -148,8 +150,6 @@ class Integrator:
             )
         if stepping.switch is not None:
             controller = StiffnessDetector(controller, stepper, context, stepping.switch)
-        for wrapper in stepping.wrappers:
-            controller = wrapper(controller, stepper, context)
         return DiscontinuityCheck(controller, stepper, context) if stepper.may_jump else controller
 
     def _make_gradient_method(self, outputs: BatchedOutputs, sync: HostSync) -> Backprop:

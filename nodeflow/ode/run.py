@@ -8,11 +8,10 @@ from typing import Any
 
 import torch
 
+from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError, is_marked_as_stiff
 from nodeflow.ode.field.inference import with_autograd
 from nodeflow.ode.integrator import Integrator
-from nodeflow.ode.methods.stiff import RosenbrockTableau
-from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.per_sample.integrator import SampleIntegrator
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Solution
@@ -65,9 +64,9 @@ def run(given: Problem, given_plan: Plan, enables_autograd: bool = False) -> Res
         if isinstance(error, SolverError) and error.block is None:
             error.block = given.block
         if not (may_enable_autograd and isinstance(error, RuntimeError) and needs_autograd(error)):
-            if (alone := _with_one_method_alone(given, given_plan, enables_autograd, error)) is None:
+            if (result_again := _start_again(given, given_plan, enables_autograd, error)) is None:
                 raise
-            return alone
+            return result_again
     else:
         if given_plan.compile and refusal and _is_new(given, refusal):
             message = "The native engine cannot run %s, because %s. It runs on the %s engine."
@@ -84,29 +83,30 @@ def _must_leave_inference_mode(plan: Plan) -> bool:
     )
 
 
-def _with_one_method_alone(
-    problem: Problem, plan: Plan, enables_autograd: bool, error: Exception
-) -> Result | None:
-    """Start again after `error` has ended a solve that chooses its own method. None if that is no remedy."""
-    if (switch := plan.stepping.switch) is None:
-        return None
+def _start_again(problem: Problem, plan: Plan, enables_autograd: bool, error: Exception) -> Result | None:
+    """The result with other settings, if `error` may come from a choice that the solver made by itself."""
 
-    def alone(tableau: Tableau | RosenbrockTableau) -> Result:
+    def again(**changes: Any) -> Result:
         traceback.clear_frames(error.__traceback__)  # they hold the graph of the solve that failed
-        stepping = replace(plan.stepping, tableau=tableau, switch=None)
-        return run(problem, replace(plan, stepping=stepping), enables_autograd)
+        return run(problem, replace(plan, stepping=replace(plan.stepping, **changes)), enables_autograd)
 
+    control, switch = plan.stepping.control, plan.stepping.switch
+    is_at_limit = isinstance(error, MaxStepsError | StepSizeError) and error.after_tightening
+    if is_at_limit and isinstance(control, AdaptiveSteps) and control.tightens:
+        return again(control=replace(control, tightens=False))
+    if switch is None:
+        return None
     # Where the tolerances hide a fast mode, an unstable step can pass before the stiffness has shown.
     if isinstance(error, NonFiniteError | StepSizeError):
         with suppress(Exception):
-            return alone(switch.stiff)
+            return again(tableau=switch.stiff, switch=None)
     # The stiff method asks more of a field than the explicit one, which may well succeed where it has failed.
     if is_marked_as_stiff(error):
         if _is_new(problem, f"{switch.name} after {type(error).__name__}"):
             message = "%s cannot use %s on %s, and starts again with %s alone. %s"
             _log.warning(message, switch.name, switch.stiff.name, _name(problem), switch.explicit.name, error)
         with suppress(MaxStepsError):  # the problem does need the stiff method, so `error` is the cause
-            return alone(switch.explicit)
+            return again(tableau=switch.explicit, switch=None)
     return None
 
 

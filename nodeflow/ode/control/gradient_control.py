@@ -22,7 +22,7 @@ the limit.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ from torch import Tensor
 from nodeflow.ode.control.accumulated_error import AccumulatedError
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Controller, ControllerWrapper, SolveContext
+from nodeflow.ode.errors import SolverError
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import (
     Flags,
@@ -45,6 +46,7 @@ from nodeflow.ode.step.elementwise import (
 )
 from nodeflow.ode.step.spectral_radius import Mode, Sampling, SpectralRadiusEstimator
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import has_derivative
 
 # How many tolerances a step's derivative may be predicted to be off before it is measured.
@@ -96,7 +98,7 @@ class GradientErrorControl(ControllerWrapper):
             self._limit = self._tableau.stability_limit
         self._has_small_weight: Flags | None = None
         self._sampling = Sampling()
-        self._accumulated = AccumulatedError(stepper, settings.max_steps)
+        self._accumulated = AccumulatedError(stepper, settings)
         self._carried: Flags = False  # whether the tangent goes on from the last step
 
         # The prediction rests on these, which `_estimate` renews every few steps.
@@ -105,11 +107,14 @@ class GradientErrorControl(ControllerWrapper):
         self._magnification: Numbers = 0.0  # the predicted error divided by the state's
         self._longest: Numbers = math.inf  # the longest step that resolves a mode which does not move
         self._slack: Numbers = 1.0  # the tangent's tolerance divided by the state's
-        self._phase: Numbers = 0.0  # the step size times the motion's rate
+        self._phase: Numbers = 0.0  # the step size times the motion's rate, where errors add up
 
     @cached_property
     def _tangent(self) -> Tangent:
         return self._make_tangent()
+
+    def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
+        return self._ask(self._inner.propose, t, z, slope)
 
     def accepts(self, step: Step) -> Flags:
         if not has_derivative(step.z1):
@@ -120,7 +125,7 @@ class GradientErrorControl(ControllerWrapper):
         with np.errstate(all="ignore"):  # a sample that takes no step may hold anything
             ratio, error, measured = self._error_ratio(step, size, readings)
         step.error = maximum(ratio, step.error)
-        accepted = self._inner.accepts(step)
+        accepted = self._ask(self._inner.accepts, step)
 
         kept = accepted & (ratio <= 1)
         if any_of(measured):
@@ -130,6 +135,17 @@ class GradientErrorControl(ControllerWrapper):
         if self._radius is not None:
             self._radius.note(step, kept)
         return accepted
+
+    def finish(self) -> None:
+        self._inner.finish()
+        self._accumulated.warn_if_large()
+
+    def _ask(self, method: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return method(*args)
+        except SolverError as error:
+            error.after_tightening = self._accumulated.has_tightened
+            raise
 
     def _readings(self, step: Step) -> list[Tensor]:
         """What `_estimate` needs, which is read from the device together with the error ratio."""
@@ -213,7 +229,9 @@ class GradientErrorControl(ControllerWrapper):
         magnification = tableau.error_underestimate * quotient(surviving, amplitude)
         self._magnification = where(rows, magnification, self._magnification)
         self._longest, self._slack = where(rows, longest, self._longest), where(rows, slack, self._slack)
-        self._phase = where(rows, moves * minimum(phase, 1.0), self._phase)
+        # A lasting motion shows that errors last too, unless it may be a damped response to a driving term.
+        lasts = moves & negation(stepper.uses_time & (mode.decays | negation(explicit)))
+        self._phase = where(rows, lasts * minimum(phase, 1.0), self._phase)
         return rows
 
     def _phases(

@@ -53,7 +53,7 @@ class AutogradTangent:
                 self._ahead, *errors = map(finite, self._push_forward(step, rows, start))
                 # Unlike a state at rest, its tangent cannot be held to less than the field's rounding.
                 floor = stepper.noise * (1 + torch.maximum(start.abs(), self._ahead.abs()))
-                scale = tolerance.scale_of_step(start, self._ahead) + floor
+                scale = tolerance.scale_of_derivative(step.z0.detach(), start, self._ahead) + floor
                 return reduce(torch.maximum, (tolerance.norm(error / scale) for error in errors))
         except RuntimeError as fault:
             self._failed = True

@@ -112,7 +112,7 @@ class NativeSolve:
         job = machine.job
         if differentiable and job.control:
             job.has_small_weight = self._pointers.to_array("B", self._small_weights(program, captured))
-            job.has_kinks = program.has_kinks
+            job.has_kinks, job.uses_time = program.has_kinks, program.uses_time
         if any(program.outcomes) and any(x.requires_grad for x in (self._start, *captured)):
             job.moving_outcomes, job.fixed_outcomes = program.outcomes
         if directions:
@@ -120,7 +120,7 @@ class NativeSolve:
         try:
             status = machine.forward()
             if status not in (Status.DONE, Status.NEEDS_TANGENT):
-                self._fail(status, machine.job.failed_row, z if self._problem.end_only else z[0])
+                self._fail(status, job, z if self._problem.end_only else z[0])
         except BaseException:
             machine.release()  # a traceback would keep it
             raise
@@ -136,12 +136,14 @@ class NativeSolve:
             found.tobytes() if isinstance(found, np.ndarray) else bytes([bool(found)]) * len(self._progress)
         )
 
-    def _fail(self, status: int, row: int, reached: Tensor) -> NoReturn:
+    def _fail(self, status: int, job: Job, reached: Tensor) -> NoReturn:
         if status == Status.FAULT:
             raise NotWorthCompiling("it used an index out of range, or divided integers by zero")
         if status == Status.OUT_OF_MEMORY:
             raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
-        raise self._times.failure(status, row, self._progress[row], reached)
+        error = self._times.failure(status, job.failed_row, self._progress[job.failed_row], reached)
+        error.after_tightening = bool(job.has_tightened)
+        raise error
 
     def _job(self, program: Program, tensors: list[Tensor], z: Tensor, differentiable: bool) -> Job:
         """`tensors` are the first state and the captured ones."""

@@ -95,7 +95,8 @@ class Stepper:
         self._undoes_nothing = self.module_state.fresh_noise and not self.module_state.isolated
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
-        self.has_kinks, self.branches = True, False  # as `Comparisons` finds them, if it looks at the field
+        # As `Comparisons` finds them, if it looks at the field.
+        self.has_kinks, self.branches, self.uses_time = True, False, False
         self.growing_modes = None
         if self.adaptive and isinstance(self._stiff, RosenbrockTableau):
             self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
@@ -122,7 +123,7 @@ class Stepper:
             self.may_jump = (bool(seen.moving) or seen.branches) and (
                 seen.meets_parameter or has_derivative(z)
             )
-            self.has_kinks, self.branches = seen.has_kinks, seen.branches
+            self.has_kinks, self.branches, self.uses_time = seen.has_kinks, seen.branches, seen.uses_time
             return slope
         self.evaluations += 1
         if self._undoes_nothing and self.compiled is None:

@@ -43,13 +43,21 @@ class Tolerance:
     @cached_property
     def level(self) -> float:
         """About the relative error that is allowed in a quantity of size 1."""
-        return loosest(self._levels)
+        return level_of(*self._levels)
 
     def scale(self, z: Tensor) -> Tensor:
         return (z.abs() * self.rtol).add_(self.atol)
 
     def scale_of_step(self, z0: Tensor, z1: Tensor) -> Tensor:
         return torch.maximum(z0.abs(), z1.abs()).mul_(self.rtol).add_(self.atol)
+
+    def scale_of_derivative(self, z: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """For a derivative of the state `z`, over a step.
+
+        `atol` is in the state's units and the derivative need not be, so it counts relative to a large state.
+        """
+        absolute = (self.atol / z.abs().clamp(min=1)).clamp(min=self.rtol).clamp(max=self.atol)
+        return torch.maximum(start.abs(), end.abs()) * self.rtol + absolute
 
     def norm(self, scaled: Tensor) -> Tensor:
         members = self.layout.members(scaled)
@@ -63,6 +71,11 @@ class Tolerance:
     def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
         """The size of a step's error estimate. The step is good enough at 1 or less."""
         return self.norm(error / self.scale_of_step(z0, z1))
+
+
+def level_of(rtol: Levels, atol: Levels) -> float:
+    """One relative tolerance that stands for both. An `atol` above 1% must be meant for a large state."""
+    return max(loosest(rtol), min(loosest(atol), 1e-2))
 
 
 def loosest(levels: Levels | Sequence[Levels]) -> float:

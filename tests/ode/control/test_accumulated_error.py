@@ -8,7 +8,7 @@ import torch
 from benchmarks.survey.comparison import RIGHT_GRADIENT, compare
 from benchmarks.survey.reference import reference_for
 from benchmarks.survey.systems import draw
-from nodeflow import Solver, solve
+from nodeflow import Solver, odeint, solve
 from tests.ode.native.comparison import assert_as_python
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -55,17 +55,61 @@ def test_a_short_solve_takes_the_steps_that_its_state_needs(compiled):
 
 
 @ENGINES
-def test_tightening_does_not_make_a_solve_run_out_of_steps(compiled):
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_tightening_does_not_make_a_solve_fail(per_sample, compiled):
+    settings = {"compile": compiled, "per_sample": per_sample}
     most = math.ceil(1.2 * steps_without_a_gradient(100.0))
-    assert solved(100.0, compile=compiled)[0].accepted > most
-    assert solved(100.0, max_steps=most, compile=compiled)[0].accepted <= most
+    assert solved(100.0, **settings)[0].accepted > most
+    assert solved(100.0, max_steps=most, **settings)[0].accepted <= most
+    assert solved(100.0, min_step=0.5, **settings)[0].accepted <= 200
+
+
+def test_nor_does_it_exceed_max_num_steps():
+    speed, times = torch.ones((), requires_grad=True), torch.tensor([0.0, 100.0])
+    z = odeint(
+        lambda t, z: turning(t, z, speed),
+        torch.eye(2)[0],
+        times,
+        rtol=1e-4,
+        atol=1e-4,
+        options={"max_num_steps": 160},
+    )
+    assert z[-1, 0].item() == pytest.approx(math.cos(100), abs=0.01)
+
+
+def test_a_solve_that_ends_at_an_event_is_tightened_too():
+    speed, solver = torch.ones((), requires_grad=True), Solver(rtol=1e-3, atol=1e-3)
+    event = solve(turning, torch.eye(2)[0], [0, math.inf], solver, (speed,), event=lambda t, z: t - 300).event
+    assert event.z[0].item() == pytest.approx(math.cos(300), abs=0.02)
+
+
+@ENGINES
+@pytest.mark.parametrize(("method", "rate"), [("dopri5", 1.0), ("rodas5p", 1e3)])
+def test_a_damped_and_driven_system_forgets_its_errors(method, rate, compiled):
+    def steps(rate):
+        solver = Solver(method, 1e-4, 1e-4, compile=compiled)
+        return solve(lambda t, z: rate * (t.sin() - z), torch.zeros(1), [0, 150], solver).stats.accepted
+
+    assert steps(torch.tensor(rate, requires_grad=True)) < 1.15 * steps(torch.tensor(rate))
+
+
+@ENGINES
+def test_the_states_units_do_not_decide_the_cost(compiled):
+    def evaluations(size):
+        z0, solver = (
+            size * torch.eye(2)[0].requires_grad_(),
+            Solver(rtol=1e-6, atol=1e-6 * size, compile=compiled),
+        )
+        return solve(turning, z0, [0, 100], solver, (1.0,)).stats.nfe_forward
+
+    assert evaluations(1e6) == pytest.approx(evaluations(1.0), rel=0.1)
 
 
 @ENGINES
 @pytest.mark.parametrize("per_sample", [False, True])
 def test_it_warns_once_if_there_is_no_room_to_tighten(per_sample, compiled):
     with pytest.warns(RuntimeWarning, match="add up to over 1000 tolerances.*Raise max_steps") as caught:
-        solved(2500.0, rtol=1e-3, atol=1e-3, max_steps=2500, per_sample=per_sample, compile=compiled)
+        solved(2500.0, rtol=1e-3, atol=1e-3, max_steps=2800, per_sample=per_sample, compile=compiled)
     assert len(caught) == 1
 
 

@@ -156,3 +156,13 @@ def test_a_quick_spring_is_not_taken_for_a_decay(monkeypatch):
     z0 = torch.tensor([0.135, 0, 1], requires_grad=True)
     assert_as_python(lambda t, z: matrix @ z, z0, [0, 1.5], [z0], method="tsit5", rtol=4e-4, atol=4e-4)
     assert modes and min(mode.rate for mode in modes) > 15
+
+
+@ENGINES
+@pytest.mark.parametrize("method", ["dopri5", "rodas5p"])
+@pytest.mark.parametrize("size", [1.0, 1e3, 1e6])
+def test_a_large_state_at_rest_with_an_atol_in_its_units(size, method, compiled):
+    z0 = torch.tensor([size, 0.0], requires_grad=True)
+    solver = Solver(method, 1e-6, 1e-6 * size, compile=compiled)
+    z = solve(lambda t, z: torch.stack([z[1], size - z[0]]), z0, [0, 20], solver).z[-1]
+    assert_same(torch.autograd.grad(z[0], z0)[0], torch.tensor([math.cos(20), math.sin(20)]), 1e-4)

@@ -28,7 +28,7 @@ from nodeflow.ode.plan import Stepping
 from nodeflow.ode.step.power_iteration import FIRST_VECTOR_SHARE
 from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
 from nodeflow.ode.step.spectral_radius import DECAY_COSINE, STEPS_BETWEEN_ESTIMATES, fast_step
-from nodeflow.ode.step.tolerance import loosest
+from nodeflow.ode.step.tolerance import level_of
 
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
 
@@ -55,8 +55,8 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         )
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
-        job.level = loosest((stepping.rtol, stepping.atol))
-        job.allowed_sum = allowed_sum(job.level)
+        job.level = level_of(stepping.rtol, stepping.atol)
+        job.allowed_sum = allowed_sum(stepping.rtol, job.level)
         if isinstance(stepping.tableau, Tableau):
             job.fast_step = fast_step(stepping.tableau, job.level)
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
@@ -103,6 +103,6 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
         *(steps.force_min_step, rule.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
         *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
         *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
-        *(MOST_SHORTENING, WARNING_SUM),
+        *(MOST_SHORTENING if steps.tightens else 1.0, WARNING_SUM),
         *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
     )

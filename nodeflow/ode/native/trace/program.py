@@ -28,6 +28,7 @@ class Program:
     work: int  # of one evaluation, roughly in multiply-adds
     outcomes: tuple[int, int]  # how many numbers its moving and its fixed comparisons give
     has_kinks: bool
+    uses_time: bool
     changes_the_state: bool  # that it is given, in place
     field: int | None = None  # the address of its `Field`, once that is built
     with_tangent: "Program | None" = None  # once a solve has had to measure its gradient's error
@@ -61,6 +62,7 @@ def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivativ
         graph.work,
         outcomes,
         rehearsal.comparisons.has_kinks,
+        rehearsal.comparisons.uses_time,
         rehearsal.changes_the_state,
     )
 

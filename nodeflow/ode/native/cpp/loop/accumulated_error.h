@@ -1,19 +1,20 @@
 // control/accumulated_error.py, for one clock: tightening the tolerances of a long solve.
 #pragma once
-#include "clock.h"
+#include "controller.h"
 
 struct AccumulatedError {
     double sum;
 
     // The error ratio of a step of this size, by the tightened tolerances.
-    double tightened(const Job& job, const Clock& clock, Index order, double ratio, double size) const {
+    double tightened(Job& job, const Controller& own, Index order, double ratio, double size) const {
         if (sum <= job.allowed_sum) return ratio;
         const double most_factor = smaller(power(job.control->most_shortening, order), job.level / job.noise);
-        const double factor = smaller(__builtin_exp(sum / job.allowed_sum - 1), most_factor);
-        const double most_steps = smaller(job.control->max_steps, 1e30) / 2;
-        const double of_shortest =
-            power(smaller(size * quotient(most_steps, magnitude(clock.end - clock.start)), 1e3), order);
-        return larger(ratio, smaller(ratio * factor, of_shortest));
+        job.has_tightened |= most_factor > 1;
+        double result = ratio * smaller(__builtin_exp(sum / job.allowed_sum - 1), most_factor);
+        const double max_steps = job.control->max_steps, length = magnitude(own.clock.end - own.clock.start);
+        if (own.accepted + own.rejected > max_steps / 4)
+            result = smaller(result, power(size / length * max_steps / 2, order));
+        return larger(ratio, result);
     }
 
     void add(Job& job, double error) {

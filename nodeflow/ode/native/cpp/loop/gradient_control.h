@@ -84,7 +84,7 @@ private:
     double* const of_tangent;
 
     double tightened(const Method& method, const Span& span, Index r, double ratio) const {
-        return rows[r].accumulated.tightened(job, system.clocks[r].clock, method.error_order, ratio,
+        return rows[r].accumulated.tightened(system.job, system.clocks[r], method.error_order, ratio,
                                              span.size());
     }
 
@@ -133,7 +133,8 @@ private:
                           ? quotient(__builtin_pow(allowed, 1.0 / method.error_order), mode.rate, infinity)
                           : infinity;
         row.magnification = method.error_underestimate * quotient(surviving, amplitude);
-        row.phase = moves * smaller(phase, 1.0);
+        const bool may_be_driven = job.uses_time && (mode.decays || !method.stability_limit);
+        row.phase = (moves && !may_be_driven) * smaller(phase, 1.0);
     }
 
     double phase_by_error(const Method& method, double bend, double ratio) const {

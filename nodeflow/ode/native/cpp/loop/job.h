@@ -60,7 +60,7 @@ struct Job {
     double same_rtol, same_atol;
     double level, rounding, noise, fast_step, allowed_sum;
     const bool* has_small_weight;  // for each row
-    Index has_kinks;
+    Index has_kinks, uses_time;
     Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
 
     Times outputs;  // [count, rows]
@@ -74,7 +74,7 @@ struct Job {
     void* z;  // the outputs; after a failure, the first is the state reached
     Progress* progress;
 
-    Index failed_row, evaluations, saved_bytes, has_jumped, has_accumulated_error;
+    Index failed_row, evaluations, saved_bytes, has_jumped, has_tightened, has_accumulated_error;
     Times grid;  // [count, rows]: a clock with fewer steps repeats its last time
     void* solve;
 };

@@ -24,7 +24,11 @@ public:
         evaluate_start(spans, z0);
         stepper.step(spans, z0, first_slope, memory, false);  // as in Python, so that both count alike
         system.push_forward(tape, tangent, slope);
-        stepper.push_forward(spans, memory, tangent, slope, ahead, ratios);
+        for (Index i = 0; i < system.padded; ++i) {
+            const Real relative = system.atol[i] / larger(magnitude(z0[i]), Real(1));
+            atol[i] = smaller(larger(relative, system.rtol[i]), system.atol[i]);
+        }
+        stepper.push_forward(spans, memory, tangent, slope, atol, ahead, ratios);
     }
 
     void keep_tangent(Index r) { system.copy_row(tangent, ahead, r); }
@@ -49,14 +53,14 @@ public:
 
 private:
     System& system;
-    Real *tangent = nullptr, *ahead, *slope, *vector, *once, *twice;
+    Real *tangent = nullptr, *ahead, *slope, *atol, *vector, *once, *twice;
     char* tape;
 
     // Most solves never come here, and run without the code or the memory for it.
     void prepare() {
         if (!system.field.push_forward) throw NEEDS_TANGENT;
         if (tangent) return;
-        Real** const vectors[] = {&tangent, &ahead, &slope, &vector, &once, &twice};
+        Real** const vectors[] = {&tangent, &ahead, &slope, &atol, &vector, &once, &twice};
         for (Real** each : vectors) *each = system.states(1);
         tape = system.arena.take<char>(system.tape_bytes);
         for (Index r = 0; r < system.rows; ++r) set_to_first_direction(vector, r);

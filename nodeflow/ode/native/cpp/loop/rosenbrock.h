@@ -136,13 +136,13 @@ private:
         for (Index r = 0; r < system.rows; ++r) factors(memory, r).factorise();
     }
 
-    void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to, Real noise,
+    void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to, const Real* atol,
                  double* ratios) override {
-        Stepper::measure(spans, slopes, from, to, noise, ratios);
+        Stepper::measure(spans, slopes, from, to, atol, ratios);
         for (Index i = method.stages; i < stages_taken; ++i) {
             for (Index j = 0; j < system.padded; j += lanes)
                 at(work, j) = at(system.h, j) * at(slopes, i * system.padded + j);
-            system.scale(work, from, to, noise);
+            system.scale(work, from, to, atol);
             for (Index r = 0; r < system.rows; ++r)
                 if (spans[r].is_interpolated) ratios[r] = larger(ratios[r], system.norm(work, r));
         }

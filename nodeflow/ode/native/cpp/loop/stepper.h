@@ -32,12 +32,12 @@ public:
 
     // Each moving row's error estimate, in units of the tolerance.
     virtual void find_error_ratios(const Span* spans, const Real* z0, const Real*, double* ratios) {
-        measure(spans, stages, z0, z1, 0, ratios);
+        measure(spans, stages, z0, z1, nullptr, ratios);
     }
 
     // The derivative of the step that was just taken, and the error ratios of that.
     void push_forward(const Span* spans, char* memory, const Real* tangent, const Real* first_change,
-                      Real* ahead, double* ratios) {
+                      const Real* atol, Real* ahead, double* ratios) {
         Real* changes = grads;  // which only the backward pass needs
         for (Index i = 0; i < stages_taken; ++i) {
             Real* change = changes + i * system.padded;
@@ -51,7 +51,7 @@ public:
         solution.into(ahead, tangent, system.h, changes);
         system.make_finite(ahead);
         system.make_finite(changes, stages_taken);
-        measure(spans, changes, tangent, ahead, Real(system.job.noise), ratios);
+        measure(spans, changes, tangent, ahead, atol, ratios);
     }
 
     void write_outputs(const Span* spans, const Real* z0, Real* outputs) {
@@ -130,10 +130,10 @@ protected:
                                   bool has_outputs) = 0;
 
     // The error ratios of a step with these stages from one state to another.
-    virtual void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to, Real noise,
-                         double* ratios) {
+    virtual void measure(const Span* spans, const Real* slopes, const Real* from, const Real* to,
+                         const Real* atol, double* ratios) {
         error.into(work, nullptr, system.h, slopes);
-        system.scale(work, from, to, noise);
+        system.scale(work, from, to, atol);
         for (Index r = 0; r < system.rows; ++r)
             if (spans[r].moves()) ratios[r] = system.norm(work, r);
     }

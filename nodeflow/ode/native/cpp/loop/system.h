@@ -85,12 +85,15 @@ struct System {
     }
 
     // x in units of the tolerance of a step from z0 to z1. It is NaN where z1 is not finite.
-    __attribute__((noinline)) void scale(Real* x, const Real* z0, const Real* z1, Real rounding = 0) const {
+    // A tangent has an absolute tolerance of its own, and is never held to less than the field's rounding.
+    __attribute__((noinline)) void scale(Real* x, const Real* z0, const Real* z1,
+                                         const Real* own_atol = nullptr) const {
+        const Real *absolute = own_atol ? own_atol : atol, rounding = own_atol ? Real(job.noise) : 0;
         for (Index i = 0; i < padded; i += lanes) {
             const Vector before = at(z0, i), after = at(z1, i);
             const Vector a = before < 0 ? -before : before, b = after < 0 ? -after : after;
             at(x, i) = (after - after + at(x, i)) /
-                       ((a > b ? a : b) * (at(rtol, i) + rounding) + at(atol, i) + rounding);
+                       ((a > b ? a : b) * (at(rtol, i) + rounding) + at(absolute, i) + rounding);
         }
     }
 
