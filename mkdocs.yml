@@ -50,6 +50,7 @@ nav:
       - studies.md
   - Change nodeflow:
       - architecture.md
+      - extending.md
 
 not_in_nav: /source/
 
