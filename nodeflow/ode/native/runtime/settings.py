@@ -6,19 +6,8 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
 
-from nodeflow.ode.control.accumulated_error import MOST_SHORTENING, WARNING_SUM, allowed_sum
-from nodeflow.ode.control.adaptive import (
-    MAX_NON_FINITE_IN_A_ROW,
-    SLIVER,
-    AdaptiveSteps,
-)
-from nodeflow.ode.control.discontinuities import HALVINGS, LEAST_SHARE
-from nodeflow.ode.control.gradient_control import (
-    FEW_ELEMENTS,
-    QUIET_SHARE,
-    STABLE_SHARE,
-    TRUSTED_RATIO,
-)
+from nodeflow.ode.control import accumulated_error, adaptive, discontinuities, gradient_control
+from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.step_size import LOWEST_REMEMBERED_RATIO, PIController
 from nodeflow.ode.methods.stiff import RosenbrockTableau, Switch
 from nodeflow.ode.methods.tableau import Tableau, stage_time
@@ -30,6 +19,22 @@ from nodeflow.ode.step.runge_kutta import NEGLIGIBLE
 from nodeflow.ode.step.spectral_radius import DECAY_COSINE, STEPS_BETWEEN_ESTIMATES, fast_step
 from nodeflow.ode.step.tolerance import level_of
 
+_CONSTANTS = {
+    "sliver": adaptive.SLIVER,
+    "max_non_finite_in_a_row": adaptive.MAX_NON_FINITE_IN_A_ROW,
+    "lowest_remembered_ratio": LOWEST_REMEMBERED_RATIO,
+    "diverged_ratio": DIVERGED_RATIO,
+    "trusted_ratio": gradient_control.TRUSTED_RATIO,
+    "stable_share": gradient_control.STABLE_SHARE,
+    "quiet_share": gradient_control.QUIET_SHARE,
+    "few_elements": gradient_control.FEW_ELEMENTS,
+    "decay_cosine": DECAY_COSINE,
+    "steps_between_estimates": STEPS_BETWEEN_ESTIMATES,
+    "first_vector_share": FIRST_VECTOR_SHARE,
+    "least_share": discontinuities.LEAST_SHARE,
+    "halvings": discontinuities.HALVINGS,
+    "warning_sum": accumulated_error.WARNING_SUM,
+}
 _templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
 
 
@@ -56,7 +61,7 @@ def _template(stepping: Stepping, dense: bool) -> Job:
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
         job.level = level_of(stepping.rtol, stepping.atol)
-        job.allowed_sum = allowed_sum(stepping.rtol, job.level)
+        job.allowed_sum = accumulated_error.allowed_sum(stepping.rtol, job.level)
         if isinstance(stepping.tableau, Tableau):
             job.fast_step = fast_step(stepping.tableau, job.level)
         job.stops = pointers.to_times(sorted({*stepping.control.stops}))
@@ -75,7 +80,8 @@ def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: An
         padded = (x for line in lines for x, _ in zip_longest(line, rows, fillvalue=0.0))
         return pointers.to_array("d", (x if abs(x) > least else 0.0 for x in padded))
 
-    method = Method(stages, len(rows), len(weights), a=matrix(*rows), b=matrix(tableau.b))
+    method = Method(stages=stages, all_stages=len(rows), powers=len(weights))
+    method.a, method.b = matrix(*rows), matrix(tableau.b)
     method.pointers, method.interpolant = pointers, matrix(*weights, least=0.0)
     method.error = matrix([x - y for x, y in zip(tableau.b, tableau.b_embedded or tableau.b, strict=True)])
     if tableau.b_embedded:
@@ -96,13 +102,23 @@ def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: An
 def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
     rule = steps.controller
     assert isinstance(rule, PIController)
-    return Control(
-        *(steps.first_step or 0.0, steps.min_step, steps.max_step, steps.max_steps),
-        *(rule.safety, rule.min_factor, rule.max_factor, *rule.gains),
-        *(SLIVER, LOWEST_REMEMBERED_RATIO, DIVERGED_RATIO),
-        *(steps.force_min_step, rule.shrink_after_accepting, steps.even_finish, MAX_NON_FINITE_IN_A_ROW),
-        *(TRUSTED_RATIO, STABLE_SHARE, QUIET_SHARE, DECAY_COSINE, FIRST_VECTOR_SHARE, LEAST_SHARE),
-        *(steps.control_gradient, FEW_ELEMENTS, STEPS_BETWEEN_ESTIMATES, HALVINGS),
-        *(MOST_SHORTENING if steps.tightens else 1.0, WARNING_SUM),
-        *(() if switch is None else (switch.limit, switch.stiff_steps, switch.calm_steps)),
+    control = Control(
+        first_step=steps.first_step or 0.0,
+        min_step=steps.min_step,
+        max_step=steps.max_step,
+        max_steps=steps.max_steps,
+        force_min_step=steps.force_min_step,
+        even_finish=steps.even_finish,
+        control_gradient=steps.control_gradient,
+        safety=rule.safety,
+        min_factor=rule.min_factor,
+        max_factor=rule.max_factor,
+        shrink_after_accepting=rule.shrink_after_accepting,
+        most_shortening=accumulated_error.MOST_SHORTENING if steps.tightens else 1.0,
+        **_CONSTANTS,
     )
+    control.gain, control.previous_gain = rule.gains
+    if switch is not None:
+        control.stiffness_limit = switch.limit
+        control.stiff_steps, control.calm_steps = switch.stiff_steps, switch.calm_steps
+    return control

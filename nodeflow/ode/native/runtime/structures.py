@@ -1,75 +1,69 @@
-"""The structures of `cpp/loop/job.h`."""
+"""The structs that Python shares with the compiled loop. `cpp/loop/job.h` is their one definition."""
 
 import ctypes
+import re
 from array import array
 from collections.abc import Iterable, Sequence
-from ctypes import c_double, c_int64, c_void_p
 from enum import IntEnum
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
-
-def _fields(*groups: tuple[str, Any]) -> list[tuple[str, Any]]:
-    return [(name, kind) for names, kind in groups for name in names.split()]
+_TYPES: dict[str, Any] = {"Index": ctypes.c_int64, "double": ctypes.c_double}
 
 
+def read_definitions(header: str) -> dict[str, str]:
+    """The body of each struct and enum in `header`, by its name. Any other code is refused."""
+    code = re.sub(r"//.*|#pragma once|#include .*", "", header)
+    parts = re.split(r"(?:struct (\w+)|enum (\w+) : Index) \{([^{}=]*)\};", code)
+    if rest := "".join(parts[::4]).strip():
+        raise ValueError(f"job.h may hold only plain structs and enums, not {rest!r}.")
+    return {parts[i] or parts[i + 1]: parts[i + 2] for i in range(1, len(parts), 4)}
+
+
+def read_fields(body: str, **structs: type) -> list[tuple[str, Any]]:
+    """The ctypes fields of a struct whose members are an `Index`, a double, a pointer or one of `structs`."""
+    fields, types = [], _TYPES | structs
+    for declaration in filter(None, map(str.strip, body.split(";"))):
+        kind, *words = re.findall(r"\w+|\S", re.sub(r"\bconst\b", "", declaration))
+        for member in " ".join(words).split(","):
+            match = re.fullmatch(r"([* ]*)(\w+) ?", member)
+            if match is None or not ("*" in match[1] or kind in types):
+                raise ValueError(f"Python cannot read the declaration {declaration!r} in job.h.")
+            fields.append((match[2], ctypes.c_void_p if "*" in match[1] else types[kind]))
+    return fields
+
+
+_BODIES = read_definitions((Path(__file__).parents[1] / "cpp/loop/job.h").read_text(encoding="utf-8"))
+
+
+# With slots, assigning to a name that job.h lacks is an error. `pointers` keeps a struct's arrays alive.
 class Method(ctypes.Structure):
-    _fields_ = _fields(
-        ("stages all_stages powers first_same_as_last error_order", c_int64),
-        ("a times b error interpolant", c_void_p),
-        ("error_constant error_underestimate stability_limit", c_double),
-        ("of_slopes of_states", c_void_p),
-        ("of_end_slope gamma", c_double),
-        ("c d", c_void_p),
-    )
+    __slots__ = ("pointers",)
+    _fields_ = read_fields(_BODIES["Method"])
 
 
 class Control(ctypes.Structure):
-    _fields_ = _fields(
-        ("first_step min_step max_step max_steps safety min_factor max_factor", c_double),
-        ("gain previous_gain sliver lowest_remembered_ratio diverged_ratio", c_double),
-        ("force_min_step shrink_after_accepting even_finish max_non_finite_in_a_row", c_int64),
-        ("trusted_ratio stable_share quiet_share decay_cosine first_vector_share least_share", c_double),
-        ("control_gradient few_elements steps_between_estimates halvings", c_int64),
-        ("most_shortening warning_sum stiffness_limit", c_double),
-        ("stiff_steps calm_steps", c_int64),
-    )
+    __slots__ = ()
+    _fields_ = read_fields(_BODIES["Control"])
 
 
 class Times(ctypes.Structure):
-    _fields_ = _fields(("values", c_void_p), ("count", c_int64))
-
-
-PROGRESS = np.dtype(_fields(("t size warm_step", np.float64), ("accepted rejected stiff", np.int64)))
+    _fields_ = read_fields(_BODIES["Times"])
 
 
 class Job(ctypes.Structure):
-    _fields_ = _fields(
-        ("field explicit_method stiff_method control", c_void_p),
-        ("stops jumps", Times),
-        ("jumps_everywhere rows members", c_int64),
-        ("member_sizes rtol atol", c_void_p),
-        ("same_rtol same_atol level rounding noise fast_step allowed_sum", c_double),
-        ("has_small_weight", c_void_p),
-        ("has_kinks uses_time moving_outcomes fixed_outcomes", c_int64),
-        ("outputs", Times),
-        ("end_only z0_has_gradient", c_int64),
-        ("budget", c_double),
-        ("max_checkpoints slice", c_int64),
-        ("tensors z0 first_direction z progress", c_void_p),
-        ("failed_row evaluations saved_bytes has_jumped has_tightened has_accumulated_error", c_int64),
-        ("grid", Times),
-        ("solve", c_void_p),
-    )
+    __slots__ = ("pointers",)
+    _fields_ = read_fields(_BODIES["Job"], Times=Times)
 
 
-class Status(IntEnum):
-    DONE, PAUSED, NON_FINITE, TOO_SHORT, OUT_OF_STEPS, FAULT, OUT_OF_MEMORY, NEEDS_TANGENT = range(8)
+PROGRESS = np.dtype(read_fields(_BODIES["Progress"]))
+Status = cast(Any, IntEnum)("Status", _BODIES["Status"], start=0)
 
 
 class Pointers:
-    """Gives the addresses of things, and keeps the things alive for as long as it lives."""
+    """Gives the addresses of structs and arrays, and keeps them alive while the C++ code may read them."""
 
     def __init__(self) -> None:
         self._kept: list[Any] = []

@@ -1,4 +1,5 @@
-// What Python says of a solve, and is told. runtime/structures.py has the same structures.
+// The structs that Python and the loop share. runtime/structures.py parses this file, so a member must be an
+// Index, a double, a pointer or Times, with no initial value.
 #pragma once
 #include "../field.h"
 
