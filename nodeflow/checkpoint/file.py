@@ -10,7 +10,9 @@ from typing import IO, Any
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-FORMAT = 1
+from nodeflow.checkpoint.migrations import MIGRATIONS
+
+FORMAT = max(MIGRATIONS) + 1
 SECTION = "nodeflow"  # our key in Lightning's checkpoint dictionary
 
 
@@ -19,9 +21,9 @@ class CheckpointError(ValueError):
 
 
 def read_checkpoint(source: str | Path | IO[bytes], map_location: Any = "cpu") -> dict[str, Any]:
-    """Load a checkpoint without running any code from it, and check its format version."""
+    """Read a checkpoint without running any code from it, and return it in the current format."""
     checkpoint = _read_plain_data(source, map_location)
-    check_format(checkpoint, str(source))
+    migrate(checkpoint, str(source))
     return checkpoint
 
 
@@ -57,8 +59,8 @@ def _verify_checksums(source: str | Path | IO[bytes]) -> None:
         source.seek(0)
 
 
-def check_format(checkpoint: Any, name: str = "The checkpoint") -> None:
-    """Raise unless this version of nodeflow understands ``checkpoint``."""
+def migrate(checkpoint: Any, name: str = "The checkpoint") -> None:
+    """Bring ``checkpoint`` to the current format in place, or raise if its format is missing or too new."""
     section = checkpoint.get(SECTION) if isinstance(checkpoint, dict) else None
     if not isinstance(section, dict) or not isinstance(section.get("format"), int):
         raise CheckpointError(
@@ -70,6 +72,10 @@ def check_format(checkpoint: Any, name: str = "The checkpoint") -> None:
             f"{name} has format {section['format']}, from a newer nodeflow; "
             f"this installation reads formats up to {FORMAT}. Upgrade nodeflow."
         )
+    for version, migration in MIGRATIONS.items():
+        if section["format"] <= version:
+            migration(checkpoint, section.get("config", {}))
+            section["format"] = version + 1
 
 
 class CheckpointFiles(CheckpointIO):
@@ -99,7 +105,10 @@ class CheckpointFiles(CheckpointIO):
     def load_checkpoint(
         self, path: str | Path, map_location: Callable | None = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        return _read_plain_data(path, map_location)
+        checkpoint = _read_plain_data(path, map_location)
+        if SECTION in checkpoint:  # The plugin also serves LightningModules that are not tasks.
+            migrate(checkpoint, str(path))
+        return checkpoint
 
     def remove_checkpoint(self, path: str | Path) -> None:
         Path(path).unlink(missing_ok=True)

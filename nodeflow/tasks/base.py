@@ -19,7 +19,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from nodeflow import Solver
 from nodeflow.block import named_blocks
-from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, check_format, read_checkpoint
+from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, migrate, read_checkpoint
 from nodeflow.checkpoint.settings import check_precision, check_resumed_optimizer, describe, rebuild
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
@@ -143,7 +143,7 @@ class Task(LightningModule, ABC):
         checkpoint[SECTION] = {"format": FORMAT, "config": self.run_config}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_format(checkpoint)
+        migrate(checkpoint)  # A user's Trainer reads the file itself, and calls this hook before any other.
         if self._trainer is None:
             return
         check_precision(checkpoint[SECTION]["config"], self.trainer.precision)

@@ -11,9 +11,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from nodeflow.checkpoint.file import SECTION
 from nodeflow.data.images import ImageData
-from nodeflow.data.images.first_release import recover_preprocessing
 from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.table import write_csv
 from nodeflow.tasks.base import Task, evaluating
@@ -204,11 +202,7 @@ class Classifier(Task):
 
 def stored_preprocessing(checkpoint: dict[str, Any]) -> Preprocessing | None:
     """The preprocessing of a classifier's checkpoint, if that is known."""
-    if "preprocessing" not in checkpoint:
-        return recover_preprocessing(checkpoint, checkpoint[SECTION]["config"].get("data"))
-    # A subclass may have replaced on_train_start, which leaves the DataModule's own record.
-    records = [
-        checkpoint,
-        *(state for state in checkpoint.values() if isinstance(state, dict) and "held_out" in state),
-    ]
+    # If a subclass has replaced on_train_start, only the DataModule's state has the preprocessing.
+    data_states = (state for state in checkpoint.values() if isinstance(state, dict) and "held_out" in state)
+    records = (checkpoint, *data_states)
     return next((Preprocessing(**r["preprocessing"]) for r in records if r.get("preprocessing")), None)

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from nodeflow.checkpoint import CheckpointError, CheckpointFiles, read_checkpoint
+from nodeflow.checkpoint.file import FORMAT
 
-WHOLE = {"nodeflow": {"format": 1}, "state_dict": {"weight": torch.arange(1000.0)}}
+WHOLE = {"nodeflow": {"format": FORMAT}, "state_dict": {"weight": torch.arange(1000.0)}}
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def test_damage_inside_the_weights_is_noticed(path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"nodeflow": {"format": 2}}, "format 2.*Upgrade nodeflow"),
+        ({"nodeflow": {"format": FORMAT + 1}}, f"format {FORMAT + 1}.*Upgrade nodeflow"),
         ({"weight": torch.ones(1)}, "not written by a nodeflow task"),
         (torch.ones(1), "not written by a nodeflow task"),
         (WHOLE | {"folder": Path()}, "not a checkpoint of plain data"),

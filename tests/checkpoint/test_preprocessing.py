@@ -5,7 +5,6 @@ import pytest
 import torch
 from PIL import Image
 
-from nodeflow.checkpoint import read_checkpoint
 from nodeflow.data import CIFAR100, Preprocessing
 from nodeflow.tasks import Classifier
 from tests.checkpoint.stand_ins import FORMAT_1, pattern, write_data
@@ -34,7 +33,7 @@ def stand_ins(tmp_path_factory):
 
 
 def load_edited(name, folder, edit):
-    checkpoint = read_checkpoint(FORMAT_1 / name / "last.ckpt")
+    checkpoint = torch.load(FORMAT_1 / name / "last.ckpt", weights_only=True)
     edit(checkpoint["nodeflow"]["config"])
     torch.save(checkpoint, folder / "edited.ckpt")
     return Classifier.load_from_checkpoint(folder / "edited.ckpt")

@@ -16,6 +16,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from nodeflow.checkpoint.migrations import upgrade_image_state
 from nodeflow.data.images.batches import EpochSampler, ImageBatcher
 from nodeflow.data.images.decoding import ImageFiles, check_fits_in_memory, find_images, measure_pixel_range
 from nodeflow.data.images.depth import PixelRange
@@ -119,7 +120,10 @@ class ImageData(LightningDataModule, ABC):
         """Scale the pixels as they were scaled for a trained model."""
         if trained.channels == self.in_channels:
             self.mean, self.std = trained.mean, trained.std
-        self._settle_range(trained.pixel_range)
+        if not self._range_is_given:
+            if trained.pixel_range != self.pixel_range:
+                self._loaded.clear()
+            self.pixel_range, self._range_is_settled = trained.pixel_range, True
 
     @property
     def _needs_no_data_set(self) -> bool:
@@ -186,17 +190,9 @@ class ImageData(LightningDataModule, ABC):
                 f"The checkpoint was trained on the classes {state_dict['classes']}, but the data has "
                 f"{self.classes}. Point --data.root at folders with the same names."
             )
-        self._drawn_in_training = state_dict.get("held_out")
-        if "preprocessing" in state_dict:
-            self.follow(Preprocessing(**state_dict["preprocessing"]))
-        else:  # the first release took 65535 for white
-            self._settle_range(None)
-
-    def _settle_range(self, pixel_range: PixelRange | None) -> None:
-        if not self._range_is_given:
-            if pixel_range != self.pixel_range:
-                self._loaded.clear()
-            self.pixel_range, self._range_is_settled = pixel_range, True
+        state_dict = upgrade_image_state(state_dict, self)
+        self._drawn_in_training = state_dict["held_out"]
+        self.follow(Preprocessing(**state_dict["preprocessing"]))
 
     def _find_range(self) -> PixelRange | None:
         if not self._range_is_settled:

@@ -9,7 +9,6 @@ import torch
 from torchvision import datasets
 from torchvision.datasets.utils import check_integrity, extract_archive
 
-from nodeflow.data.images import first_release
 from nodeflow.data.images.base import ImageData, Split
 from nodeflow.data.images.decoding import find_classes, find_labelled_images
 from nodeflow.data.images.download import download
@@ -98,8 +97,3 @@ class CIFAR100(CIFAR10):
     mean = (0.5071, 0.4865, 0.4409)
     std = (0.2673, 0.2564, 0.2762)
     _source = datasets.CIFAR100
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        if "preprocessing" not in state_dict and (self.mean, self.std) == (CIFAR100.mean, CIFAR100.std):
-            self.follow(first_release.CIFAR)

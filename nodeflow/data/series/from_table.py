@@ -10,6 +10,7 @@ import numpy as np
 from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
+from nodeflow.checkpoint.migrations import upgrade_series_table_state
 from nodeflow.data.series.base import SeriesBatch, SeriesData
 from nodeflow.data.series.cycles import CALENDAR, Cycles
 from nodeflow.data.series.example_table import simulate_springs
@@ -127,9 +128,9 @@ class SeriesTable(SeriesData):
                 f"{self._source}: the model was trained on times that are {kind}, and these are not."
             )
         super().load_state_dict(state_dict)
-        # The first release stored none of these, and its runs keep predicting without them.
-        self.cycles, records = Cycles(**state_dict.get("cycles", {})), state_dict.get("records")
-        self._smallest, self._blend = state_dict.get("smallest"), state_dict.get("blend", False)
+        state_dict = upgrade_series_table_state(state_dict)
+        self.cycles, records = Cycles(**state_dict["cycles"]), state_dict["records"]
+        self._smallest, self._blend = state_dict["smallest"], state_dict["blend"]
         self._records, self.long = Records(**records) if records else None, bool(records)
         self._knees = knees(self.table, self.positive_columns, self._smallest)
         by_time = "ranges" in state_dict

@@ -31,8 +31,10 @@ class LatentDynamics(ODEBlock):
 class LatentODE(SeriesNetwork):
     """Encodes a series as a Gaussian over a latent initial state, follows an ODE from it, and reads out."""
 
-    _version = 2  # torch stores it with the weights
-    _own_steps = False  # as in the first release, whose stored models keep their predictions
+    # Version 1 always shared its steps across the batch, and models of that version keep their predictions.
+    # Weights carry torch's version number, and a model pickled in version 1 gets this class default.
+    _version = 2
+    _own_steps = False
 
     def __init__(
         self,

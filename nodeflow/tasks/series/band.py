@@ -1,7 +1,5 @@
 """An uncertainty band whose width comes from the errors in validation."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -39,7 +37,9 @@ class Band(nn.Module):
         self.percent = round(100 * share)
         gaussian = torch.special.ndtri(0.5 + torch.tensor(_PERCENTS) / 200)
         self.register_buffer("factors", gaussian[:, None].repeat(1, features))
-        self._forget_distances()
+        self.register_buffer("validated", self.factors.new_full((2, features), torch.inf))
+        self.register_buffer("knots", self.factors.new_zeros(2, features, _KNOTS))
+        self.register_buffer("adjustments", self.factors.new_ones(len(_PERCENTS), 2, features, _KNOTS))
 
     def forward(self, std: Tensor, distances: Distances) -> Tensor:
         row, adjustment = self.percent - 1, np.ones(distances.time.shape)
@@ -85,24 +85,6 @@ class Band(nn.Module):
                 )
                 adjustment = ratio ** (count / (count + _ERRORS_TO_COUNT_HALF))
                 self.adjustments[:, side, feature, knot] = torch.tensor(adjustment)
-
-    def _forget_distances(self) -> None:
-        shape = (2, self.factors.shape[1], _KNOTS)
-        self.register_buffer("validated", self.factors.new_full(shape[:2], torch.inf))
-        self.register_buffer("knots", self.factors.new_zeros(shape))
-        self.register_buffer("adjustments", self.factors.new_ones(len(_PERCENTS), *shape))
-
-    # The first release's checkpoints and pickles have only the factors.
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if prefix + "knots" not in state:
-            self._forget_distances()
-            state |= {prefix + name: buffer for name, buffer in self.named_buffers() if name != "factors"}
-        super()._load_from_state_dict(state, prefix, *args)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "knots" not in self._buffers:
-            self._forget_distances()
 
 
 def _place(time: np.ndarray, knots: np.ndarray) -> np.ndarray:

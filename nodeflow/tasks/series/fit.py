@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nodeflow.checkpoint.migrations import upgrade_pickled_series_fit, upgrade_series_fit_weights
 from nodeflow.data.series.base import SeriesBatch, SeriesData
 from nodeflow.data.series.questions.question import Kind
 from nodeflow.data.table import write_csv
@@ -115,14 +116,13 @@ class SeriesFit(Task):
                 self._use_process(None if stored is None else stored.tolist())
         return super().load_state_dict(state_dict, strict, assign)
 
-    # The first release's checkpoints and pickles trust the model wholly.
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        state.setdefault(prefix + "trust", torch.ones_like(self.trust))
+        upgrade_series_fit_weights(state, prefix, self.band.factors)
         super()._load_from_state_dict(state, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._buffers.setdefault("trust", torch.ones_like(self.band.factors[0]))
+        upgrade_pickled_series_fit(self)
 
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
         estimate = self._estimate(batch)
