@@ -17,7 +17,7 @@ class EngineLog:
     def __init__(self, monkeypatch):
         self.ran, self.refusals, self._kinds = set(), [], {}
         # What earlier tests compiled, failed to compile or had explained must not decide this one.
-        monkeypatch.setattr(engine, "_KINDS", self._kinds)
+        monkeypatch.setattr(engine, "_CACHE", self._kinds)
         monkeypatch.setattr(run, "_explained", set())
         native_solve, run_kernel = native.NativeSolve, kernel.Kernel.run
         log = self

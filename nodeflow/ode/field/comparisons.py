@@ -14,12 +14,12 @@ from nodeflow.ode.torch_internals import base_of, has_tangent, in_custom_functio
 # What a tensor depends on, as the bits of a set. A parameter is any other tensor that needs a gradient.
 TIME, STATE, PARAMETER = 1, 2, 4
 
-_STEPPED = frozenset(
+_STEP_FUNCTIONS = frozenset(
     ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix", "heaviside", "floor_divide", "floordiv")
 )
 _WRAPPING = {"remainder": torch.floor, "mod": torch.floor, "fmod": torch.trunc}
-_LOOKING_FOR_FAULTS = frozenset(("isnan", "isinf", "isfinite", "isposinf", "isneginf"))
-# Their other tensors give only a dtype or a shape.
+_FINITENESS_CHECKS = frozenset(("isnan", "isinf", "isfinite", "isposinf", "isneginf"))
+# These take their values from the first tensor. The others give only a dtype or a shape.
 _FROM_THE_FIRST = frozenset(("to", "type_as", "expand_as", "view_as", "reshape_as"))
 _MAGNITUDES = frozenset(("abs", "absolute", "norm", "linalg_norm", "linalg_vector_norm"))
 _DIVISIONS = frozenset(("div", "truediv", "divide", "true_divide"))
@@ -29,12 +29,12 @@ _KINKED = re.compile(
 
 
 class Comparisons(TorchFunctionMode):
-    """Follows one evaluation of a field at the time `t` and a state with these `members`.
+    """Records the comparisons in one evaluation of a field, at the time `t` and a state of these `members`.
 
     Attributes:
-        moving: The outcomes of those that change at a time which the state or a parameter decides.
-        fixed: The outcomes of those that depend on the time alone.
-        branches: Whether Python has branched on such a value, so that another call may make others.
+        moving: The outcomes of comparisons whose switching time depends on the state or on a parameter.
+        fixed: The outcomes of comparisons that depend on the time alone.
+        branches: Whether Python has branched on an outcome, so that another call may make other comparisons.
         has_kinks: Whether its Jacobian may jump as the state moves, as at a ReLU.
         uses_time: Whether the field depends on the time.
         meets_parameter: Whether the field has used a parameter, if only in a comparison.
@@ -57,7 +57,7 @@ class Comparisons(TorchFunctionMode):
         return result
 
     def note(self, function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        """Take one of the field's calls to torch."""
+        """Record one of the field's calls to torch."""
         name = getattr(function, "__name__", "").strip("_")
         results = list(nested_tensors([args[0] if name == "setitem" else result]))
         if name in ("float", "item"):
@@ -75,7 +75,7 @@ class Comparisons(TorchFunctionMode):
             sources |= self._sources_of(x)
         self.uses_time |= bool(sources & TIME)
         self.meets_parameter |= bool(sources & PARAMETER)
-        # An inner solve makes comparisons of its own, and a custom function has its author's derivative.
+        # Skip an inner solve, which checks itself, and a custom Function, which defines its own derivative.
         if sources & (TIME | STATE) and field_depth() == self._depth and not in_custom_function():
             self.branches |= not results
             outcomes = self._outcomes(name, args, kwargs, inputs, results)
@@ -92,13 +92,13 @@ class Comparisons(TorchFunctionMode):
         self, name: str, args: Any, kwargs: dict[str, Any], inputs: list[Tensor], results: list[Tensor]
     ) -> list[Tensor]:
         """Values that are constant between the jumps of an operation."""
-        if name in _LOOKING_FOR_FAULTS or not any(
+        if name in _FINITENESS_CHECKS or not any(
             x.is_floating_point() and self._sources_of(x) for x in inputs
         ):
             return []
         if name == "int":
             return [inputs[0].trunc()]
-        if name in _STEPPED or kwargs.get("rounding_mode"):
+        if name in _STEP_FUNCTIONS or kwargs.get("rounding_mode"):
             return [x for x in results if not x.is_complex()]
         if name in _WRAPPING and len(args) == 2:
             return [_WRAPPING[name](args[0] / args[1])]
@@ -108,7 +108,7 @@ class Comparisons(TorchFunctionMode):
             return [inputs[-1].sign()]
         if name in ("threshold", "hardshrink"):
             return [results[0] == inputs[0]]
-        # A magnitude is a mere kink, unless it is part of a quotient, as in v / |v|.
+        # An absolute value or a norm is continuous, but a quotient with one can jump, as v / |v| does.
         if name in _MAGNITUDES or (name.startswith("clamp") and id(inputs[0]) in self._magnitudes):
             self._magnitudes.add(id(results[0]))
         if name in ("atan2", "arctan2") or (name in _DIVISIONS and self._magnitudes & {*map(id, inputs)}):

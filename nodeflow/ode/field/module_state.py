@@ -97,7 +97,7 @@ class ModuleState:
 
     def noise_appeared(self) -> bool:
         """Whether the field may just have drawn random numbers for the first time."""
-        if self.fresh_noise or not self.noise.appeared():
+        if self.fresh_noise or not self.noise.detect():
             return False
         self.noisy = True
         return True
@@ -110,7 +110,7 @@ class ModuleState:
             self._iterations.restore()
             return again()
 
-        if not self.noise.stands(rewound):
+        if not self.noise.first_draw_is_valid(rewound):
             slope = self.noise.repeated(rewound)
         buffers.restore()
         return slope
@@ -120,7 +120,7 @@ class ModuleState:
 
         def rewound(t: Tensor, z: Tensor) -> Tensor:
             self._iterations.restore()
-            return self.noise.repeated(partial(evaluate, t, z)) if self.noise.suspected else evaluate(t, z)
+            return self.noise.repeated(partial(evaluate, t, z)) if self.noise.is_active else evaluate(t, z)
 
         return rewound
 

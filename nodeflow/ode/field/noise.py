@@ -1,4 +1,4 @@
-"""The random numbers that a field draws: the same in every call, and without disturbing other threads."""
+"""Making a field draw the same random numbers in every call of a solve, without disturbing other threads."""
 
 import ctypes
 import threading
@@ -22,41 +22,41 @@ R = TypeVar("R")
 
 
 class Noise:
-    """The streams that a field may draw from. They are only read until one of them moves.
+    """Watches the random generators that a field may use, and repeats its draw once one of them advances.
 
-    From then on each call of the field starts from the same point. A lone thread rewinds the streams for it.
-    Beside other threads, which may have been the ones to draw, the field gets copies, which is slower.
+    From then on, each call of the field starts from the same random state. A single thread rewinds the
+    generators. If there are other threads, they may have made the draw, so the field gets copies instead.
 
     Attributes:
-        suspected: Whether the field's calls must go through `repeated`.
+        is_active: Whether the field's calls must go through `repeated`.
     """
 
     def __init__(self, generators: list[torch.Generator], depth: Callable[[], int]) -> None:
         self._generators = list({generator_identity(each): each for each in generators}.values())
-        self._depth, self._began_alone = depth, _alone()
+        self._depth, self._began_as_only_thread = depth, _is_only_thread()
         self._before = states_of(self._generators)
         self._seen = _as_bytes(self._before)
-        self._start: list[Tensor] | None = None  # of each call's draw; None until that is known
-        self._drawn = self._needs_originals = self._closed = self.suspected = False
+        self._start: list[Tensor] | None = None  # the states from which every call draws, once they are known
+        self._drawn = self._needs_originals = self._closed = self.is_active = False
 
     @property
     def uses_copies(self) -> bool:
-        return self.suspected and not self._needs_originals and (self._start is None or not _alone())
+        return self.is_active and not self._needs_originals and (self._start is None or not _is_only_thread())
 
     def has_moved(self) -> bool:
         return _as_bytes(states_of(self._generators)) != self._seen
 
-    def appeared(self) -> bool:
-        """Whether a stream has just moved for the first time."""
-        if self.suspected or self._closed or not self.has_moved():
+    def detect(self) -> bool:
+        """Return True the first time that a generator is found to have advanced."""
+        if self.is_active or self._closed or not self.has_moved():
             return False
-        self.suspected, self._seen = True, _as_bytes(states_of(self._generators))
-        if self._began_alone and _alone():
+        self.is_active, self._seen = True, _as_bytes(states_of(self._generators))
+        if self._began_as_only_thread and _is_only_thread():
             self._start, self._drawn = self._before, True
         return True
 
-    def stands(self, call: Callable[[], object]) -> bool:
-        """Whether the one `call` in which noise appeared drew what later calls will. It may be made again."""
+    def first_draw_is_valid(self, call: Callable[[], object]) -> bool:
+        """Whether the `call` that first drew got the numbers that later calls will. This may rerun it."""
         if self._start is not None:
             return True
         self._start = self._before
@@ -68,7 +68,7 @@ class Noise:
         return not self._drawn
 
     def repeated(self, call: Callable[[], R]) -> R:
-        """`call()` with the solve's draw. It leaves the streams where they are."""
+        """Run `call` with the solve's random numbers, and leave the generators as they were."""
         if self.uses_copies:
             result = self._on_copies(call)[0]
             if not self._needs_originals:
@@ -82,8 +82,8 @@ class Noise:
             set_states(self._generators, current)
 
     def close(self) -> None:
-        """The solve is over. A field that has not drawn will not do so in the backward pass."""
-        self.suspected, self._closed = self._drawn, True
+        """End the forward pass. A field that has not drawn so far will not draw in the backward pass."""
+        self.is_active, self._closed = self._drawn, True
 
     def _on_copies(self, call: Callable[[], R]) -> tuple[R, list[torch.Generator]]:
         copies = [torch.Generator(generator.device) for generator in self._generators]
@@ -101,7 +101,7 @@ class Noise:
             rewinds = self._depth() > depth or (has_graph and _in_a_checkpoint())
             self._needs_originals |= rewinds or wanted is None
             for copy, generator in zip(copies, self._generators, strict=True):
-                if _is_meant(generator, wanted):
+                if _matches(generator, wanted):
                     return copy
             return wanted if isinstance(wanted, torch.Generator) else None
 
@@ -113,7 +113,8 @@ class _Redirected(OperationMode):
     """Gives this thread's random operations other generators.
 
     Args:
-        choose: Gets the generator that an operation names, or else its device, or None if it takes none.
+        choose: Returns the generator to use. It gets the one that the operation names, or else the
+            operation's device, or None if the operation accepts no generator.
     """
 
     supports_higher_order_operators = True
@@ -159,7 +160,7 @@ def set_states(generators: list[torch.Generator], states: list[Tensor]) -> None:
         generator.set_state(state)
 
 
-def _alone() -> bool:
+def _is_only_thread() -> bool:
     return threading.active_count() == 1
 
 
@@ -167,12 +168,12 @@ def _in_a_checkpoint() -> bool:
     return saved_tensors_are_hooked() or in_custom_function()
 
 
-def _is_meant(generator: torch.Generator, wanted: torch.Generator | torch.device | None) -> bool:
+def _matches(generator: torch.Generator, wanted: torch.Generator | torch.device | None) -> bool:
     if isinstance(wanted, torch.Generator):
         return generator_identity(generator) == generator_identity(wanted)
     return wanted is not None and generator.device.type == wanted.type  # the default ones come first
 
 
 def _as_bytes(states: list[Tensor]) -> list[bytes]:
-    # Several times quicker to compare than the tensors, and this happens at every step.
+    # Bytes are several times quicker to compare than tensors, and the comparison is made at every step.
     return [ctypes.string_at(state.data_ptr(), state.numel()) for state in states]

@@ -1,4 +1,4 @@
-"""What a function can reach: the modules, random generators and tensors around a field."""
+"""Finding the objects that a field can reach, such as its modules, random generators and tensors."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -18,8 +18,8 @@ _MAX_DEPTH = 6
 _MAX_ITEMS = 64  # of one container; a longer one holds data, not layers
 _MAX_OBJECTS = 2000
 _MODULE_INTERNALS = frozenset(vars(nn.Module())) | {"_solver", "_solve_hooks"}  # the last are an ODEBlock's
-_DEAD_ENDS = (Tensor, ModuleType, type, UnchangingField)
-_GENUINE = frozenset((Tensor, nn.Parameter, FunctionType, MethodType, ModuleType, tuple, list, dict))
+_LEAVES = (Tensor, ModuleType, type, UnchangingField)
+_ORDINARY_TYPES = frozenset((Tensor, nn.Parameter, FunctionType, MethodType, ModuleType, tuple, list, dict))
 _PLAIN = frozenset((type(None), bool, int, float, str, Stats))
 
 
@@ -35,13 +35,13 @@ def reachable(*roots: object) -> Iterator[object]:
         if id(found) in seen:
             continue
         seen[id(found)] = found
-        if type(found) not in _GENUINE and _only_pretends(found):
+        if type(found) not in _ORDINARY_TYPES and _is_mock_or_proxy(found):
             queue += [(near, depth + 1) for near in _attributes(found) if depth < _MAX_DEPTH]
             continue
         yield found
         if isinstance(found, nn.Module):
             queue += [(child, depth) for child in own_modules(found).values()]
-        if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS and not isinstance(found, _DEAD_ENDS):
+        if depth < _MAX_DEPTH and len(seen) < _MAX_OBJECTS and not isinstance(found, _LEAVES):
             queue += [
                 (near, depth + 1)
                 for near in _neighbours(found)
@@ -49,13 +49,13 @@ def reachable(*roots: object) -> Iterator[object]:
             ]
 
 
-def _only_pretends(found: object) -> bool:
-    """Whether `found` passes for what it cannot be used as: a mock, an unbound proxy, a module half built."""
+def _is_mock_or_proxy(found: object) -> bool:
+    """Whether `found` claims a type that it cannot be used as: a mock, a proxy or a half-built module."""
     try:
         if isinstance(found, nn.Module):
             return not (hasattr(own_modules(found), "items") and hasattr(own_buffers(found), "items"))
         return found.__class__ is not type(found) and not isinstance(found, ProxyTypes)
-    except Exception:  # looking at a stranger's object must not fail the solve
+    except Exception:  # inspecting an unknown object must not fail the solve
         return True
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from operator import setitem
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from nodeflow.ode.field.reach import names_in
 from nodeflow.ode.torch_internals import own_modules, own_parameters
 
-_MISSING = object()
+MISSING = object()
 _MOST_CACHED = 1024  # entries of one dict; a longer one holds data
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _WITHOUT_GETTERS = ("builtins", "torch.nn.modules.", "nodeflow.block")
@@ -29,7 +30,7 @@ class Cache(NamedTuple):
 
     Attributes:
         entries: The variables that hold them, or hold dicts of them.
-        flags: Those beside them that may tell whether the context is open.
+        flags: The variables beside them that may record whether the context is open.
     """
 
     entries: list[Binding]
@@ -40,7 +41,7 @@ class Cache(NamedTuple):
 
 
 def inputs_of(reachable_objects: list[object], args: list[Any]) -> Iterator[Binding]:
-    """The field's further arguments, its modules' tensors and layers, and its closures."""
+    """Bindings for the field's extra arguments, its modules' tensors and layers, and its closures."""
     for i, value in enumerate(args):
         yield Binding(partial(args.__getitem__, i), partial(args.__setitem__, i), value)
     for found in reachable_objects:
@@ -55,7 +56,7 @@ def inputs_of(reachable_objects: list[object], args: list[Any]) -> Iterator[Bind
 
 
 def caches_of(reachable_objects: list[object], may_hold: Callable[[Tensor], bool]) -> Iterator[Cache]:
-    """One for each object, dict, closure or Python module that holds such tensors."""
+    """One cache for each object, dict, closure or Python module with a tensor that `may_hold` accepts."""
     functions = [found for found in reachable_objects if isinstance(found, FunctionType)]
     functions += [getter for kind in {*map(type, reachable_objects)} for getter in _getters(kind)]
     groups = [list(_cells(function)) for function in functions]
@@ -75,7 +76,7 @@ def caches_of(reachable_objects: list[object], may_hold: Callable[[Tensor], bool
 def _was_dropped(then: Any, now: Any) -> bool:
     if isinstance(then, dict) and isinstance(now, dict):
         return not then.keys() <= now.keys()
-    return now is None or now is _MISSING
+    return now is None or now is MISSING
 
 
 def _holds_tensors(value: Any) -> bool:
@@ -101,7 +102,7 @@ def _named_globals(functions: list[FunctionType]) -> Iterable[tuple[dict[str, An
 
 
 def _getters(kind: type) -> Iterator[FunctionType]:
-    """The functions that compute attributes, and those in their closures."""
+    """The property getters and `__getattr__` of `kind`, and the functions in their closures."""
     for base in kind.__mro__:
         if not base.__module__.startswith(_WITHOUT_GETTERS):
             for name, member in vars(base).items():
@@ -116,29 +117,26 @@ def _getters(kind: type) -> Iterator[FunctionType]:
 def _cells(function: FunctionType) -> Iterator[Binding]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # a variable that has no value yet
-            yield Binding(partial(_read_cell, cell), partial(_write_cell, cell), cell.cell_contents)
-
-
-def _read_cell(cell: Any) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return _MISSING
-
-
-def _write_cell(cell: Any, value: Any) -> None:
-    if value is _MISSING:
-        del cell.cell_contents
-    else:
-        cell.cell_contents = value
+            read = partial(read_variable, cell, "cell_contents")
+            yield Binding(read, partial(write_variable, cell, "cell_contents"), cell.cell_contents)
 
 
 def _entry(space: dict[Any, Any], key: Any) -> Binding:
-    return Binding(partial(space.get, key, _MISSING), partial(_write_entry, space, key), space[key])
+    return Binding(partial(space.get, key, MISSING), partial(write_variable, space, key), space[key])
 
 
-def _write_entry(space: dict[Any, Any], key: Any, value: Any) -> None:
-    if value is _MISSING:
-        space.pop(key, None)
+def read_variable(owner: Any, name: str) -> Any:
+    """The entry of a dict or the attribute of another object, or `MISSING` if there is none."""
+    if type(owner) is dict:
+        return owner.get(name, MISSING)
+    try:
+        return getattr(owner, name, MISSING)
+    except ValueError:  # a closure's cell that has no value yet
+        return MISSING
+
+
+def write_variable(owner: Any, name: Any, value: Any) -> None:
+    if isinstance(owner, dict):
+        owner.pop(name, None) if value is MISSING else setitem(owner, name, value)
     else:
-        space[key] = value
+        delattr(owner, name) if value is MISSING else setattr(owner, name, value)

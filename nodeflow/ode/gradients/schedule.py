@@ -1,13 +1,14 @@
-"""Which states to hold when only a few fit. State i is the one after i steps."""
+"""Checkpoint schedules, which choose the states to keep when only a few fit. State i follows i steps."""
 
 import math
 
 
 class OnlineSchedule:
-    """Chooses while the number of steps is unknown, after Wang, Moin and Iaccarino (2009).
+    """Chooses checkpoints while the number of steps is unknown, after Wang, Moin and Iaccarino (2009).
 
-    A state's level tells how often the steps before it will be recomputed at worst. One that lies before a
-    state of a higher level may go at no further cost; if there is none, the latest goes up a level.
+    A state's level is the most times that the steps before it will be recomputed. A state that precedes one
+    of a higher level can be dropped for free. If there is none, the new state replaces the latest, one level
+    up.
 
     Args:
         slots: The most states that are held, the first and the latest among them. At least 2.
@@ -18,7 +19,7 @@ class OnlineSchedule:
         self._held: list[tuple[int, int]] = []  # each state after the first, with its level
 
     def admit(self, state: int) -> int | None:
-        """Hold the next state. Return the one that must go for it, if any."""
+        """Hold the next state, and return the one that is dropped to make room for it, if any."""
         dropped, level = None, 0
         if len(self._held) + 1 == self._slots:
             position = self._last_dispensable()
@@ -40,17 +41,17 @@ def states_to_keep(start: int, target: int, free_slots: int) -> list[int]:
     This is the binomial rule of Griewank and Walther (2000), which recomputes the fewest steps.
     """
     kept = []
-    for slots in range(free_slots + 1, 1, -1):  # with that of `start`
+    for slots in range(free_slots + 1, 1, -1):  # the count includes the slot of `start`
         states, sweeps = target - start + 1, 1
-        while _reach(slots, sweeps) < states:
+        while _max_states(slots, sweeps) < states:
             sweeps += 1
-        start += max(1, _reach(slots, sweeps - 2), states - _reach(slots - 1, sweeps))
+        start += max(1, _max_states(slots, sweeps - 2), states - _max_states(slots - 1, sweeps))
         if start >= target:
             break
         kept.append(start)
     return kept
 
 
-def _reach(slots: int, sweeps: int) -> int:
+def _max_states(slots: int, sweeps: int) -> int:
     """How many states can be visited in reverse if no step is computed more than `sweeps` times."""
     return math.comb(slots + sweeps, slots)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 class Entries:
-    """The numbers that stand for a tensor's gradient: all of them, or if `masked` those that it stores."""
+    """Converts a tensor's gradient to dense values and back. If `masked`, only its stored entries count."""
 
     def __init__(self, tensor: Tensor, masked: bool) -> None:
         self._tensor = tensor
@@ -32,6 +32,5 @@ class Entries:
             indices, values, tensor.shape, is_coalesced=True, check_invariants=False
         )
         in_blocks = tensor.layout in (torch.sparse_bsr, torch.sparse_bsc)
-        return grad.to_sparse(
-            layout=tensor.layout, blocksize=tensor.values().shape[1:3] if in_blocks else None
-        )
+        blocksize = tensor.values().shape[1:3] if in_blocks else None
+        return grad.to_sparse(layout=tensor.layout, blocksize=blocksize)

@@ -57,7 +57,7 @@ class FewCheckpoints:
         self._held[self._steps] = z
 
     def slabs(self) -> list[Tensor]:
-        """Hand over the last state. The rest stay here, where the backward pass can let go of each."""
+        """Hand over the last state. The rest stay here, so that the backward pass can free them in turn."""
         return [self._held.pop(self._steps).unsqueeze(0)]
 
     def backwards(

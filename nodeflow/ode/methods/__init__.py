@@ -1,1 +1,1 @@
-"""The methods as data: tableaus, and what the order conditions derive from them."""
+"""The methods' coefficients, and the properties that are derived from them."""

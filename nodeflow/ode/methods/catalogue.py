@@ -96,7 +96,8 @@ _TABLEAUS = [
 
 METHODS = {tableau.name: tableau for tableau in _TABLEAUS}  # the explicit ones
 
-# dopri5 is stable up to about 3.3, and on a stiff problem its steps swing around that.
+# dopri5 is stable while the step size times the fastest rate is below about 3.3. On a stiff problem that
+# product oscillates around 3.3, so the limit for a stiff step is set lower.
 AUTO = Switch("auto", METHODS["dopri5"], RODAS5P, limit=2.5, stiff_steps=15, calm_steps=6)
 
 Method = Tableau | RosenbrockTableau | Switch

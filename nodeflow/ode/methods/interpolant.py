@@ -13,12 +13,16 @@ from nodeflow.ode.torch_internals import as_floats
 _EXTRA_STAGE_TIMES = (1.0, 0.5, 0.2, 0.8, 0.35, 0.65, 0.1, 0.9, 0.45, 0.75, 0.25, 0.55)
 _SAMPLES = [i / 10 for i in range(1, 10)]
 
+# (on_powers, on_stages, target): the sum over p of on_powers[p] * dot(weights[p], on_stages) is the target.
+_Equation = tuple[Sequence[float], Sequence[float], float]
+
 
 @dataclass(frozen=True)
 class Interpolant:
-    """`z(t + theta * h) = z + h * sum(weights[p][i] * theta ** (p + 1) * k[i])`, over powers p and stages i.
+    """The polynomial that gives the solution between the ends of a step.
 
-    `extra_stages` continues the method's matrix `a`. They are evaluated only in steps that hold an output.
+    It is `z(t + theta * h) = z + h * sum(weights[p][i] * theta ** (p + 1) * k[i])`, summed over p and i.
+    `extra_stages` are further rows of the method's `a`, evaluated only in steps that contain an output.
     """
 
     weights: Rows
@@ -34,7 +38,7 @@ class Interpolant:
         return [dot(column, powers) for column in zip(*self.weights, strict=True)]
 
     def slope_at(self, theta: float) -> list[float]:
-        """The weight of each stage in the interpolant's own slope there."""
+        """The weight of each stage in the interpolant's time derivative at the fraction `theta`."""
         powers = [(p + 1) * theta**p for p in range(len(self.weights))]
         return [dot(column, powers) for column in zip(*self.weights, strict=True)]
 
@@ -64,13 +68,12 @@ def _fit(a: Rows, b: Sequence[float], degree: int, last: int | None) -> list[lis
     identity = torch.eye(len(a), dtype=torch.float64, device="cpu")
     powers = range(1, degree + 1)
 
-    # Each equation reads: the sum over powers p of on_powers[p] * dot(weights[p], on_stages) is `target`.
-    def equations(rows: list[tuple[Sequence[float], Sequence[float], float]]) -> tuple[Tensor, Tensor]:
+    def equations(rows: list[_Equation]) -> tuple[Tensor, Tensor]:
         matrix = [[x * y for x in on_powers for y in on_stages] for on_powers, on_stages, _ in rows]
         return identity.new_tensor(matrix), identity.new_tensor([target for *_, target in rows])
 
     units = list(map(as_floats, identity))
-    required: list[tuple[Sequence[float], Sequence[float], float]] = [
+    required: list[_Equation] = [
         ([p == power for p in powers], stages, target * (power == order))
         for order in powers
         for stages, target, _ in conditions(a, order)
@@ -85,18 +88,18 @@ def _fit(a: Rows, b: Sequence[float], degree: int, last: int | None) -> list[lis
     rank = int((singular > 1e-12 * singular[0]).sum())
     inverse = right[:rank].T / singular[:rank] @ left[:, :rank].T
     weights = inverse @ targets
-    weights += inverse @ (targets - matrix @ weights)  # wins back the digits that the first solve lost
+    weights += inverse @ (targets - matrix @ weights)  # one step of iterative refinement
     if (matrix @ weights - targets).abs().max() > TOLERANCE:
         return None
 
-    wished: list[tuple[Sequence[float], Sequence[float], float]] = [
+    minimised: list[_Equation] = [
         ([theta**p / symmetry for p in powers], stages, target * theta ** (degree + 1) / symmetry)
         for stages, target, symmetry in conditions(a, degree + 1)
         for theta in _SAMPLES
     ]
     # Large weights amplify rounding errors, so they carry a small cost too.
-    wished += [([1e-7 * theta**p for p in powers], unit, 0.0) for unit in units for theta in _SAMPLES]
-    matrix, targets = equations(wished)
+    minimised += [([1e-7 * theta**p for p in powers], unit, 0.0) for unit in units for theta in _SAMPLES]
+    matrix, targets = equations(minimised)
     free = right[rank:].T
     weights += free @ torch.linalg.pinv(matrix @ free) @ (targets - matrix @ weights)
     return list(map(as_floats, weights.view(degree, len(a))))

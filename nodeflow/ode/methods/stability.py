@@ -1,4 +1,4 @@
-"""What an explicit method does to z' = lambda z, and how its stages reveal lambda.
+"""Linear stability of explicit methods on z' = lambda z, and estimating lambda from their stages.
 
 See Hairer and Wanner, Solving Ordinary Differential Equations II, IV.2.
 """
@@ -17,15 +17,16 @@ _SAME_TIME = 1e-12
 
 
 class StageDifference(NamedTuple):
-    """Weights for a difference of a step's slopes, and for the same difference of the states behind them.
+    """The weights of a difference of a step's slopes, and of the same difference of the stages' states.
 
-    The field's own dependence on time cancels in it, so the first is the Jacobian times the second. As in a
-    power iteration, the fastest mode that the motion holds dominates both.
+    The field's dependence on time cancels, so the difference of slopes is the Jacobian times the difference
+    of states. As in a power iteration, both are dominated by the fastest mode that is present in the
+    solution.
 
     Attributes:
-        of_slopes: One for each stage.
-        of_end_slope: That of the next step's first stage, where this step's own stages are too few.
-        of_states: One for each stage's slope. The sum is yet to be multiplied by the step size.
+        of_slopes: The weight of each stage in the difference of slopes.
+        of_end_slope: The weight of the next step's first stage, if this step's own stages are too few.
+        of_states: The weight of each stage in the difference of states, divided by the step size.
     """
 
     of_slopes: tuple[float, ...]
@@ -34,7 +35,7 @@ class StageDifference(NamedTuple):
 
 
 def stage_difference(a: Rows, b: Sequence[float]) -> StageDifference:
-    """Between two stages at one time if there are such, or else the divided difference of all stages."""
+    """Use two stages at the same time if there are any, and otherwise the divided difference of all."""
     rows = list(a) if (*a[-1], 0.0) == tuple(b) else [*a, b]
     times = [math.fsum(row) for row in rows]
     pairs = [(i, j) for i, j in combinations(range(len(rows)), 2) if abs(times[i] - times[j]) < _SAME_TIME]
@@ -58,17 +59,17 @@ def stability_function(a: Rows, b: Sequence[float]) -> Polynomial:
 
 
 def stability_limit(a: Rows, b: Sequence[float]) -> float:
-    """The largest step size times rate at which a decay does not turn into growth."""
-    rates = np.linspace(0, 2 * len(a) ** 2 + 1, 100_000)  # no method of so many stages goes further
+    """The largest value of h |lambda| at which the method is stable, for a real and negative lambda."""
+    rates = np.linspace(0, 2 * len(a) ** 2 + 1, 100_000)  # s stages give a limit of at most 2 s^2
     return float(rates[np.argmax(np.abs(stability_function(a, b)(-rates)) > 1 + 1e-12) - 1])
 
 
 def error_constants(
     a: Rows, b: Sequence[float], b_embedded: Sequence[float], power: int
 ) -> tuple[float, float]:
-    """Of (h lambda)^power in a step's error estimate, and of the next power in its true error."""
+    """The coefficient of (h lambda)^power in the error estimate, and of the next power in the true error."""
     solution, embedded = (np.pad(stability_function(a, weights).coef, (0, 2)) for weights in (b, b_embedded))
     estimated = abs(solution[power] - embedded[power])
     true = abs(1 / math.factorial(power + 1) - solution[power + 1])
-    # A pair may agree on linear problems to a higher order than on others.
+    # On linear problems the two solutions may agree to a higher order, which would make the constant zero.
     return float(estimated if estimated > TOLERANCE else 1 / math.factorial(power)), float(true)

@@ -8,7 +8,7 @@ from nodeflow.ode.methods.tableau import Tableau
 
 Row = tuple[float, ...]
 
-# Where nothing is stiff, the step size times the fastest rate stays under 20 * tolerance ** (1 / order).
+# On a non-stiff problem, the step size times the fastest rate stays under 20 * tolerance ** (1 / order).
 _BEYOND_SMOOTH = 50.0
 # The fractions of a step at which the error of rodas5p's interpolant is largest in a fast mode.
 _DEFECT_TIMES = (0.45, 0.85)
@@ -56,11 +56,11 @@ class RosenbrockTableau:
 
     @cached_property
     def with_defects(self) -> "RosenbrockTableau":
-        """With two further stages, which times the step size estimate the interpolant's error.
+        """This method with two more stages, which estimate the interpolant's error when multiplied by h.
 
-        In a fast mode the step's end is accurate however long the step, but the polynomial that leads there
-        is not. Its defect is the field's slope on it minus its own. The step's matrix turns that into an
-        error: about h times the defect in a slow mode, and the defect over the rate in a fast one.
+        In a fast mode, the end of a long step is accurate but the interpolant is not. Its defect is the
+        field's slope at a point on it, minus its own slope. Solving with the step's matrix turns the defect
+        into an error: about h times the defect in a slow mode, and the defect over the rate in a fast one.
         """
         interpolant = self.interpolant
         return replace(
@@ -74,7 +74,7 @@ class RosenbrockTableau:
 
 @dataclass(frozen=True)
 class Switch:
-    """A method that starts explicit, and changes over for good when stability is what limits its steps.
+    """A method that starts explicit, and switches to a stiff one for good once stability limits its steps.
 
     The test is that of Hairer and Wanner, IV.2. The explicit method's last two stages are both at the end of
     the step, so their difference estimates the step size times the field's fastest rate. Both methods have
@@ -82,8 +82,8 @@ class Switch:
 
     Args:
         limit: An accepted step whose estimate is above this counts as stiff.
-        stiff_steps: So many of them make the change.
-        calm_steps: So many other accepted steps in a row clear the count.
+        stiff_steps: The method switches after this many stiff steps.
+        calm_steps: This many consecutive accepted steps that are not stiff reset that count.
     """
 
     name: str
@@ -95,12 +95,12 @@ class Switch:
 
     @cached_property
     def interpolant(self) -> Interpolant:
-        """For the stages of both methods, one after the other, where those of one are zero."""
+        """Weights for the explicit stages and then the stiff ones. The unused method's stages are zero."""
         rows = zip(self.explicit.interpolant.weights, self.stiff.interpolant.weights, strict=True)
         return Interpolant([[*explicit, *stiff] for explicit, stiff in rows])
 
     def at_tolerance(self, tolerance: float) -> "Switch":
-        """With a lower limit for a tight tolerance, where a fast mode's error shortens the steps further."""
+        """Lower the limit for a tight tolerance, at which a fast mode's error keeps the steps shorter."""
         return replace(self, limit=min(self.limit, _BEYOND_SMOOTH * tolerance ** (1 / self.explicit.order)))
 
 

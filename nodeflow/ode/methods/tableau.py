@@ -1,4 +1,4 @@
-"""Explicit Runge-Kutta methods as data that checks itself."""
+"""The Butcher tableau of an explicit Runge-Kutta method."""
 
 import math
 from collections.abc import Sequence
@@ -14,16 +14,20 @@ from nodeflow.ode.methods.order_conditions import order_of
 class Tableau:
     """The Butcher tableau of an explicit Runge-Kutta method, checked against the order conditions.
 
-    The stage times are the row sums of `a`.
+    Pass one as a solver's `method`. The stage times are the row sums of `a`, and the interpolant for outputs
+    between steps is derived from the coefficients.
 
     Args:
         a: One row for each stage. Row `i` weights the `i` stages before it, so the first is empty; rows
             padded with zeros to a square matrix are accepted too.
         b: The weights that advance the solution.
         order: The order of `b`.
-        b_embedded: The weights of a second solution, of lower order. Its distance from the first is the error
-            estimate that adaptive steps need.
-        name: What messages call the method.
+        b_embedded: The weights of a second solution, of lower order. The difference between the two solutions
+            is the error estimate. Without it, the method can take only fixed steps.
+        name: The method's name in error messages.
+
+    Raises:
+        ValueError: If the method is not explicit, or its coefficients do not have the stated order.
     """
 
     a: Sequence[Sequence[float]]
@@ -71,7 +75,7 @@ class Tableau:
 
     @cached_property
     def stability_limit(self) -> float:
-        """The largest step size times rate at which a decay does not turn into growth."""
+        """The largest h |lambda| at which steps of size h are stable on a decay z' = lambda z."""
         return stability.stability_limit(self.a, self.b)
 
     @cached_property
@@ -85,13 +89,17 @@ class Tableau:
 
     @cached_property
     def error_underestimate(self) -> float:
-        """The true error of 1 / (h lambda) such steps over the estimate for one, or 1 if that is less."""
+        """How much the error estimate understates the true error, or 1 if it does not.
+
+        On z' = lambda z, this is the true error of 1 / (h lambda) steps, divided by the estimate for one
+        step.
+        """
         estimated, true = stability.error_constants(self.a, self.b, self.b_embedded or (), self.error_order)
         return max(1.0, true / estimated)
 
     @cached_property
     def interpolant(self) -> Interpolant:
-        """The solution between the ends of a step."""
+        """The polynomial that gives the solution between the ends of a step."""
         return derive_interpolant(self.a, self.b, self.order, self.first_same_as_last)
 
 

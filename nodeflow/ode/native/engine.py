@@ -19,14 +19,14 @@ from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.weights import ranks_of, small_weights
 from nodeflow.ode.native.gradient import Backward, Solved
 from nodeflow.ode.native.refusal import NotWorthCompiling
-from nodeflow.ode.native.runtime.machine import Machine, built_loop
+from nodeflow.ode.native.runtime.compiled_solve import CompiledSolve, built_loop
 from nodeflow.ode.native.runtime.settings import job_for
 from nodeflow.ode.native.runtime.structures import PROGRESS, Job, Pointers, Status
 from nodeflow.ode.native.scope import check_scope
 from nodeflow.ode.native.timetable import Timetable
-from nodeflow.ode.native.trace.follower import Point, program_again
+from nodeflow.ode.native.trace.guards import TracePoint, retrace
+from nodeflow.ode.native.trace.lookup import find_program
 from nodeflow.ode.native.trace.program import Derivatives, Program
-from nodeflow.ode.native.trace.recognition import recognise
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Solution, Stats
 from nodeflow.ode.step.tolerance import NOISE_SHARE, Tolerance, rounding_of
@@ -52,7 +52,9 @@ class NativeSolve:
         problem, plan, start, times = self._problem, self._plan, self._start, self._times.outputs
         z = start.new_empty(start.shape if problem.end_only else (len(times), *start.shape))
         wanted = Derivatives(torch.is_grad_enabled(), plan.stepping.stiff_name is not None)
-        program, captured = recognise(problem.f, problem.args, self._reachable_objects, self._point(wanted))
+        program, captured = find_program(
+            problem.f, problem.args, self._reachable_objects, self._point(wanted)
+        )
         differentiable = wanted.gradient and (start.requires_grad or bool(program.differentiated))
         if not plan.semantics.copies_state and program.changes_the_state:
             raise NotWorthCompiling("it changes the state in place")
@@ -60,9 +62,7 @@ class NativeSolve:
         machine = None if program.with_tangent else self._run(program, captured, z, differentiable)
         if machine is None:
             if program.with_tangent is None:
-                program.with_tangent = program_again(
-                    program, captured, self._point(wanted._replace(tangent=True))
-                )
+                program.with_tangent = retrace(program, captured, self._point(wanted._replace(tangent=True)))
             program = program.with_tangent
             machine = self._run(program, captured, z, differentiable, self._directions(program, captured))
             assert machine is not None
@@ -85,8 +85,8 @@ class NativeSolve:
         warm_step = None if plan.per_sample else float(self._progress["warm_step"][0]) or None
         return Solution(self._layout.unpack(z), step_times, stats), warm_step
 
-    def _point(self, wanted: Derivatives) -> Point:
-        return Point(self._times.outputs[0], self._start, self._layout, wanted)
+    def _point(self, wanted: Derivatives) -> TracePoint:
+        return TracePoint(self._times.outputs[0], self._start, self._layout, wanted)
 
     def _directions(self, program: Program, captured: list[Tensor]) -> list[Tensor]:
         """The tangent's first value, and then how each differentiated tensor moves."""
@@ -104,11 +104,11 @@ class NativeSolve:
         z: Tensor,
         differentiable: bool,
         directions: Sequence[Tensor] = (),
-    ) -> Machine | None:
+    ) -> CompiledSolve | None:
         """Fill `z`. Returns None if that takes a tangent, which `program` lacks."""
         loop = built_loop(program, z.dtype, self._problem.f, captured)
         tensors = [_in_order(x) for x in (self._start, *captured, *directions[1:])]
-        machine = Machine(loop, self._job(program, tensors, z, differentiable), self._pointers)
+        machine = CompiledSolve(loop, self._job(program, tensors, z, differentiable), self._pointers)
         job = machine.job
         if differentiable and job.control:
             job.has_small_weight = self._pointers.to_array("B", self._small_weights(program, captured))

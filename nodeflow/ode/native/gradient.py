@@ -14,8 +14,8 @@ from torch import Tensor
 from nodeflow.ode.field.state import Layout
 from nodeflow.ode.gradients.captured_tensors import field_changed
 from nodeflow.ode.integrator import Integrator
-from nodeflow.ode.native.runtime.machine import FREED, Machine
-from nodeflow.ode.native.trace.calls import has_memory, make_again
+from nodeflow.ode.native.runtime.compiled_solve import FREED, CompiledSolve
+from nodeflow.ode.native.trace.calls import has_memory, replay
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.per_sample.integrator import SampleIntegrator
 from nodeflow.ode.plan import Plan, Problem
@@ -28,14 +28,14 @@ _explained: WeakSet[Program] = WeakSet()
 
 @dataclass
 class Backward:
-    """What the backward pass needs of a solve. It holds nothing of the user's but tensors."""
+    """What the backward pass needs from a solve. Of the user's objects it keeps only tensors alive."""
 
-    machine: Machine
+    compiled: CompiledSolve
     program: Program
     captured: list[Tensor]
     layout: Layout
     shape: torch.Size  # of the packed state
-    problem_for: Callable[[Any, Any], Problem]  # a field and a first state
+    problem_for: Callable[[Any, Any], Problem]  # takes a field and an initial state
     plan: Plan
     stats: Stats
 
@@ -46,16 +46,15 @@ class Backward:
         self._check_unchanged(self.program.differentiated)
         grads = [grad.new_empty(self.shape)]
         grads += [self.captured[i].new_zeros(self.captured[i].shape) for i in self.program.differentiated]
-        self.stats.nfe_backward += self.machine.backward(grad.resolve_neg().contiguous(), grads[0], grads[1:])
+        self.stats.nfe_backward += self.compiled.backward(
+            grad.resolve_neg().contiguous(), grads[0], grads[1:]
+        )
         return grads
 
-    def python_may_mend(self, grad: Tensor, grads: Sequence[Tensor]) -> bool:
+    def needs_python_fallback(self, grad: Tensor, grads: Sequence[Tensor]) -> bool:
         """Whether `grads` may be NaN from a term that only the Python loop knows to leave out."""
-        if (
-            not (self.plan.stepping.stiff_name or self.plan.per_sample)
-            or _is_finite(grads)
-            or not _is_finite([grad])
-        ):
+        may_be_singular = self.plan.stepping.stiff_name or self.plan.per_sample
+        if not may_be_singular or _is_finite(grads) or not _is_finite([grad]):
             return False
         if self.program not in _explained:
             _explained.add(self.program)
@@ -67,16 +66,16 @@ class Backward:
         return True
 
     def in_python(self, grad: Tensor, start: Tensor, budget_mb: float) -> Sequence[Tensor | None]:
-        """The gradient from the recorded calls, solved once more."""
+        """Solve again on the Python engine, with the recorded calls as the field, and differentiate that."""
         self._check_unchanged(range(len(self.captured)))
         layout, program, create_graph = self.layout, self.program, torch.is_grad_enabled()
         with torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            # Nodes of their own keep the derivatives partial where one tensor was computed from another.
+            # One tensor may have been computed from another. Cloning them keeps each derivative partial.
             start, *captured = (x.clone() for x in (start, *self.captured))
             inputs = [start.requires_grad_(), *(captured[i].requires_grad_() for i in program.differentiated)]
 
             def field(t: Tensor, z: Any) -> Any:
-                return layout.assemble(make_again(program.calls, [t, *layout.leaves(z)], captured))
+                return layout.assemble(replay(program.calls, [t, *layout.leaves(z)], captured))
 
             problem = self.problem_for(field, layout.unpack(start))
             solution, _ = (SampleIntegrator if self.plan.per_sample else Integrator)(
@@ -100,7 +99,7 @@ def _is_finite(tensors: Sequence[Tensor]) -> bool:
 
 
 def _identity(tensor: Tensor) -> tuple[Any, ...]:
-    """Assigning to `.data` leaves the version as it is, and the gradient's memory must fit the built code."""
+    """What must not change before the backward pass. Assigning to `.data` does not raise the version."""
     return None if tensor.is_inference() else version_of(tensor), tensor.shape, tensor.dtype, tensor.is_cpu
 
 
@@ -123,16 +122,16 @@ class Solved(torch.autograd.Function):
         began, solve = perf_counter(), ctx.solve
 
         def gradients(grad: Tensor) -> Sequence[Tensor | None]:
-            if torch.is_grad_enabled() or not has_memory(grad):  # it is differentiated again, or batched
+            if torch.is_grad_enabled() or not has_memory(grad):  # for a second derivative, or in vmap
                 return solve.in_python(grad, ctx.saved_tensors[0], math.inf)
             grads = solve.natively(grad)
-            if solve.python_may_mend(grad, grads):
+            if solve.needs_python_fallback(grad, grads):
                 return solve.in_python(grad, ctx.saved_tensors[0], solve.plan.graph_budget_mb)
             return grads
 
         grads = for_each_in_vmap(gradients, grad) if in_func_transform() else gradients(grad)
         if not graph_is_retained():
-            solve.machine.release()
+            solve.compiled.release()
             del ctx.solve
         solve.stats.backward_seconds += perf_counter() - began
         return None, None, *grads

@@ -2,9 +2,9 @@
 
 
 class Refusal(BaseException):
-    """Its message completes "The native engine cannot run this field, because".
+    """Raised to decline a solve. The message completes "The native engine cannot run this field, because".
 
-    It passes through the user's field, whose own `except Exception` must not catch it.
+    It is not an `Exception`, because it passes through the user's field, which might catch those.
     """
 
 
@@ -13,4 +13,4 @@ def too_large(what: str) -> Refusal:
 
 
 class NotWorthCompiling(Refusal):
-    """Inductor would do no better, so the Python loop runs as it is."""
+    """A refusal for which Inductor would do no better, so the Python loop runs uncompiled."""

@@ -15,7 +15,7 @@ _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 @contextmanager
 def refusing_batch_norm(layers: Iterable[nn.Module]) -> Iterator[None]:
-    """Only a layer that is called counts: a closure can reach all of a model."""
+    """Raise if a batch norm is called. Finding one is not enough, since a closure can reach a whole model."""
     with ExitStack() as hooks:
         for layer in layers:
             if isinstance(layer, _BATCH_NORMS) and (layer.training or layer.running_mean is None):
@@ -26,16 +26,16 @@ def refusing_batch_norm(layers: Iterable[nn.Module]) -> Iterator[None]:
 def refuse_coupled_rows(
     probe: Evaluate, layout: Layout, t: Tensor, length: Tensor, z: Tensor, slope: Tensor, rounding: float
 ) -> None:
-    """In two evaluations: with the first row disturbed, and with all the others disturbed.
+    """Raise if perturbing the first row changes another's slope, or perturbing the others changes its own.
 
     Args:
         t: Where each sample's interval starts.
-        length: How far it goes from there, with its sign.
+        length: The signed length of each sample's interval.
         slope: The derivative at (t, z).
         rounding: How far two evaluations at one point may differ, relatively.
     """
     slope = layout.flat(slope.detach())
-    other_t, other_z = t + _nudge(rounding) * length.nan_to_num(0.0, 1.0, -1.0), disturbed(z, rounding)
+    other_t, other_z = t + _perturbation(rounding) * length.nan_to_num(0.0, 1.0, -1.0), perturbed(z, rounding)
     first = torch.arange(len(z), device=z.device) == 0
     changes = []
     for rows in (first, ~first):
@@ -51,12 +51,12 @@ def refuse_coupled_rows(
         )
 
 
-def disturbed(z: Tensor, rounding: float) -> Tensor:
-    """A little towards zero and not past it, which stays in most fields' domains. No element is zero."""
-    return torch.where(z == 0, _nudge(rounding) / 16, (1 - _nudge(rounding)) * z)
+def perturbed(z: Tensor, rounding: float) -> Tensor:
+    """Move `z` slightly towards zero, which stays in most fields' domains. Zeros become slightly positive."""
+    return torch.where(z == 0, _perturbation(rounding) / 16, (1 - _perturbation(rounding)) * z)
 
 
-def _nudge(rounding: float) -> float:
+def _perturbation(rounding: float) -> float:
     return max(1 / 64, 8 * rounding)
 
 

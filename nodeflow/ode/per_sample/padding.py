@@ -21,7 +21,7 @@ from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import is_true
 from nodeflow.ode.gradients.graph import sources_of, stop_gradient_at
 from nodeflow.ode.per_sample.clock import Rows
-from nodeflow.ode.per_sample.coupling import disturbed
+from nodeflow.ode.per_sample.coupling import perturbed
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.torch_internals import has_derivative, in_func_transform, map_tensors, unwrapped
 
@@ -62,7 +62,7 @@ class WithCopiedRows:
 
 
 class IdleRows:
-    """Examines a function at (`t`, `z`), where the results of the rows `idle` are not used.
+    """Finds the copies that keep a function finite at (`t`, `z`), where the rows `idle` are not used.
 
     Args:
         owners: The user's objects that make up the function.
@@ -92,7 +92,7 @@ class IdleRows:
         return self._are_finite(result) and self._has_finite_gradient(result)
 
     def made_harmless(self, function: Evaluate, result: Tensor) -> Evaluate:
-        """`function`, with the fewest copies that it takes. `result` is what `evaluate` gave for it."""
+        """Wrap `function` with the fewest copies that keep it finite. `result` is what `evaluate` gave."""
         if not (torch.is_grad_enabled() or has_derivative(result)) or self.are_harmless(result):
             return function
         copying = WithCopiedRows(function, self._idle, self._source, self._t.detach(), self._z.detach())
@@ -113,16 +113,17 @@ class IdleRows:
                     stacklevel=2,
                 )
             return function
-        for axis in list(axes):  # a tensor that is left alone cannot be mistaken for one with rows
+        # Copy as little as possible, since an axis may match the batch size by chance.
+        for axis in list(axes):
             if suffice(fewer := [other for other in axes if other != axis]):
                 axes = fewer
         return replace(copying, axes=frozenset(axes))
 
     def _row_axes(self, copying: WithCopiedRows) -> list[Axis]:
-        """Those as long as the batch, along which a copy leaves the other rows' results as they were."""
+        """The axes that have the batch's size, and along which a copy leaves the used rows unchanged."""
         inputs = _Inputs(copying.function)
         # At the start the state is often zero, which would hide what a weight does.
-        points = [(self._t, self._z), (self._t, disturbed(self._z, self._rounding))]
+        points = [(self._t, self._z), (self._t, perturbed(self._z, self._rounding))]
         expected = [self._used(self._call(replace(copying, function=inputs), *point)) for point in points]
 
         def changes_nothing(axis: Axis) -> bool:
@@ -159,14 +160,14 @@ class IdleRows:
         try:
             with stop_gradient_at(used), without_autocast(result.device.type):
                 grads = torch.autograd.grad(result, used, torch.zeros_like(result), True, allow_unused=True)
-        except RuntimeError:  # which is for the backward pass to report, if there is one
+        except RuntimeError:  # the real backward pass will report this, if there is one
             return True
         sums = [grad.sum().to(result.device).isnan() for grad in grads if grad is not None]
         return not (sums and is_true(torch.stack(sums).any()))
 
 
 def _identity(x: Tensor) -> Hashable:
-    """By its memory, since a replay hands the field detached aliases of its tensors."""
+    """Identify a tensor by its memory, because a replay gives the field detached aliases of its tensors."""
     x = unwrapped(x)
     return (x.data_ptr(), x.shape, x.stride(), x.dtype) if x.layout == torch.strided else None
 
@@ -185,7 +186,7 @@ class _Mapping(TorchFunctionMode):
 
 
 class _Inputs:
-    """`function`, which notes the tensors that it uses and has neither been given nor computed."""
+    """Wraps `function`, and records the tensors that it uses but has neither been given nor computed."""
 
     def __init__(self, function: Evaluate) -> None:
         self._function = function

@@ -1,4 +1,4 @@
-"""Holding the native engine against the Python loop, which defines a solve."""
+"""Comparing the native engine with the Python loop, which defines a solve."""
 
 import torch
 
@@ -16,7 +16,7 @@ def outcome(f, z0, t, inputs, args=(), **settings):
 
 
 def assert_as_python(f, z0, t, inputs, args=(), engine="native", tolerance=1e-8, **settings):
-    """The same grid, values, gradients and counts, from the engine that is named."""
+    """Check that the named engine ran, and gave Python's step times, values, gradients and counts."""
     actual, grads = outcome(f, z0, t, inputs, args, compile=True, **settings)
     expected, expected_grads = outcome(f, z0, t, inputs, args, **settings)
     assert actual.stats.engine == engine

@@ -181,7 +181,7 @@ KINDS = {
 
 
 def check(terms, shape=(3, 4), **settings):
-    """Each term drives a state of its own, so one build serves them all and no fault can hide in a sum."""
+    """Each term is the slope of its own state, so one build serves all and no error can hide in a sum."""
     w = torch.randn(shape[-1]).requires_grad_()
     z0 = torch.randn(len(terms), *shape).requires_grad_()
 

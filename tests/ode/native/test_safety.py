@@ -1,4 +1,4 @@
-"""Living with machine code: bounds, interrupts, memory, threads and the cache on disk."""
+"""The safety of compiled code: bounds, interrupts, memory, threads and the cache on disk."""
 
 import copy
 import gc
@@ -69,15 +69,17 @@ def test_pauses_change_nothing(monkeypatch):
 
 @pytest.mark.parametrize("ending", ["backward", "dropped", "no_grad"])
 def test_memory_is_freed_without_the_garbage_collector(ending, monkeypatch):
-    machines, make = [], engine.Machine
-    monkeypatch.setattr(engine, "Machine", lambda *args: machines.append(weakref.ref(m := make(*args))) or m)
+    solves, make = [], engine.CompiledSolve
+    monkeypatch.setattr(
+        engine, "CompiledSolve", lambda *args: solves.append(weakref.ref(m := make(*args))) or m
+    )
     gc.disable()
     try:
         with torch.set_grad_enabled(ending != "no_grad"):
             z = solve(Mlp(), torch.randn(2, 3), [0, 1], Solver(compile=True)).z
-        assert (machines[0]() is None) == (ending == "no_grad")
+        assert (solves[0]() is None) == (ending == "no_grad")
         z.sum().backward() if ending == "backward" else (z := None)
-        assert machines[0]() is None
+        assert solves[0]() is None
     finally:
         gc.enable()
 

@@ -1,4 +1,4 @@
-"""A representative few. `pytest -m slow` runs the gradient and pitfall tests compiled as well."""
+"""A sample of solves on the Inductor engine. `pytest -m slow` also compiles the other gradient tests."""
 
 import copy
 import math

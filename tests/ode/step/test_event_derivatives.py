@@ -82,7 +82,7 @@ def test_an_event_has_tangents(settings):
 
 
 def force_reaches_one(stiffness):
-    """For the energy stiffness z^3 / 3. Its force reaches 1 at z = stiffness^-0.5."""
+    """An event for the energy stiffness z^3 / 3, whose force reaches 1 at z = stiffness^-0.5."""
     return lambda t, z: torch.autograd.grad((stiffness * z**3 / 3).sum(), z, create_graph=True)[0] - 1
 
 

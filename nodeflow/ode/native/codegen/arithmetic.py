@@ -10,7 +10,7 @@ from nodeflow.ode.native.refusal import Refusal
 
 Combine = Callable[[Graph, Value, Value], Value]
 
-_SMALLEST_MATRIX_KERNEL = 64  # multiply-adds; fewer are written out
+_SMALLEST_MATRIX_KERNEL = 64  # multiply-adds; a smaller product is written out element by element
 _LARGEST_WRITTEN_POWER = 8
 
 
@@ -31,7 +31,7 @@ def smaller(graph: Graph, a: Value, b: Value) -> Value:
 
 
 def _skipping(graph: Graph, expression: str, neutral: int, a: Value, b: Value) -> Value:
-    """Only where neither side is neutral. The gradient of an indexed state is mostly sums with zero."""
+    """Compute `expression` only where no operand is `neutral`. Gradients of indexing mostly add zeros."""
     check_size(np.broadcast(a.at, b.at).size)
     left, right = np.broadcast_arrays(a.at, b.at)
     at, both = np.where(left == neutral, right, left), (left != neutral) & (right != neutral)
@@ -42,7 +42,7 @@ def _skipping(graph: Graph, expression: str, neutral: int, a: Value, b: Value) -
 
 
 def power(graph: Graph, x: Value, exponent: float) -> Value:
-    """Small whole and half powers are products, which is many times faster than `pow`."""
+    """Small integer and half-integer powers become products, which are many times faster than `pow`."""
     if not x.dtype.is_floating_point and not 0 <= exponent <= _LARGEST_WRITTEN_POWER:
         raise Refusal("it raises integers to a large power")
     if abs(exponent) <= _LARGEST_WRITTEN_POWER and float(2 * exponent).is_integer():
@@ -52,7 +52,7 @@ def power(graph: Graph, x: Value, exponent: float) -> Value:
 
 
 def fold(graph: Graph, combine: Combine, x: Value, axes: Sequence[int]) -> Value:
-    """Reduce by halves: as accurate as a sum can be, and every level is a loop that vectorises."""
+    """Reduce pairwise, which keeps rounding errors small and makes each level a loop that vectorises."""
     if x.at.size == 0:
         raise Refusal("it reduces an empty tensor")
     at = x.at
@@ -67,18 +67,17 @@ def fold(graph: Graph, combine: Combine, x: Value, axes: Sequence[int]) -> Value
 
 
 def scan(graph: Graph, combine: Combine, x: Value, axis: int) -> Value:
-    """The running combination along `axis`, in doubling strides."""
+    """A cumulative sum or product along `axis`, computed in passes whose stride doubles each time."""
     at, stride = np.moveaxis(x.at, axis, -1).copy(), 1
     while stride < at.shape[-1]:
-        at[..., stride:] = combine(
-            graph, Value(at[..., :-stride], x.dtype), Value(at[..., stride:], x.dtype)
-        ).at
+        earlier, later = Value(at[..., :-stride], x.dtype), Value(at[..., stride:], x.dtype)
+        at[..., stride:] = combine(graph, earlier, later).at
         stride *= 2
     return Value(np.moveaxis(at, -1, axis), x.dtype)
 
 
 def matrix_product(graph: Graph, a: Value, b: Value) -> Value:
-    """Of two matrices, or of two stacks of them."""
+    """The product of two matrices, or of two batches of matrices."""
     *stack, rows, inner = a.at.shape
     columns = b.at.shape[-1]
     work = rows * inner * columns
@@ -91,14 +90,13 @@ def matrix_product(graph: Graph, a: Value, b: Value) -> Value:
     out = graph.buffer(a.dtype, (rows, columns))
     sizes = ", ".join(map(str, [rows, inner, columns, *_strides(a)]))
     text = f"matrix_product<{sizes}>(&{{0}}, &{{1}}, &{{2}});"
-    graph.add(
-        text, [out.at[0, 0], a.at[0, 0], b.at[0, 0]], (out.at, [a.at[:, None], b.at.T[None]]), work=work
-    )
+    flow = out.at, [a.at[:, None], b.at.T[None]]
+    graph.add(text, [out.at[0, 0], a.at[0, 0], b.at[0, 0]], flow, work=work)
     return out
 
 
 def _strides(matrix: Value) -> list[int]:
-    """Empty unless the matrix lies in one buffer, at even distances."""
+    """The matrix's two strides, or an empty list unless it is evenly strided within one buffer."""
     at = matrix.at
     strides = [int(np.diff(line[:2]).sum()) for line in (at[:, 0], at[0])]
     expected = reduce(np.add.outer, map(np.multiply, map(np.arange, at.shape), strides)) + at[0, 0]

@@ -45,7 +45,7 @@ def _norm(
 def _extreme(
     reduce: Callable[..., Tensor], self: Tensor, dim: int | None = None, keepdim: bool = False
 ) -> Any:
-    """`max` and `min`. Along a dimension, they also give the first place of the value."""
+    """`max` or `min`. Along a dimension, they also return the first index at which the value occurs."""
     if dim is None:
         return reduce(self)
     found, size = reduce(self, dim, True), self.shape[dim]
@@ -168,9 +168,8 @@ def _distances_backward(grad: Tensor, a: Tensor, b: Tensor, p: float, distances:
     if p not in (1, 2):
         raise Refusal("it uses cdist with a p other than 1 or 2")
     gaps, lengths = a.unsqueeze(-2) - b.unsqueeze(-3), distances.unsqueeze(-1)
-    return (
-        grad.unsqueeze(-1) * (gaps.sign() if p == 1 else torch.where(lengths == 0, 0, gaps / lengths))
-    ).sum(-2)
+    slopes = gaps.sign() if p == 1 else torch.where(lengths == 0, 0, gaps / lengths)
+    return (grad.unsqueeze(-1) * slopes).sum(-2)
 
 
 def _gathered_back(grad: Tensor, shape: Sequence[int], rearrange: Callable[[Tensor], Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""torch's elementwise operations as C++, in the names of their arguments. `cpp/kernels.h` has the helpers."""
+"""C++ for torch's elementwise operations, using torch's argument names and the helpers in `cpp/kernels.h`."""
 
 _NAMED_ALIKE = (
     "abs ceil floor trunc sqrt exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos atan "
@@ -69,7 +69,7 @@ EXPRESSIONS = {
     "hardswish": "self * smaller(larger(self + 3, T(0)), T(6)) / 6",
     "softshrink": "self > lambd ? self - lambd : self < -lambd ? self + lambd : self * 0",
     "hardshrink": "abs(self) <= lambd ? 0 : self",
-    # Their derivatives, where autograd has an operation for one.
+    # The activations' derivatives, for those that autograd computes with a dedicated operation.
     "tanh_backward": f"{_GRAD} * (1 - output * output)",
     "sigmoid_backward": f"{_GRAD} * (1 - output) * output",
     "threshold_backward": f"self <= threshold ? 0 : {_GRAD}",

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from nodeflow.ode.native.refusal import Refusal, too_large
 
-Addresses = np.ndarray  # of int64: the buffer's number in the upper half, the offset in the lower
+Addresses = np.ndarray  # int64, with the buffer's number in the upper 32 bits and the offset in the lower
 
-# The elements that a statement writes, and for each of them, along a last axis, those that it reads.
+# The addresses that a statement writes, and arrays whose last axis lists the addresses that each depends on.
 Flow = tuple[Addresses, Sequence[Addresses]]
 
-ZERO, ONE = 0, 1  # the two elements of buffer 0, which has every type
+ZERO, ONE = 0, 1  # the addresses of the literals 0 and 1, which form buffer 0 and fit every dtype
 C_TYPES = {
     torch.float32: "float",
     torch.float64: "double",
@@ -29,7 +29,7 @@ C_TYPES = {
     torch.bool: "bool",
 }
 MAX_ELEMENTS = 2**20  # of one tensor
-# Of one evaluation with its derivatives, in multiply-adds. Beyond it, threads and BLAS beat a single core.
+# The most multiply-adds in an evaluation with its derivatives. Beyond that, torch's threads and BLAS win.
 _MAX_WORK = 2**24
 _WORK_OF_AN_ELEMENT = 8
 
@@ -69,12 +69,12 @@ class Buffer:
 
 @dataclass(frozen=True)
 class Statement:
-    """`text`, once for each column of `operands`. It writes to operand {0}, and reads the others."""
+    """C++ `text` that runs once for each column of `operands`. It writes operand {0} and reads the rest."""
 
     text: str
     operands: Addresses
     in_order: bool = False  # whether the columns may depend on each other
-    flow: Flow | None = None  # where the operands are only the first elements of what it reads or writes
+    flow: Flow | None = None  # given if the operands point to whole arrays, and not to single elements
 
     @cached_property
     def target(self) -> int:
@@ -99,7 +99,7 @@ class Graph:
         return Value(np.arange(size, dtype=np.int64).reshape(shape) + (len(self.buffers) - 1 << 32), dtype)
 
     def constant(self, values: Tensor) -> Value:
-        """Constants are data and not source, so that another number needs no new build."""
+        """Store `values` as data and not in the source, so that changing a number needs no new build."""
         c_type(values.dtype)
         array = values.detach().numpy()
         first = array.ravel()[:1]
@@ -138,7 +138,7 @@ class Graph:
         dtype: torch.dtype,
         result: torch.dtype | None = None,
     ) -> Value:
-        """`expression` for each element. In it, T is `dtype`, and the operands go by their names."""
+        """Apply `expression` to each element. It refers to the operands by name, and to `dtype` as T."""
         out = self.buffer(result or dtype, np.broadcast_shapes(*(x.at.shape for x in operands.values())))
         names = "".join(
             f"const {c_type(x.dtype)} {name} = {{{i}}}; " for i, (name, x) in enumerate(operands.items(), 1)

@@ -8,9 +8,9 @@ from nodeflow.ode.native.codegen.graph import Addresses, Graph, Value, buffer_of
 
 
 def rows_are_independent(graph: Graph, inputs: Iterable[Value], result: Value) -> bool:
-    """Each element keeps the lowest and the highest row that reaches it. Dimension 0 counts the rows."""
+    """Propagate to each element the lowest and the highest input row (dimension 0) that it depends on."""
     starts = np.cumsum([0, *(buffer.size for buffer in graph.buffers)])
-    # The lowest is negated, so that the larger of two is the union for both.
+    # The lowest row is stored negated, so that one maximum merges both ends of two ranges.
     reach = np.full((2, starts[-1]), -np.inf, dtype=np.float32)
 
     def places(at: Addresses) -> np.ndarray:
@@ -24,7 +24,6 @@ def rows_are_independent(graph: Graph, inputs: Iterable[Value], result: Value) -
     for statement in graph.statements:
         written, read = statement.flow or (statement.operands[0], [statement.operands[1:].T])
         for sources in read:
-            reach[:, places(written)] = np.maximum(
-                reach[:, places(written)], reach[:, places(sources)].max(-1)
-            )
+            of_sources = reach[:, places(sources)].max(-1)
+            reach[:, places(written)] = np.maximum(reach[:, places(written)], of_sources)
     return bool((reach[:, places(result.at)] <= own_rows(result)).all())

@@ -1,4 +1,4 @@
-"""Reading and writing at indices that are known only when the field runs. Each of them is checked then."""
+"""Reading and writing at indices that are known only at run time, where their bounds are checked."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from nodeflow.ode.native.codegen.arithmetic import add
 from nodeflow.ode.native.codegen.graph import Graph, Value, c_type
 from nodeflow.ode.native.refusal import Refusal
 
-Indices = Sequence[Value | np.ndarray]  # for each dimension: the user's, or a plain range, which broadcast
+Indices = Sequence[Value | np.ndarray]  # for each dimension, an index tensor or a range; they broadcast
 
 
 def by_subscripts(shape: Sequence[int], subscripts: Sequence[Value | None]) -> Indices:
@@ -58,7 +58,7 @@ def scatter(graph: Graph, x: Value, indices: Indices, values: Value, from_end: b
 
 
 def add_at(graph: Graph, x: Value, places: np.ndarray, values: Value) -> Value:
-    """At places that are known now. Unlike `scatter`, it shows which elements reach which."""
+    """Add `values` at constant positions. Unlike `scatter`, this keeps each element's dependencies exact."""
     at = x.at.flatten()
     terms, places = np.broadcast_to(values.at, places.shape).ravel(), places.ravel()
     while places.size:
@@ -81,7 +81,7 @@ def search_sorted(graph: Graph, table: Value, x: Value, right: bool) -> Value:
 
 
 def _separate_rows(indices: Indices, position: Value) -> int:
-    """How many rows stay apart: all of them if dimension 0 is kept as it is, and otherwise one."""
+    """The number of rows that indexing keeps independent: all if it leaves dimension 0 alone, or else 1."""
     first = indices[0]
     if isinstance(first, np.ndarray) and first.ndim == position.at.ndim and first.size == len(first):
         return max(first.size, 1)
@@ -93,7 +93,7 @@ def _by_row(x: Value, rows: int) -> np.ndarray:
 
 
 def _positions(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Value:
-    """Where the indexed elements are in a contiguous `x`. A bad index is a fault, and counts as 0."""
+    """The offsets of the indexed elements in a contiguous `x`. A bad index sets `fault` and counts as 0."""
     if x.at.size == 0:
         raise Refusal("it indexes an empty tensor")
     known, terms = np.zeros((), dtype=np.int64), []
@@ -101,9 +101,8 @@ def _positions(graph: Graph, x: Value, indices: Indices, from_end: bool) -> Valu
         stride = int(np.prod(x.at.shape[axis + 1 :]))
         if isinstance(index, Value):
             lowest = -size if from_end else 0
-            terms.append(
-                graph.map(f"checked(i, {lowest}, {size}, fault) * {stride}", {"i": index}, torch.int64)
-            )
+            offset = f"checked(i, {lowest}, {size}, fault) * {stride}"
+            terms.append(graph.map(offset, {"i": index}, torch.int64))
         else:
             assert index.max(initial=0) < size
             known = known + index * stride

@@ -1,4 +1,4 @@
-"""One statement as C++ loops, which are found in the pattern of its addresses."""
+"""Writing a statement as C++ loops, whose counts and strides are inferred from its addresses."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ Loop = tuple[int, list[int]]  # a count, and each operand's stride
 
 
 def lines_of(statement: Statement, graph: Graph, tables: list[int]) -> Iterator[str]:
-    """Any tables of offsets that the lines need become buffers of `graph`, and are noted in `tables`."""
+    """Yield the statement's C++. Offset tables that it needs become buffers, and are listed in `tables`."""
     buffers, offsets = buffer_of(statement.operands), offset_of(statement.operands)
     # Each of the two literals counts as a buffer of its own.
     for columns in _groups(np.where(buffers == 0, -offsets, buffers), statement.in_order):
@@ -24,7 +24,7 @@ def lines_of(statement: Statement, graph: Graph, tables: list[int]) -> Iterator[
 
 
 def _groups(buffers: np.ndarray, in_order: bool) -> list[np.ndarray]:
-    """The columns whose operands lie in the same buffers."""
+    """Group the columns by the buffers in which their operands lie."""
     order = np.arange(buffers.shape[1])
     if not in_order and (buffers != buffers[:, :1]).any():
         order = np.lexsort(buffers)
@@ -78,14 +78,14 @@ def _nested_loops(offsets: np.ndarray) -> list[Loop]:
 
 
 def _first_run(offsets: np.ndarray) -> int:
-    """How many columns follow each other at even distances."""
+    """How many of the leading columns have a constant stride."""
     steps = np.diff(offsets)
     uneven = (steps != steps[:, :1]).any(0)
     return int(uneven.argmax()) + 1 if uneven.any() else offsets.shape[1]
 
 
 def _runs(offsets: np.ndarray) -> list[np.ndarray]:
-    """A few even runs, as in a stencil that wraps around. Empty if it takes more."""
+    """Split into a few runs of constant stride, as for a periodic stencil. Empty if that takes too many."""
     runs: list[np.ndarray] = []
     while offsets.size and len(runs) < _MOST_RUNS:
         run, offsets = np.split(offsets, [_first_run(offsets)], 1)

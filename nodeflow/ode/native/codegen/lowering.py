@@ -1,4 +1,4 @@
-"""One of torch's operations as statements of a graph."""
+"""The rules that lower each of torch's operations to statements of a graph."""
 
 import re
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class Call:
     operation: Callable[..., Tensor]
 
     def value(self, name: str, dtype: torch.dtype | None = None) -> Value:
-        """An argument, which may be a Python number. By default it has the result's type."""
+        """The argument `name`, a tensor or a Python number, cast to `dtype` or else to the result's dtype."""
         given, dtype = self.arguments[name], dtype or self.result.dtype
         if isinstance(given, Tensor):
             return self.graph.cast(self.read(given), dtype)
@@ -79,7 +79,7 @@ def _scan(call: Call) -> Value:
 
 
 def _rearrangement(call: Call) -> Value:
-    """The operation itself, run on the addresses. The zeros that it pads with are the address of zero."""
+    """Run the operation on the addresses in place of the values. Padding with 0 gives the address ZERO."""
 
     def addresses(name: str, given: Any) -> Any:
         if isinstance(given, list | tuple):

@@ -1,7 +1,8 @@
 """A graph as the C++ functions that `cpp/field.h` declares.
 
-Each buffer gets one of four homes. What no state affects is `fixed` once for each solve. What a derivative
-needs of an evaluation is on that evaluation's `tape`. The rest is on the stack if small, or in `scratch`.
+A buffer that does not depend on the time or the state is computed once for each solve, and kept in `fixed`.
+One that a derivative needs is kept on its evaluation's `tape`. The rest go on the stack if they are small,
+and otherwise in `scratch`.
 """
 
 from collections import defaultdict
@@ -20,7 +21,7 @@ _ALIGNMENT = 64
 
 @dataclass
 class Routine:
-    """One function: which of its parameters points to each input, and to the place of each result."""
+    """One C++ function. Each mapping goes from the name of a pointer parameter to the value behind it."""
 
     inputs: Mapping[str, Value]
     results: Mapping[str, Value] = field(default_factory=dict)
@@ -33,7 +34,7 @@ class Source(NamedTuple):
 
 
 def write_source(graph: Graph, captured: Sequence[Value], routines: Mapping[str, Routine]) -> Source:
-    """`routines` has `evaluate`, whose tape the others read."""
+    """`routines` must include `evaluate`, because the other functions read the tape that it writes."""
     return _Writer(graph, captured, routines).source()
 
 
@@ -54,7 +55,7 @@ class _Writer:
         self._captured = {_buffer(x): i for i, x in enumerate(captured, 1) if x.at.size}
         self._pointers = {_buffer(x): name for r in routines.values() for name, x in r.inputs.items()}
         self._varying = set(self._pointers)
-        ends = {name: self._deliver(routine) for name, routine in routines.items()}
+        ends = {name: self._add_results(routine) for name, routine in routines.items()}
         for statement in graph.statements:
             if not self._varying.isdisjoint(statement.sources):
                 self._varying.add(statement.target)
@@ -65,12 +66,11 @@ class _Writer:
         evaluated = self._given | {statement.target for statement in self._bodies["evaluate"]}
         self._bodies |= {name: self._needed(end, known=fixed | evaluated) for name, end in ends.items()}
         self._taped = evaluated & self._read(s for name in ends for s in self._bodies[name])
-        self._preparation = self._needed(
-            fixed & self._read(s for b in self._bodies.values() for s in b), set()
-        )
+        all_read = self._read(s for body in self._bodies.values() for s in body)
+        self._preparation = self._needed(fixed & all_read, known=set())
 
         self._fixed, self._tape, self._scratch_bytes = _Arena("fixed"), _Arena("tape"), 0
-        self._homes: dict[int, str] = {}
+        self._locations: dict[int, str] = {}
 
     def source(self) -> Source:
         graph, bodies = self._graph, {"prepare": self._preparation, **self._bodies}
@@ -90,19 +90,21 @@ class _Writer:
         constants = bytearray()
         for i in everything:
             if (constant := graph.buffers[i].constant) is not None:
-                self._homes[i] = self._fixed.take(graph.buffers[i])
+                self._locations[i] = self._fixed.take(graph.buffers[i])
                 constants += bytes(self._fixed.size - len(constant) - len(constants)) + constant
         copies = [_copy("fixed", "tensors[0]", len(constants))]
         for i in everything:
             if i in self._taped:
-                self._homes[i] = self._tape.take(graph.buffers[i])
-            elif i not in self._varying and i not in self._homes:
-                self._homes[i] = self._fixed.take(graph.buffers[i])
+                self._locations[i] = self._tape.take(graph.buffers[i])
+            elif i not in self._varying and i not in self._locations:
+                self._locations[i] = self._fixed.take(graph.buffers[i])
             if i in self._captured:
-                copies.append(_copy(self._homes[i], f"tensors[{self._captured[i]}]", graph.buffers[i].nbytes))
+                copies.append(
+                    _copy(self._locations[i], f"tensors[{self._captured[i]}]", graph.buffers[i].nbytes)
+                )
         lines["prepare"][:0] = copies
         for i in sorted(self._given & self._taped):
-            lines["evaluate"].insert(0, _copy(self._homes[i], self._pointers[i], graph.buffers[i].nbytes))
+            lines["evaluate"].insert(0, _copy(self._locations[i], self._pointers[i], graph.buffers[i].nbytes))
 
         functions = [self._function(name, bodies[name], used[name] - {0}, lines[name]) for name in bodies]
         sizes = f"{self._fixed.size}, {self._tape.size}, {self._scratch_bytes}"
@@ -111,7 +113,7 @@ class _Writer:
         ending = f"FIELD {{ Field field{{{sizes}, {reads_time:d}}}; {members}return field; }}"
         return Source("\n\n".join(['#include "kernels.h"', *functions, ending, ""]), bytes(constants))
 
-    def _deliver(self, routine: Routine) -> set[int]:
+    def _add_results(self, routine: Routine) -> set[int]:
         """Add the statements that write the results, and return their targets."""
         targets = set()
         for operator, results in (("=", routine.results), ("+=", routine.sums)):
@@ -125,7 +127,7 @@ class _Writer:
         return targets
 
     def _needed(self, targets: set[int], known: set[int]) -> list[Statement]:
-        """The statements that `targets` take, given the `known` buffers."""
+        """The statements that are needed to compute `targets` from the `known` buffers."""
         wanted, body = set(targets), []
         for statement in reversed(self._graph.statements):
             if statement.target in wanted:
@@ -137,32 +139,33 @@ class _Writer:
         return {i for statement in statements for i in statement.sources}
 
     def _function(self, name: str, body: list[Statement], used: set[int], lines: list[str]) -> str:
-        homes = self._pointers | self._homes
-        large = {i for i in used - homes.keys() if self._graph.buffers[i].nbytes > _LARGEST_ON_STACK}
-        homes |= self._share_scratch(body, large)
+        locations = self._pointers | self._locations
+        large = {i for i in used - locations.keys() if self._graph.buffers[i].nbytes > _LARGEST_ON_STACK}
+        locations |= self._share_scratch(body, large)
         declarations = []
         for i in sorted(used):
             buffer = self._graph.buffers[i]
             kind = c_type(buffer.dtype)
-            declarations.append(
-                f"{kind}* b{i} = ({kind}*)({homes[i]});" if i in homes else f"{kind} b{i}[{buffer.size}];"
-            )
-        return "\n    ".join([f"{name.upper()} {{", *declarations, *lines]) + "\n}"
+            if i in locations:
+                declarations.append(f"{kind}* b{i} = ({kind}*)({locations[i]});")
+            else:
+                declarations.append(f"{kind} b{i}[{buffer.size}];")
+        return "\n    ".join([f"static {name.upper()}({name}) {{", *declarations, *lines]) + "\n}"
 
     def _share_scratch(self, body: list[Statement], buffers: set[int]) -> dict[int, str]:
-        """A buffer takes the place of one that is no longer read, which keeps the work in the cache."""
-        arena, homes = _Arena("scratch"), {}
+        """Let each buffer reuse the memory of one that is no longer read, so that the work stays in cache."""
+        arena, locations = _Arena("scratch"), {}
         free: dict[Buffer, list[str]] = defaultdict(list)
         last_reader = {i: statement for statement in body for i in statement.sources}
         for statement in body:
-            if (i := statement.target) in buffers and i not in homes:
+            if (i := statement.target) in buffers and i not in locations:
                 buffer = self._graph.buffers[i]
-                homes[i] = free[buffer].pop() if free[buffer] else arena.take(buffer)
+                locations[i] = free[buffer].pop() if free[buffer] else arena.take(buffer)
             for i in statement.sources:
                 if i in buffers and last_reader[i] is statement:
-                    free[self._graph.buffers[i]].append(homes[i])
+                    free[self._graph.buffers[i]].append(locations[i])
         self._scratch_bytes = max(self._scratch_bytes, arena.size)
-        return homes
+        return locations
 
 
 def _buffer(value: Value) -> int:

@@ -1,46 +1,46 @@
-// What generated code offers the loop. codegen/source.py writes the functions' bodies.
+// The interface between a generated field and the loop. codegen/source.py writes the functions' bodies, and
+// explains `fixed` and `scratch`. A `tape` holds the values of one evaluation that its derivatives need.
 #pragma once
 
 using Index = long long;
 using Bytes = char* __restrict;
 
-// `fault` is set by a bad index or a division of integers by zero, which torch would raise for.
+// `fault` is set by an index out of range or an integer division by zero, for which torch would raise.
 #define WORKSPACE Bytes fixed, Bytes tape, Bytes scratch, bool& fault
-#define PREPARE static void prepare(WORKSPACE, const void* const* tensors)
-#define EVALUATE static void evaluate(WORKSPACE, const void* t, const void* z, void* __restrict slope)
-#define PULL_BACK \
-    static void pull_back(WORKSPACE, const void* cotangent, void* __restrict grad_z, void* const* sums)
-#define JACOBIAN_ROW \
-    static void jacobian_row(WORKSPACE, const void* cotangent, void* __restrict grad_z, void* __restrict grad_t)
-#define CURVATURE \
-    static void curvature(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, \
-                          void* __restrict grad_z, void* const* sums)
-#define COMPARE static void compare(WORKSPACE, void* __restrict outcomes)
-#define PUSH_FORWARD static void push_forward(WORKSPACE, const void* tangent, void* __restrict change)
-#define PUSH_JACOBIAN \
-    static void push_jacobian(WORKSPACE, const void* tangent, const void* along_z, const void* along_t, \
-                              void* __restrict change)
+using In = const void*;
+using Out = void* __restrict;
 
+// Each macro gives the signature of one function. `f` is its name, or the name of a pointer to it.
+
+// Copies the tensors that the field reads, and computes everything that depends on them alone.
+#define PREPARE(f) void f(WORKSPACE, const In* tensors)
+// Evaluates the field, and leaves on the tape what the functions below need.
+#define EVALUATE(f) void f(WORKSPACE, In t, In z, Out slope)
+// The vector-Jacobian product for z. The products for the captured tensors are added to `sums`.
+#define PULL_BACK(f) void f(WORKSPACE, In cotangent, Out grad_z, void* const* sums)
+// The outcomes of the field's comparisons: first the moving ones, then the fixed ones.
+#define COMPARE(f) void f(WORKSPACE, Out outcomes)
+// The vector-Jacobian product for z and t, which a stiff method and the power iteration need.
+#define JACOBIAN_ROW(f) void f(WORKSPACE, In cotangent, Out grad_z, Out grad_t)
+// For a stiff method: the gradient of the scalar product of `jacobian_row` with (along_z, along_t).
+#define CURVATURE(f) void f(WORKSPACE, In cotangent, In along_z, In along_t, Out grad_z, void* const* sums)
+// How the slope changes when z moves by `tangent` and each captured tensor moves in its own direction.
+#define PUSH_FORWARD(f) void f(WORKSPACE, In tangent, Out change)
+// For a stiff method: how the Jacobian's product with (along_z, along_t) changes under the same move.
+#define PUSH_JACOBIAN(f) void f(WORKSPACE, In tangent, In along_z, In along_t, Out change)
+
+// A function that no solve has needed yet is null.
 struct Field {
     Index fixed_bytes, tape_bytes, scratch_bytes;
     bool reads_time;
-    // Copies the tensors that the field reads, and computes what depends on nothing else.
-    void (*prepare)(WORKSPACE, const void* const* tensors);
-    // Leaves on the tape what the derivatives need.
-    void (*evaluate)(WORKSPACE, const void* t, const void* z, void* slope);
-    // The vector-Jacobian product for z. Those for the tensors are added to `sums`.
-    void (*pull_back)(WORKSPACE, const void* cotangent, void* grad_z, void* const* sums);
-    // The outcomes of the field's comparisons, if it makes any: the moving ones, and then the fixed ones.
-    void (*compare)(WORKSPACE, void* outcomes);
-    // For a stiff method or a power iteration: the vector-Jacobian product for z and t,
-    void (*jacobian_row)(WORKSPACE, const void* cotangent, void* grad_z, void* grad_t);
-    // and for a stiff method the gradient of its scalar product with (along_z, along_t).
-    void (*curvature)(WORKSPACE, const void* cotangent, const void* along_z, const void* along_t, void* grad_z,
-                      void* const* sums);
-    // Only once a solve has needed them: how the slope changes as z moves by `tangent` and each tensor in its
-    // own direction, and for a stiff method how the Jacobian's product with (along_z, along_t) does.
-    void (*push_forward)(WORKSPACE, const void* tangent, void* change);
-    void (*push_jacobian)(WORKSPACE, const void* tangent, const void* along_z, const void* along_t, void* change);
+    PREPARE((*prepare));
+    EVALUATE((*evaluate));
+    PULL_BACK((*pull_back));
+    COMPARE((*compare));
+    JACOBIAN_ROW((*jacobian_row));
+    CURVATURE((*curvature));
+    PUSH_FORWARD((*push_forward));
+    PUSH_JACOBIAN((*push_jacobian));
 };
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))

@@ -1,4 +1,4 @@
-// What generated code is written in. No standard header is included, which halves the time of a build.
+// The helpers that generated code calls. No standard header is included, which halves the time of a build.
 #pragma once
 #include "field.h"
 #include "matrix_product.h"
@@ -71,7 +71,7 @@ GENERIC T elu_slope(T x, T x_is_result, T alpha, T scale, T input_scale) {
     return x > 0 ? scale : input_scale * below;
 }
 
-// Integers and indices. Nothing here is undefined for any argument.
+// Integers and indices. These functions avoid undefined behaviour for every argument.
 
 GENERIC Index to_integer(T x) { return abs(x) < T(9e18) ? Index(x) : -__LONG_LONG_MAX__ - 1; }
 

@@ -24,7 +24,7 @@ struct Lanes<T, 1> {
 #pragma GCC optimize("fp-contract=fast", "no-tree-vectorize", "no-peel-loops")
 #endif
 
-// `height` rows of `width` vectors of the result.
+// Computes a tile of the result that is `height` rows high and `width` vectors wide.
 template <int height, int width, int lanes, int inner, int columns, int row_stride, int inner_stride, class T>
 static inline void tile(T* __restrict c, const T* a, const T* b) {
 #ifdef __clang__
@@ -53,7 +53,7 @@ static inline void tile(T* __restrict c, const T* a, const T* b) {
     }
 }
 
-// The last `left` columns: as many as fit vectors of `lanes`, then the rest with narrower ones.
+// Computes the last `left` columns: first with vectors of `lanes` elements, then the rest with narrower ones.
 template <int left, int lanes, int rows, int inner, int columns, int row_stride, int inner_stride, class T>
 static inline void strips(T* __restrict c, const T* a, const T* b) {
     constexpr int widest = rows < 4 ? 8 / rows : accumulators / 4;

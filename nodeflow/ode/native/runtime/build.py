@@ -26,7 +26,7 @@ _FLAGS = (
 # In vectors of eight doubles, GCC 12 compiles some shuffles wrongly: (0, 1, 6, 3, 4, 5, 6, 7) is one.
 _NARROW, _WIDE = "-mprefer-vector-width=256", "-mprefer-vector-width=512"
 _FOR_THIS_CPU = (("-march=native", _NARROW), ("-mcpu=native",), ())
-_ABANDONED_AFTER = 24 * 3600  # seconds; what a killed build has left is then removed
+_ABANDONED_AFTER = 24 * 3600  # seconds, after which the folder of a killed build is removed
 
 _loaded: dict[str, ctypes.CDLL] = {}
 
@@ -39,7 +39,7 @@ class Compiler(NamedTuple):
 class Unit(NamedTuple):
     source: str
     optimisation: str
-    without_doubles: bool = False  # lets the compiler use its widest vectors
+    without_doubles: bool = False  # if so, the compiler can safely use its widest vectors
 
 
 def find_compiler() -> Compiler:
@@ -96,7 +96,7 @@ def _digest(*texts: str) -> str:
 
 
 def _obtain(key: str, unit: Unit, compiler: Compiler) -> ctypes.CDLL:
-    """From the user's cache or, where that cannot be written, trusted or run from, this process's own."""
+    """Load a library from the user's cache, or from a temporary folder if that cache cannot be used."""
     for find_folder in (cache_folder, _temporary_folder):
         try:
             library = _private(find_folder()) / f"{key}.so"
@@ -109,7 +109,7 @@ def _obtain(key: str, unit: Unit, compiler: Compiler) -> ctypes.CDLL:
 
 
 def _private(folder: Path) -> Path:
-    """`folder`, if nobody else can put code into it."""
+    """Create and return `folder`. Code is loaded from it, so refuse it if other users can write to it."""
     if str(folder).startswith("~"):
         raise FileNotFoundError("there is no home folder")
     folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -140,7 +140,7 @@ def _checksum(library: Path, content: bytes) -> bytes:
 
 
 def _build(unit: Unit, compiler: Compiler, library: Path) -> None:
-    """Aside, and then moved into place: other processes see a whole library or none."""
+    """Build in a temporary folder and then rename, so that no other process sees a partial library."""
     for old in library.parent.glob("building-*"):
         if time.time() - int(old.name.split("-")[1]) > _ABANDONED_AFTER:
             shutil.rmtree(old, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""A plan's methods and step control as the compiled loop reads them. No coefficient is written twice."""
+"""Copying a plan's methods and step control into the C++ structs, so that no constant is written twice."""
 
 import weakref
 from collections.abc import Sequence
@@ -35,11 +35,11 @@ _CONSTANTS = {
     "halvings": discontinuities.HALVINGS,
     "warning_sum": accumulated_error.WARNING_SUM,
 }
-_templates: dict[tuple[int, bool], Job] = {}  # by the identity of a `Stepping`, which is slow to hash
+_templates: dict[tuple[int, bool], Job] = {}  # keyed by the id of a `Stepping`, which is slow to hash
 
 
 def job_for(stepping: Stepping, dense: bool, pointers: Pointers) -> Job:
-    """A job with all that does not depend on the problem. `dense` is for outputs between the ends."""
+    """A new job with the solver's settings filled in. `dense` says that outputs lie between the ends."""
     key = id(stepping), dense
     if (template := _templates.get(key)) is None:
         template = _templates[key] = _template(stepping, dense)
@@ -55,9 +55,8 @@ def _template(stepping: Stepping, dense: bool) -> Job:
         interpolant = (stepping.interpolant or tableau.interpolant) if dense else None
         tables = (interpolant.weights, interpolant.extra_stages) if interpolant else ((), ())
         method = _method(tableau, *(tuple(map(tuple, table)) for table in tables))
-        setattr(
-            job, "explicit_method" if isinstance(tableau, Tableau) else "stiff_method", pointers.to(method)
-        )
+        member = "explicit_method" if isinstance(tableau, Tableau) else "stiff_method"
+        setattr(job, member, pointers.to(method))
     if isinstance(stepping.control, AdaptiveSteps):
         job.control = pointers.to(_control(stepping.control, switch))
         job.level = level_of(stepping.rtol, stepping.atol)

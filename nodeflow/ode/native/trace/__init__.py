@@ -1,1 +1,1 @@
-"""Finding out what a field computes, and checking in every solve that it still does."""
+"""Tracing what a field computes, and checking in every solve that the trace is still valid."""

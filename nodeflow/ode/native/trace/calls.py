@@ -1,4 +1,4 @@
-"""The calls that a field makes to torch, as plain values that can be compared and made again."""
+"""Encoding a field's calls to torch as plain values, which can be compared and replayed."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -7,40 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nodeflow.ode.field.state import nested_tensors
 from nodeflow.ode.native.refusal import Refusal
 
 # The function, its encoded arguments, whether autograd is on, and whether autocast is.
 CallKey = tuple[Callable[..., Any], Any, bool, bool]
 
-_PLAIN = frozenset(
-    (
-        bool,
-        int,
-        str,
-        range,
-        type(None),
-        type(...),
-        torch.dtype,
-        torch.device,
-        torch.layout,
-        torch.memory_format,
-    )
-)
+_PLAIN = frozenset((bool, int, str, range, type(None), type(...)))
+_PLAIN |= {torch.dtype, torch.device, torch.layout, torch.memory_format}
 
 
 def returned(*values: Any) -> Any:
-    """The last call of every field, which stands for its `return`."""
+    """Stands for the field's `return` statement, so that it can be recorded as its last call."""
     return list(values)
 
 
-def tensors_in(result: Any) -> Sequence[Tensor]:
-    if isinstance(result, Tensor):
-        return (result,)
-    return [x for x in result if isinstance(x, Tensor)] if isinstance(result, (tuple, list)) else ()
-
-
 class Encoder:
-    """Numbers tensors in the order in which they appear. One that comes from nowhere is `captured`."""
+    """Encodes arguments, with a number for each tensor. One that no earlier call produced is `captured`."""
 
     def __init__(self) -> None:
         self.captured: list[Tensor] = []
@@ -66,7 +49,7 @@ class Encoder:
         if isinstance(value, Tensor):
             return self._capture(value)
         if isinstance(value, float):
-            return float, value.hex()  # which equals itself for NaN too
+            return float, value.hex()  # unlike a NaN, its text equals itself
         if kind is slice:
             return slice, self(value.start), self(value.stop), self(value.step)
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "bif" and value.size <= 4096:
@@ -85,17 +68,12 @@ class Encoder:
 
 def is_ordinary(tensor: Tensor) -> bool:
     plain = type(tensor) is Tensor or type(tensor) is nn.Parameter
-    return (
-        plain
-        and tensor.is_cpu
-        and tensor.layout is torch.strided
-        and not tensor.is_nested
-        and has_memory(tensor)
-    )
+    dense = plain and tensor.layout is torch.strided and not tensor.is_nested
+    return dense and tensor.is_cpu and has_memory(tensor)
 
 
 def has_memory(tensor: Tensor) -> bool:
-    """Not so a tensor that is batched by `vmap`, one of efficient zeros, or one whose storage was freed."""
+    """Whether C++ can read `tensor`. It cannot if that is batched by vmap, a zero tensor, or freed."""
     try:
         return tensor.data_ptr() != 0 or tensor.numel() == 0
     except RuntimeError:
@@ -103,7 +81,7 @@ def has_memory(tensor: Tensor) -> bool:
 
 
 class Decoder:
-    """Makes encoded calls again, on other tensors. `captured` gives them in the order of their first use."""
+    """Decodes arguments for a replay on other tensors. `captured` yields those in order of first use."""
 
     def __init__(self, given: Sequence[Tensor], captured: Iterator[Tensor]) -> None:
         self._tensors, self._captured = list(given), captured
@@ -113,7 +91,7 @@ class Decoder:
         return self._decode(args), dict(self._decode(kwargs)) if kwargs else {}
 
     def note(self, result: Any) -> None:
-        self._tensors += tensors_in(result)
+        self._tensors += nested_tensors([result])
 
     def _decode(self, code: Any) -> Any:
         if isinstance(code, int):
@@ -135,8 +113,8 @@ class Decoder:
         return parts[0]
 
 
-def make_again(calls: Sequence[CallKey], given: Sequence[Tensor], captured: Sequence[Tensor]) -> list[Tensor]:
-    """What the field returned, as a pure function of these tensors."""
+def replay(calls: Sequence[CallKey], given: Sequence[Tensor], captured: Sequence[Tensor]) -> list[Tensor]:
+    """Run the recorded calls on these tensors, and return what the field would return."""
     decoder = Decoder(given, iter(captured))
     for function, arguments, *_ in calls:
         args, kwargs = decoder.arguments(arguments)

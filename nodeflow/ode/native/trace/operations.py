@@ -1,4 +1,4 @@
-"""Following torch's lowest-level operations, to know the address of every element of every tensor."""
+"""Tracing torch's ATen operations into a graph, in which every element of every tensor has an address."""
 
 import threading
 from collections import defaultdict
@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.ode.field.state import nested_tensors
 from nodeflow.ode.native.codegen.composites import COMPOSITES
 from nodeflow.ode.native.codegen.graph import Graph, Value, c_type, check_size
 from nodeflow.ode.native.codegen.lowering import RULES, Call
 from nodeflow.ode.native.refusal import Refusal
-from nodeflow.ode.native.trace.calls import is_ordinary, tensors_in
+from nodeflow.ode.native.trace.calls import is_ordinary
 from nodeflow.ode.torch_internals import (
     OperationMode,
     arguments_by_name,
@@ -25,7 +26,7 @@ from nodeflow.ode.torch_internals import (
 
 READS_A_VALUE = "it reads a tensor's value in Python, for example to branch on it"
 
-_ONE_AT_A_TIME = threading.RLock()  # torch notes in globals whether a mode is on
+_ONE_AT_A_TIME = threading.RLock()  # torch records in global variables whether a mode is active
 
 
 class OperationTracer(OperationMode):
@@ -34,9 +35,9 @@ class OperationTracer(OperationMode):
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
-        self._memory: dict[int, tuple[Tensor, Any]] = {}  # a tensor that keeps it alive, and the addresses
+        self._memory: dict[int, tuple[Tensor, Any]] = {}  # by storage: a tensor of it, and the addresses
         self._read_only: set[int] = set()
-        self._copied_views: dict[int, list[int]] = defaultdict(list)  # by the storage that they stand for
+        self._copied_views: dict[int, list[int]] = defaultdict(list)  # keyed by the original's storage
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
@@ -44,15 +45,15 @@ class OperationTracer(OperationMode):
             yield
 
     def input(self, like: Tensor, requires_grad: bool = False) -> tuple[Tensor, Value]:
-        """A stand-in for `like`, whose elements are those of a new buffer."""
+        """Return a proxy tensor for `like`, and the new buffer of the graph that holds its elements."""
         value = self.graph.buffer(like.dtype, like.shape)
         tensor = like.detach().clone(memory_format=torch.contiguous_format)
         self._write(tensor, value)
         self._read_only.add(_storage(tensor))
         return tensor.requires_grad_(requires_grad), value
 
-    def standing_for_a_view(self, copy: Tensor, of: Tensor) -> Tensor:
-        """The two differ once either is written to, so the copy may then no longer be used."""
+    def copy_as_view(self, copy: Tensor, of: Tensor) -> Tensor:
+        """Let `copy` serve as a view of `of`. It is read-only, and becomes invalid once `of` is written."""
         self._read_only.add(_storage(copy))
         self._copied_views[_storage(of)].append(_storage(copy))
         return copy
@@ -71,15 +72,14 @@ class OperationTracer(OperationMode):
         if operation.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in operation.tags:
             return self._view(name, operation, args, kwargs)
 
-        tensors = [x for argument in (*args, *kwargs.values()) for x in tensors_in(argument)]
-        written = (
-            [*map(_storage, tensors_in(kwargs.get("out", args[0])))] if writes_in_place(operation) else []
-        )
+        tensors = nested_tensors([*args, *kwargs.values()])
+        targets = [kwargs.get("out", args[0])] if writes_in_place(operation) else []
+        written = [_storage(x) for x in nested_tensors(targets)]
         if self._read_only.intersection(written):
             raise Refusal("it changes a buffer, another tensor from outside or a looked-up row in place")
         shape_only = name.endswith("_like") or name.startswith("new_")
         if shape_only or all(self.graph.is_constant(self.read(x)) for x in tensors):
-            result = self._constant(lambda: operation(*args, **kwargs), blank="empty" in name)
+            result = self._constant(lambda: operation(*args, **kwargs), uninitialised="empty" in name)
         else:
             result = self._compute(name, operation, args, kwargs)
         self._forget_copies(written)
@@ -93,17 +93,17 @@ class OperationTracer(OperationMode):
     def _view(self, name: str, operation: Any, args: Any, kwargs: Any) -> Any:
         if name.startswith(("as_strided", "resize", "set")) and _storage(args[0]) in self._read_only:
             raise Refusal(f"it uses {name}")
-        with self:  # some, such as reshape, copy where they must
+        with self:  # some views, such as reshape, may have to copy, and that must be traced
             result = operation.decompose(*args, **kwargs)
         return operation(*args, **kwargs) if result is NotImplemented else result
 
-    def _constant(self, make: Callable[[], Any], blank: bool = False) -> Any:
-        for tensor in tensors_in(result := make()):
+    def _constant(self, make: Callable[[], Any], uninitialised: bool = False) -> Any:
+        for tensor in nested_tensors([result := make()]):
             check_size(tensor.numel())
             if not is_ordinary(tensor):
                 raise Refusal("it makes a tensor that is sparse or not on the CPU")
             if tensor.numel():
-                self._write(tensor, self.graph.constant(tensor.zero_() if blank else tensor))
+                self._write(tensor, self.graph.constant(tensor.zero_() if uninitialised else tensor))
         return result
 
     def _compute(self, name: str, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -115,21 +115,18 @@ class OperationTracer(OperationMode):
         elif name in RULES:
             result = operation(*args, **kwargs)
             check_size(result.numel())
-            call = Call(
-                self.graph, name, arguments_by_name(operation, args, kwargs), result, self.read, operation
-            )
+            arguments = arguments_by_name(operation, args, kwargs)
+            call = Call(self.graph, name, arguments, result, self.read, operation)
             self._write(result, RULES[name](call))
         elif name in COMPOSITES:
             with self:
                 parts = COMPOSITES[name](*args, **{key: x for key, x in kwargs.items() if key != "out"})
             result = operation(*args, **kwargs)
-            for tensor, part in zip(
-                *(x if isinstance(x, tuple) else (x,) for x in (result, parts)), strict=True
-            ):
+            results, parts = (x if isinstance(x, tuple) else (x,) for x in (result, parts))
+            for tensor, part in zip(results, parts, strict=True):
                 if tensor is not None:
-                    self._write(
-                        tensor, self.read(part) if part is not None else self.graph.number(0, tensor.dtype)
-                    )
+                    traced = self.graph.number(0, tensor.dtype) if part is None else self.read(part)
+                    self._write(tensor, traced)
         else:
             with self:
                 result = operation.decompose(*args, **kwargs)

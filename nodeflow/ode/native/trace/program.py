@@ -15,7 +15,7 @@ from nodeflow.ode.native.codegen.independence import rows_are_independent
 from nodeflow.ode.native.codegen.source import Routine, Source, write_source
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey
-from nodeflow.ode.native.trace.rehearsal import Rehearsal
+from nodeflow.ode.native.trace.tracer import FieldTracer
 
 Pairs = Sequence[tuple[Tensor, Tensor]]
 
@@ -26,56 +26,56 @@ class Program:
     source: Source
     differentiated: list[int]  # the captured tensors that get a gradient
     work: int  # of one evaluation, roughly in multiply-adds
-    outcomes: tuple[int, int]  # how many numbers its moving and its fixed comparisons give
+    outcomes: tuple[int, int]  # how many elements its moving and its fixed comparisons have
     has_kinks: bool
     uses_time: bool
-    changes_the_state: bool  # that it is given, in place
+    changes_the_state: bool  # whether the field modifies its argument z in place
     field: int | None = None  # the address of its `Field`, once that is built
-    with_tangent: "Program | None" = None  # once a solve has had to measure its gradient's error
-    failure: str = ""  # why it could not be
+    with_tangent: "Program | None" = None  # built when a solve first has to measure its gradient's error
+    failure: str = ""  # why the build failed, if it did
 
     def __post_init__(self) -> None:
         self.constants = ctypes.cast(ctypes.c_char_p(self.source.constants), ctypes.c_void_p).value or 0
 
 
 class Derivatives(NamedTuple):
-    """Which of them a solve needs."""
+    """Which derivatives of the field a solve needs."""
 
     gradient: bool
     jacobian: bool
     tangent: bool = False  # the program then takes a direction for each differentiated tensor too
 
 
-def program_of(calls: Sequence[CallKey], rehearsal: Rehearsal, wanted: Derivatives) -> Program:
-    routines = _Routines(rehearsal)
+def build_program(calls: Sequence[CallKey], traced: FieldTracer, wanted: Derivatives) -> Program:
+    routines = _Routines(traced)
     if wanted.gradient:
         routines.add_pull_back("pull_back", {}, [(routines.slope, routines.cotangent)])
     if wanted.jacobian:
         routines.add_jacobian(wanted.gradient)
-    outcomes = routines.add_comparisons(rehearsal.comparisons) if wanted.gradient else (0, 0)
+    outcomes = routines.add_comparisons(traced.comparisons) if wanted.gradient else (0, 0)
     directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
-    graph, tensors = rehearsal.tracer.graph, [value for _, value in rehearsal.captured]
+    graph, tensors = traced.operations.graph, [value for _, value in traced.captured]
     return Program(
         calls,
         write_source(graph, [*tensors, *directions], routines.all),
         routines.differentiated,
         graph.work,
         outcomes,
-        rehearsal.comparisons.has_kinks,
-        rehearsal.comparisons.uses_time,
-        rehearsal.changes_the_state,
+        traced.comparisons.has_kinks,
+        traced.comparisons.uses_time,
+        traced.changes_the_state,
     )
 
 
 class _Routines:
-    """The functions of `cpp/field.h`. The derivatives are autograd's own, traced as the field was."""
+    """Builds the functions of `cpp/field.h`. The derivatives come from tracing autograd's backward pass."""
 
-    def __init__(self, rehearsal: Rehearsal) -> None:
-        self._tracer = tracer = rehearsal.tracer
-        self._captured, layout = [x for x, _ in rehearsal.captured], rehearsal.layout
-        self._t, self._z = rehearsal.t[0], rehearsal.z[0]
+    def __init__(self, traced: FieldTracer) -> None:
+        self._tracer = tracer = traced.operations
+        self._captured, layout = [x for x, _ in traced.captured], traced.layout
+        self._t, self._z = traced.t[0], traced.z[0]
         with tracer.tracing():
-            self.slope = layout.pack(layout.assemble(rehearsal.result))
+            self.slope = layout.pack(layout.assemble(traced.result))
         inputs, slope = self._values(t=self._t, z=self._z), tracer.read(self.slope)
         if layout.batch and not rows_are_independent(tracer.graph, inputs.values(), slope):
             raise Refusal("one sample's derivative may depend on another's state")
@@ -117,7 +117,7 @@ class _Routines:
         return moving, fixed
 
     def add_tangent(self, with_jacobian: bool) -> list[Value]:
-        """Returns the directions of the differentiated tensors."""
+        """Add the forward-mode functions. Return the inputs that hold each captured tensor's direction."""
         inputs = [self._z, *(self._captured[i] for i in self.differentiated)]
         moves, (tangent, *directions) = zip(*map(self._tracer.input, inputs), strict=True)
         with self._tracer.tracing():
@@ -140,7 +140,7 @@ class _Routines:
 
     def _gradients(self, pairs: Pairs, inputs: Sequence[Tensor], again: bool = False) -> Any:
         with self._tracer.tracing():
-            # With them in the sum, z and t have a gradient even if the field ignores them.
+            # The terms with a factor of zero give z and t a gradient even if the field ignores them.
             total = sum(
                 ((x * weight).sum() for x, weight in pairs), (0 * self._z).sum() + (0 * self._t).sum()
             )

@@ -1,4 +1,4 @@
-"""Noticing that a field changes Python objects, which compiled code would not do again."""
+"""Detecting a field's side effects on Python objects, which compiled code would not repeat."""
 
 import dis
 import random
@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
+from itertools import chain
 from operator import is_
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
@@ -15,9 +16,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from nodeflow.ode.field.reach import is_library, names_in
+from nodeflow.ode.gradients.bindings import MISSING, read_variable, write_variable
 from nodeflow.ode.torch_internals import own_buffers, own_modules, own_parameters
 
-_ABSENT = object()
 _INERT = (Tensor, bool, int, float, str, type(None))
 _LONGEST_COPY = 4096
 _LONGEST_SEARCH = 64  # a longer container holds data, and no objects with a state of their own
@@ -28,32 +29,31 @@ _MUTATORS |= {"pop", "popleft", "clear", "register_buffer", "register_parameter"
 
 class _Code(NamedTuple):
     names: frozenset[str]  # of the globals and attributes that it uses
-    assigns: frozenset[str]  # those of them, and the outer variables, that it can rebind
+    assigns: frozenset[str]  # the globals, attributes and closure variables that it can rebind
     mutates: bool  # whether it can change a container
 
 
 class PythonState:
-    """What the code around a field is able to change, as it is now. The rest may belong to other threads."""
+    """A snapshot of the objects that the field's code could change. Other threads may change the rest."""
 
     def __init__(self, reachable_objects: Sequence[object], roots: Iterable[object]) -> None:
-        roots = [
-            *roots,
-            *(x for x in reachable_objects if isinstance(x, (nn.Module, MethodType, FunctionType))),
-        ]
+        callables = (x for x in reachable_objects if isinstance(x, (nn.Module, MethodType, FunctionType)))
+        roots = [*roots, *callables]
         self._functions = {x: None for x in roots if type(x) is FunctionType and not is_library(x)}
         known = -1
-        while len(self._functions) > known:  # a method that is found may name more
+        while len(self._functions) > known:  # each method that is found may use further names
             known, self._code = len(self._functions), _read_code(*(f.__code__ for f in self._functions))
-            self._watched: list[tuple[Callable[[], bool], Callable[[], object]]] = []  # is it as it was; undo
+            # Pairs of check and undo.
+            self._watched: list[tuple[Callable[[], bool], Callable[[], object]]] = []
             self._seen: set[int] = set()
             for found in (*roots, *self._functions):
                 self._watch(found)
-        self._others_seconds = _others_seconds() if self._watched else 0.0
+        self._other_threads_time = _other_threads_time() if self._watched else 0.0
 
-    def undo_changes(self, are_the_field_s: bool) -> bool:
-        """Say whether anything has changed. Put it back unless another thread may have done it."""
+    def undo_changes(self, made_by_field: bool) -> bool:
+        """Return whether anything has changed. Undo the changes unless another thread may have made them."""
         undos = [undo for is_unchanged, undo in self._watched if not is_unchanged()]
-        if undos and (are_the_field_s or _others_seconds() <= self._others_seconds + 1e-5):
+        if undos and (made_by_field or _other_threads_time() <= self._other_threads_time + 1e-5):
             for undo in undos:
                 undo()
         return bool(undos)
@@ -97,10 +97,11 @@ class PythonState:
             self._watch([own(found) for own in (own_buffers, own_parameters, own_modules)])
 
     def _watch_variable(self, owner: Any, key: str, name: str) -> None:
-        value = _read(owner, key)
+        value = read_variable(owner, key)
         if name in self._code.assigns:
-            self._watched.append((lambda: _read(owner, key) is value, partial(_write, owner, key, value)))
-        if value is not _ABSENT:
+            undo = partial(write_variable, owner, key, value)
+            self._watched.append((lambda: read_variable(owner, key) is value, undo))
+        if value is not MISSING:
             self._watch(value)
 
     def _watch_container(self, found: Any) -> None:
@@ -122,7 +123,7 @@ class PythonState:
             bits = found.bit_generator
             self._watch_value(lambda: repr(bits.state), partial(setattr, bits, "state", bits.state))
         elif found is np.random or isinstance(found, np.random.RandomState):
-            state: Callable[[], Any] = found.get_state  # which ends with the place in the stream
+            state: Callable[[], Any] = found.get_state  # its last items give the position in the stream
             self._watch_value(lambda: state()[2:], partial(found.set_state, state()))
 
     def _watch_value(self, read: Callable[[], object], undo: Callable[[], object]) -> None:
@@ -141,15 +142,13 @@ def _read_code(*codes: CodeType) -> _Code:
 
 
 def _instructions(code: CodeType) -> list[dis.Instruction]:
-    inner = (
-        x for constant in code.co_consts if isinstance(constant, CodeType) for x in _instructions(constant)
-    )
-    return [*dis.get_instructions(code), *inner]
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return list(chain(dis.get_instructions(code), *map(_instructions, inner)))
 
 
 @lru_cache(maxsize=1024)
 def _members(kind: type, names: frozenset[str]) -> tuple[dict[FunctionType, None], list[str], list[str]]:
-    """Of those that `names` has: a class's methods in Python, its slots, and its other attributes."""
+    """The members of `kind` that are in `names`, split into Python methods, slots and other attributes."""
     found = {name: vars(base)[name] for base in reversed(kind.__mro__) for name in names & vars(base).keys()}
     functions = (getattr(x, "fget", None) or getattr(x, "__func__", x) for x in found.values())
     methods = {f: None for f in functions if type(f) is FunctionType and not is_library(f)}
@@ -157,25 +156,9 @@ def _members(kind: type, names: frozenset[str]) -> tuple[dict[FunctionType, None
     return methods, slots, [name for name, x in found.items() if not hasattr(x, "__get__")]
 
 
-def _others_seconds() -> float:
+def _other_threads_time() -> float:
     """The processor time that other threads have had."""
     return time.process_time() - time.thread_time() if threading.active_count() > 1 else 0.0
-
-
-def _read(owner: Any, name: str) -> Any:
-    if type(owner) is dict:
-        return owner.get(name, _ABSENT)
-    try:
-        return getattr(owner, name, _ABSENT)
-    except ValueError:  # a cell that has no value yet
-        return _ABSENT
-
-
-def _write(owner: Any, name: str, value: Any) -> None:
-    if type(owner) is dict:
-        owner.pop(name) if value is _ABSENT else owner.update({name: value})
-    else:
-        delattr(owner, name) if value is _ABSENT else setattr(owner, name, value)
 
 
 def _items(container: Any) -> Any:

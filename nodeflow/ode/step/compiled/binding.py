@@ -1,4 +1,4 @@
-"""Using Dynamo to find a function's graph, and the tensors that it reads, once for many calls."""
+"""Running Dynamo's guards once for many calls, by binding its graph to the tensors that the graph reads."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -47,7 +47,7 @@ class Binder:
         self._guarded = torch.compile(copy, fullgraph=True, dynamic=False, backend=_backend)
 
     def call(self, constants: Sequence[object], tensors: Sequence[Tensor]) -> tuple[Results, Binding]:
-        """The results, and a quicker way to get them for other `tensors` of the same layout."""
+        """Return the results, and a binding that skips the guards for other `tensors` of this layout."""
         # A binding would skip the field's side effects in Python, so a field that has some is refused.
         with refusing_side_effects():
             results = self._guarded(*constants, *tensors)

@@ -13,7 +13,7 @@ _SMALL = 4096  # elements; up to here, a tensor costs more to allocate, wrap and
 
 
 def bundled(split: Split) -> Split:
-    """`split`, with its graphs edited so that small intermediates travel laid end to end."""
+    """Edit the graphs of `split` so that its small intermediates are concatenated into one tensor."""
     forward, backward = split.forward, split.backward
     inputs, results = _placeholders(forward), _results(forward)
     values = [*inputs, *results]
@@ -37,7 +37,7 @@ def _fits(tensor: Tensor, dtype: torch.dtype) -> bool:
 
 
 def _pack(module: fx.GraphModule, members: list[fx.Node]) -> None:
-    """Return one bundle, last, in place of `members`."""
+    """Make the graph return the concatenation of `members` as its last result, in place of them."""
     graph, end = module.graph, module.graph.output_node()
     with graph.inserting_before(end):
         flat = [graph.call_function(aten.reshape.default, (member, [-1])) for member in members]
@@ -47,7 +47,7 @@ def _pack(module: fx.GraphModule, members: list[fx.Node]) -> None:
 
 
 def _unpack(module: fx.GraphModule, members: list[fx.Node]) -> None:
-    """Take one bundle, first, in place of the inputs `members`."""
+    """Make the graph take the concatenation of `members` as its first input, in place of them."""
     graph, inputs = module.graph, _placeholders(module)
     fakes = [member.meta["val"] for member in members]
     offsets = [0, *accumulate(fake.numel() for fake in fakes)]

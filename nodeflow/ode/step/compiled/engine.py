@@ -1,4 +1,4 @@
-"""One solve's field and step in compiled form, with an eager way out."""
+"""The compiled field and step of one solve, which fall back to eager code if compiling fails."""
 
 import warnings
 from collections.abc import Callable, Hashable
@@ -43,14 +43,14 @@ def _torch_can_compile() -> bool:
 
 
 @dataclass
-class _Kind:
-    """What solves share when they have the same code, layers and shapes."""
+class _CacheEntry:
+    """The compiled functions that are shared by solves with the same code, layers and shapes."""
 
     binders: dict[Hashable, Binder] = field(default_factory=dict)
     failed: bool = False
 
 
-_KINDS: dict[Hashable, _Kind] = {}
+_CACHE: dict[Hashable, _CacheEntry] = {}
 
 
 class CompiledField:
@@ -61,19 +61,19 @@ class CompiledField:
         )
         code = tuple(found.__code__ for found in reachable_objects if isinstance(found, FunctionType))
         key: Any = (type(field.function), layers, code, tuple(field.layout.shapes), field.layout.dtype)
-        self._field, self._stride, self._kind = field, like.stride(), _KINDS.setdefault(key, _Kind())
+        self._field, self._stride, self._entry = field, like.stride(), _CACHE.setdefault(key, _CacheEntry())
         self._bindings: dict[Hashable, Binding] = {}
 
     @property
     def works(self) -> bool:
-        return not self._kind.failed and _torch_can_compile()
+        return not self._entry.failed and _torch_can_compile()
 
     def forget_bindings(self) -> None:
-        """Look at the field afresh, so that a backward pass notices what has changed in it."""
+        """Run the guards again at the next call, so that a backward pass notices changes in the field."""
         self._bindings.clear()
 
     def evaluate(self, t: Tensor, z: Tensor) -> Tensor:
-        # Without compiled code the field gets `z` itself, as in the Python engine. It may need a leaf.
+        # The eager fallback passes `z` itself, as the Python engine does, because the field may need a leaf.
         tensors = (t, self._laid_out(z))
         return self._call(_evaluate, None, (self._field,), tensors, lambda: (self._field(t, z),))[0]
 
@@ -104,22 +104,22 @@ class CompiledField:
         tensors: tuple[Tensor, ...],
         eagerly: Callable[[], Results],
     ) -> Any:
-        kind, key = self._kind, (variant, torch.is_grad_enabled(), *[x.requires_grad for x in tensors])
+        entry, key = self._entry, (variant, torch.is_grad_enabled(), *[x.requires_grad for x in tensors])
         if key in self._bindings:
             return self._bindings[key](tensors)
         if not self.works:
             return eagerly()
         try:
-            if key not in kind.binders:
-                kind.binders[key] = Binder(function)
-            results, self._bindings[key] = kind.binders[key].call(constants, tensors)
+            if key not in entry.binders:
+                entry.binders[key] = Binder(function)
+            results, self._bindings[key] = entry.binders[key].call(constants, tensors)
         except Exception as error:
             reason = str(error).strip().partition("\n")[0]
         else:
             return results
-        # A fault of the field itself is raised here, in its own words.
+        # If the field itself is at fault, this call raises its error without Dynamo's wrapping.
         results = eagerly()
-        kind.failed = True
+        entry.failed = True
         message = "nodeflow cannot compile this field and runs it eagerly (compile=False silences this)"
         warnings.warn(f"{message}: {reason}", RuntimeWarning, stacklevel=2)
         return results

@@ -1,4 +1,4 @@
-"""A captured graph as Inductor's code, behind one light autograd node."""
+"""A captured graph, compiled by Inductor and wrapped in a single autograd node."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -13,11 +13,11 @@ from nodeflow.ode.step.compiled.bundle import bundled
 from nodeflow.ode.step.compiled.split import split
 from nodeflow.ode.torch_internals import compile_with_inductor, for_each_in_vmap, version_of
 
-Streams = tuple[Tensor, tuple[list[int], list[Tensor]]]  # the random state of the CPU, and of some devices
+RandomState = tuple[Tensor, tuple[list[int], list[Tensor]]]  # of the CPU, and of the inputs' devices
 
 
 class Kernel:
-    """`function` for inputs like `examples`: the same shapes, strides, dtypes and need of a gradient."""
+    """Compiles `function` for inputs with the shapes, strides, dtypes and `requires_grad` of `examples`."""
 
     def __init__(self, function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> None:
         self.split = bundled(split(function, examples))
@@ -73,19 +73,19 @@ class Kernel:
         with without_autocast(self.device):
             return self.backward(*saved, *cotangents)
 
-    def circumstances(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], Streams | None]:
-        """Before `run`: what `eagerly` needs to repeat it."""
+    def snapshot(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], RandomState | None]:
+        """Save the inputs and the random state before `run`, so that `eagerly` can repeat the call."""
         changing = range(len(inputs)) if self._mutated is None else self._mutated
         kept = [x.clone() if i in changing and not x.requires_grad else x for i, x in enumerate(inputs)]
         return kept, (torch.get_rng_state(), get_device_states(*inputs)) if self._draws else None
 
-    def eagerly(self, inputs: Sequence[Tensor], streams: Streams | None) -> Sequence[Tensor]:
-        """The outputs once more, with a graph that can be differentiated any number of times."""
+    def eagerly(self, inputs: Sequence[Tensor], random_state: RandomState | None) -> Sequence[Tensor]:
+        """Compute the outputs again without compiled code, so that they have higher derivatives too."""
         autocast = nullcontext() if self._autocast is None else torch.autocast(self.device, self._autocast)
-        if streams is None:
+        if random_state is None:
             with autocast:
                 return self._function(*inputs)
-        on_cpu, (devices, on_devices) = streams
+        on_cpu, (devices, on_devices) = random_state
         with torch.random.fork_rng(devices, device_type=self.device), autocast:
             torch.set_rng_state(on_cpu)
             set_device_states(devices, on_devices, device_type=self.device)
@@ -93,7 +93,7 @@ class Kernel:
 
     def _compile(self, module: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
         options = {
-            "fallback_random": True,  # dropout draws what it draws eagerly
+            "fallback_random": True,  # so that dropout draws the same numbers as in eager mode
             "cpp_wrapper": self.device == "cpu",  # the many small calls of a step are made from C++
         }
         with torch.no_grad(), without_autocast(self.device):
@@ -109,7 +109,7 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
         plan = kernel.split
-        before, ctx.streams = kernel.circumstances(inputs)
+        before, ctx.random_state = kernel.snapshot(inputs)
         values = kernel.run(inputs)
         outputs = tuple(values[len(inputs) : len(inputs) + plan.output_count])
         ctx.kernel = kernel
@@ -126,8 +126,8 @@ class _Compiled(torch.autograd.Function):
             return tuple(grads)
         tensors, count = ctx.saved_tensors, len(kernel.split.saved)
         if torch.is_grad_enabled():
-            inputs = [x.clone() for x in tensors[count:]]  # nodes of their own keep the derivatives partial
-            outputs = zip(kernel.eagerly(inputs, ctx.streams), grad_outputs, strict=True)
+            inputs = [x.clone() for x in tensors[count:]]  # cloning keeps each derivative partial
+            outputs = zip(kernel.eagerly(inputs, ctx.random_state), grad_outputs, strict=True)
             roots, weights = zip(*((x, grad) for x, grad in outputs if grad is not None), strict=True)
             wanted = [inputs[i] for i in kernel.split.with_gradient]
             results = torch.autograd.grad(roots, wanted, weights, create_graph=True, allow_unused=True)

@@ -65,7 +65,7 @@ def split(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -
 def _needed_from_forward(
     forward: set[fx.Node], backward: list[fx.Node], grads: list[fx.Node]
 ) -> tuple[list[fx.Node], set[fx.Node]]:
-    """The forward values that must be saved, and those that are free to make again: views and constants."""
+    """The forward values to save, and the views and constants that the backward graph can recreate."""
     saved: dict[fx.Node, None] = {}
     remade: set[fx.Node] = set()
     stack = [*grads, *(source for node in backward for source in node.all_input_nodes)]

@@ -19,7 +19,7 @@ from nodeflow.ode.torch_internals import func_transform_depth, in_forward_mode, 
 
 
 class Crossing(NamedTuple):
-    """What the search found, without a graph."""
+    """Where the event function crosses zero. Its tensors are detached from the autograd graph."""
 
     t: Time
     t0: Time  # the start of its step
@@ -30,13 +30,14 @@ class Crossing(NamedTuple):
 
 @dataclass(frozen=True)
 class EventDerivatives:
-    """Beyond the first derivative, it matters how the path's shape depends on the inputs.
+    """Gives an event's time and state their derivatives.
 
-    So the event's step gives outputs at enough `fractions` of it to fix its polynomial. As outputs, they have
-    a gradient whatever became of the step's graph.
+    Higher derivatives depend on how the interpolant's shape varies with the inputs. The event's step
+    therefore gives outputs at enough `fractions` to determine that polynomial, since outputs always have a
+    gradient.
 
     Attributes:
-        order: Of the highest derivative that is right.
+        order: The highest order of derivative that is correct.
     """
 
     stepper: Stepper
@@ -55,7 +56,7 @@ class EventDerivatives:
     def attach(
         self, function: Callable[[Tensor, Tensor], Tensor], crossing: Crossing, outputs: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The event's time and state. `function(t, z)` is the element that crossed."""
+        """Return the event's differentiable time and state. `function(t, z)` is the element that crossed."""
         spread, time = self.stepper.tolerance.layout.spread, self.stepper.clock.tensor(crossing.t)
         found = torch.tensor(crossing.t, dtype=torch.float64, device="cpu")
         z = crossing.z + _perturbation(outputs[-1])
@@ -66,7 +67,7 @@ class EventDerivatives:
         velocity, delay = crossing.taylor_terms[0], torch.zeros_like(time)
         rate = _rate(lambda later: function(time + later, crossing.z + spread(later) * velocity), delay)
         terms, flat = [z, *self._taylor_terms(crossing, outputs[:-1])], rate == 0
-        for i in range(self.order):  # each of Newton's steps makes one more derivative right
+        for i in range(self.order):  # each Newton step makes one more order of derivative correct
             value = function(time + delay, polynomial(terms, spread(delay))) if i else value
             delay = delay - _perturbation(value) / rate.masked_fill(flat, 1)
         delay = _up_to_order(_unless_flat(delay, flat), self.order)
@@ -112,7 +113,10 @@ def _unless_flat(delay: Tensor, flat: Tensor) -> Tensor:
 
 
 def _up_to_order(delay: Tensor, order: int) -> Tensor:
-    """As `delay` is zero, only a higher derivative sends a gradient to a factor beside that power of it."""
+    """Make derivatives above `order` raise an error.
+
+    The value of `delay` is zero, so only those derivatives send a gradient to the factor of `delay**order`.
+    """
     message = (
         "An event has first and second derivatives, and with gradient='adjoint' only the first. For higher "
         "ones, nest torch.func.grad."

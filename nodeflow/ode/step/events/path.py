@@ -13,12 +13,12 @@ from nodeflow.ode.time.clock import Time
 
 
 class Path:
-    """The step's interpolant, without a graph.
+    """A step's interpolant, detached from the autograd graph.
 
     Args:
         t0: Where the step starts.
         h: Its size.
-        column: Makes times broadcast against the state.
+        column: Reshapes times so that they broadcast against the state.
         moving: The rows that take part in the step, if not all do.
     """
 
@@ -56,7 +56,7 @@ class Path:
 
 
 def polynomial(terms: Sequence[Tensor], x: float | Tensor) -> Tensor:
-    """With the constant term first."""
+    """Evaluate by Horner's rule. `terms` are the coefficients, with the constant one first."""
     total = terms[-1]
     for term in reversed(terms[:-1]):
         total = torch.addcmul(term, x, total) if isinstance(x, Tensor) else torch.add(term, total, alpha=x)

@@ -21,26 +21,26 @@ from nodeflow.ode.torch_internals import as_array
 Numbers = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
-# Shares of a step, after which an element that starts at zero is asked for its sign.
-_LOOKS_AHEAD = (1e-4, 1e-2, 1.0)
-# A restart lies a rounding error of the incoming motion away from zero, and may leave this much more slowly.
+# The fractions of a step at which an element that starts at zero is probed for its sign.
+_PROBE_FRACTIONS = (1e-4, 1e-2, 1.0)
+# A restart is within rounding of zero. Its rebound may be this much slower than the incoming motion.
 _SLOWEST_REBOUND = 1e-3
 
 
 class Found(NamedTuple):
-    rows: Flags  # that have an event
+    rows: Flags  # the rows that have an event
     crossing: Crossing
-    elements: Flags  # that crossed at that moment
+    elements: Flags  # the elements of the event function that crossed zero at that time
 
 
 class CrossingSearch:
-    """Remembers the sign with which each element of the event function began.
+    """Bisects a step for the first time at which an element of the event function loses its initial sign.
 
     Args:
         values: The event function, as `[*batch, elements]`.
         path: Makes the interpolant of a step.
-        order: How many of the path's derivatives a crossing is to have.
-        in_row: Makes an error that of one row of the batch.
+        order: How many Taylor terms of the interpolant to compute at a crossing.
+        in_row: Adds the number of the failing row to an error.
     """
 
     def __init__(
@@ -65,16 +65,16 @@ class CrossingSearch:
             self._signs = np.where(first[..., None], np.sign(self._on_tangent(step, before)), self._signs)
         signs, leaves_zero, settled = self._signs, np.False_, None
         if (at_zero := moved[..., None] & (signs == 0)).any():
-            # Such an element has the sign towards which it heads, or else the one that it has a little later.
+            # An element at zero takes the sign towards which it heads, or else the one it has a little later.
             if first.any():
                 heading = self._heading(step, at_zero & first[..., None])
                 signs, leaves_zero = np.where(heading != 0, heading, signs), heading != 0
-            settled = before + _LOOKS_AHEAD[0] * (t1 - before)
+            settled = before + _PROBE_FRACTIONS[0] * (t1 - before)
             just_after = np.sign(self._values(settled, self._path(step).state(settled)))
             self._signs = np.where(at_zero & ~leaves_zero, just_after, signs)
 
         def crossed(t: Numbers, values: Numbers) -> Flags:
-            """A NaN counts too, so that the search finds whichever comes first."""
+            """Which elements have changed sign by `t`. NaN counts too, so the earlier of both is found."""
             if settled is None:
                 return np.sign(values) != signs
             known = np.where(((t - settled) * h > 0)[..., None], self._signs, signs)
@@ -91,7 +91,7 @@ class CrossingSearch:
             middle = (before + after) / 2
             values = self._values(middle, path.state(middle))
             earlier = searching & crossed(middle, values).any(-1)
-            if earlier.ndim == 0:  # the same for one row, in a fraction of the time
+            if earlier.ndim == 0:  # a faster form of the lines below, for a single row
                 before, after, beyond = (before, middle, values) if earlier else (middle, after, beyond)
                 continue
             before, after = np.where(searching & ~earlier, middle, before), np.where(earlier, middle, after)
@@ -105,19 +105,19 @@ class CrossingSearch:
             if (piled_up := rows & first & unresolved.any(-1)).any():
                 raise self._failure(piled_up, t0, _piled_up)
 
-        # The near side of the crossing, where a ball is still above the ground.
+        # The event is placed just before the crossing, so that a bouncing ball is still above the ground.
         z, terms = path.state(before), path.taylor_terms(before, self._order)
-        # Whatever a restart will pass over belongs to this moment.
+        # A restart skips crossings that are within rounding of this one, so they count as simultaneous.
         later = before + self._rounding(before, h, z, terms[0])
         ahead = self._values(later, z + self._column(later - before) * terms[0])
         elements |= crossed(later, ahead) & ~np.isnan(ahead)
         return Found(rows, Crossing(before, t0, path.h, z, terms), elements)
 
     def _heading(self, step: Step, elements: Flags) -> Numbers:
-        """The sign towards which the first slope takes `elements`, or 0 where it only runs along zero."""
+        """The sign that `elements` take along the initial slope, or 0 where that is tangent to zero."""
         t0, h = np.asarray(step.t0), np.asarray(step.t1) - np.asarray(step.t0)
         heading = np.zeros(elements.shape)
-        for share in _LOOKS_AHEAD:
+        for share in _PROBE_FRACTIONS:
             ahead = np.sign(self._on_tangent(step, t0 + share * h))
             behind = np.sign(self._values(t0, self._along_slope(step, -share * h)))
             heading = np.where(elements & (ahead * behind < 0), ahead, heading)
@@ -126,7 +126,7 @@ class CrossingSearch:
         return heading
 
     def _is_unresolved(self, step: Step, path: Path, t: Numbers, resolution: Numbers) -> Flags:
-        """The elements that set out without approaching zero, yet are back there at `t` without having left.
+        """The elements that start by heading away from zero, but cross it at `t` before they measurably left.
 
         The state at such a crossing may lie beyond zero or head away from it, so a restart falls through.
         """
@@ -141,7 +141,7 @@ class CrossingSearch:
         return at_once | (stayed & (away > np.abs(at_start)))
 
     def _rounding(self, t: Numbers, h: Numbers, z: Tensor, slope: Tensor) -> Numbers:
-        """The part of a step of size `h` after which both time and state clearly differ from `t` and `z`."""
+        """The delay, in a step of size `h`, after which time and state differ by more than rounding."""
         largest = [self._layout.flat(x.detach()).abs().amax(-1) for x in (z, slope)]
         size, speed = as_array(torch.stack(largest).cpu().double())
         crossing_time = np.divide(size, speed, out=np.zeros_like(size), where=speed > 0)
@@ -165,7 +165,7 @@ class CrossingSearch:
         return self._clock.tensor(t if self._layout.batch else float(t))
 
     def _failure(self, rows: Flags, t: Numbers, describe: Callable[[float], SolverError]) -> SolverError:
-        """For the first of `rows`."""
+        """The error for the first of `rows`."""
         return self._in_row(int(rows.argmax()), describe(float(np.asarray(t)[rows][0])))
 
 

@@ -1,1 +1,1 @@
-"""What a stiff problem needs: a Rosenbrock step with its Jacobian and linear systems, and a test for it."""
+"""The Rosenbrock step for stiff problems, with its Jacobian and its linear systems."""

@@ -20,7 +20,7 @@ _COSTLY_UNKNOWNS = 64  # beyond this, the eigenvalues take longer than the rest 
 
 
 class GrowingModes:
-    """For some independent systems.
+    """Limits the steps by the fastest growing mode, in each of a batch of independent systems.
 
     Args:
         level: The relative error that a step may have.
@@ -29,16 +29,16 @@ class GrowingModes:
 
     def __init__(self, tableau: RosenbrockTableau, level: float, rounding: float) -> None:
         self._order, self._rounding = tableau.error_order, rounding
-        self._longest = (level / tableau.error_constant) ** (1 / self._order)  # a step times the rate
+        self._longest = (level / tableau.error_constant) ** (1 / self._order)  # the limit of h |lambda|
         self._sampling = Sampling()
         self._rates: Tensor | float = 0.0
         self._rest: Tensor | None = None
-        self._largest = torch.empty(0)  # the size that each state has had
+        self._largest = torch.empty(0)  # the largest norm that each system's state has had
 
     def error_ratio(
         self, jacobians: Tensor, z0: Tensor, z1: Tensor, slope: Tensor, size: Numbers, ahead: Numbers
     ) -> Tensor:
-        """For each system, in a step from `z0`, where the slope is `slope`, to `z1`.
+        """Each system's error ratio for a step from `z0` to `z1`. `slope` is the field at `z0`.
 
         Args:
             ahead: The time from the step's start to the end of the solve, with its sign.
@@ -54,10 +54,10 @@ class GrowingModes:
         return (self._rates * _like(jacobians, size / self._longest)) ** self._order
 
     def _moving(self, z0: Tensor, z1: Tensor, slope: Tensor, rows: Tensor) -> Tensor:
-        """An unknown that rests from the start holds nothing that should grow, but the solves' rounding."""
+        """Which unknowns have moved. One that has always rested holds only rounding, which must not grow."""
         if self._rest is None:
             self._rest, self._largest = torch.full_like(z0, math.inf), z0.new_zeros(len(z0), 1)
-        # Each system notes where its unknowns rest in its first step, and NaN for those that do not.
+        # In its first step, each system stores the values of the unknowns at rest, and NaN for the others.
         self._rest = z0.where(slope == 0, math.nan).where(rows & self._rest.isinf(), self._rest)
         self._largest = self._largest.maximum(z0.abs().sum(1, keepdim=True).where(rows, 0))
         return ~((z1 - self._rest).abs() <= self._rounding * self._largest)

@@ -1,4 +1,4 @@
-"""Noticing that a field uses the time or the state where autograd cannot follow, as math.sin(t) does.
+"""Detecting that a field uses the time or the state in a way that autograd misses, as math.sin(t) does.
 
 A Rosenbrock method loses its order with an incomplete Jacobian, and its error estimate does not show that.
 """
@@ -18,7 +18,7 @@ from nodeflow.ode.torch_internals import base_of, next_node_number, nodes_since
 
 _READING = frozenset((Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__))
 _DESCRIPTIONS = frozenset((bool, int, torch.Size, torch.dtype, torch.device))
-# Their results do not vary with their tensors' values, or only in jumps.
+# The results of these functions are piecewise constant, so they hide no derivative.
 _CONSTANT = frozenset(
     ("floor", "ceil", "round", "trunc", "sign", "new_zeros", "new_ones", "new_full", "new_empty")
 )
@@ -30,7 +30,7 @@ def rounding_correction(x: Tensor) -> Tensor:
 
 
 class HiddenInputs(TorchFunctionMode):
-    """Follows one evaluation of a field at `t` and `z`, which both require a gradient."""
+    """Tracks which inputs autograd misses in one evaluation. Both `t` and `z` must require a gradient."""
 
     def __init__(self, t: Tensor, z: Tensor) -> None:
         super().__init__()
@@ -41,7 +41,7 @@ class HiddenInputs(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.compiler.is_compiling():
             return function(*args, **kwargs or {})
-        # torch would refuse to read a tensor that only the Jacobian has made require a gradient.
+        # torch refuses to read a tensor that requires a gradient, which here it does only for the Jacobian.
         given = (args[0].detach(), *args[1:]) if function in _READING else args
         result = function(*given, **kwargs) if kwargs else function(*given)
         kind = type(result)
@@ -50,7 +50,7 @@ class HiddenInputs(TorchFunctionMode):
         return result
 
     def note(self, function: Any, args: Any, kwargs: Any, result: Any) -> None:
-        """Take one of the field's calls to torch."""
+        """Record one of the field's calls to torch."""
         name = getattr(function, "__name__", "")
         if name in _CONSTANT or name.endswith("_like") or function is rounding_correction:
             return
@@ -76,7 +76,7 @@ class HiddenInputs(TorchFunctionMode):
         return self._left_torch | self._carried_by(nested_tensors([result]))
 
     def behind(self, nodes: Iterable[Node | None]) -> int:
-        """The inputs that autograd reaches from `nodes`."""
+        """The inputs that autograd reaches from `nodes`, as the bits `TIME` and `STATE`."""
         reached = {*nodes}
         reached.update(
             [edge[0] for node in nodes_since(reached, self._since) for edge in node.next_functions]

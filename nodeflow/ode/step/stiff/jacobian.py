@@ -31,12 +31,12 @@ from nodeflow.ode.torch_internals import (
 MAX_UNKNOWNS = 2048  # of one matrix
 MAX_ENTRIES = 2**26  # of all samples' matrices
 
-# A backward pass for many rows of the Jacobian at once has the overhead of a few, and the memory of all.
+# Batching the Jacobian's rows saves the overhead of separate backward passes, but needs memory for each row.
 _FEWEST_AT_ONCE, _MOST_AT_ONCE = 4, 256
 
 
 class Linearisation(NamedTuple):
-    """In real numbers, for each of some independent systems."""
+    """The field's derivatives for a batch of independent systems, with complex numbers as two real ones."""
 
     by_state: Tensor  # [systems, unknowns, unknowns]
     by_time: Tensor  # [systems, unknowns]
@@ -68,7 +68,7 @@ def linearise(
     tolerance: Tolerance,
     rounding: float,
 ) -> Linearisation:
-    """From one evaluation, unless autograd needs help. There is one system for each element of `t`.
+    """Differentiate the field, with differences where autograd fails. Each element of `t` is one system.
 
     Args:
         end: The time of the step's last stage.
@@ -76,20 +76,20 @@ def linearise(
     """
     has_graph = differentiable or in_func_transform()
     with nullcontext() if has_graph else torch.no_grad():
-        # As one tensor, or autograd would search all the history of `z` for the time.
+        # State and time form one tensor, or autograd would search the whole history of `z` for the time.
         point = torch.cat([as_real_rows(z, t.numel()), t.reshape(-1, 1)], dim=1)
 
     def arguments(point: Tensor) -> tuple[Tensor, Tensor]:
         return point[:, -1].reshape(t.shape), from_real_rows(point[:, :-1], z)
 
     def slope_after(move: Tensor) -> Tensor:
-        # Not through `point`, or the field would get a time that requires a gradient, as the state does.
+        # Adding to `point` would make the time require a gradient whenever the state does.
         delay, change = arguments(move)
         return as_real_rows(evaluate(t + delay, z + change), t.numel())
 
     try:
         slope, jacobian, hidden = _by_autograd(evaluate, arguments, point, differentiable)
-    except RuntimeError as error:  # if it is the field's own, the next evaluation raises it again
+    except RuntimeError as error:  # if the field is at fault, the next evaluation raises the error again
         if needs_autograd(error):
             raise
         slope, jacobian, hidden = slope_after(torch.zeros_like(point)), None, TIME | STATE
@@ -101,7 +101,7 @@ def linearise(
     differences = Differences(slope_after, point, slope, end, scale, rounding / ROUNDING_IN_SPACINGS)
     unknowns = slope.shape[1]
     # A field may read its state for a check or a log, which does not warrant an evaluation for each unknown.
-    if jacobian is None or (hidden & STATE and is_true(differences.contradict(jacobian[..., :-1]))):
+    if jacobian is None or (hidden & STATE and is_true(differences.disagree_with(jacobian[..., :-1]))):
         by_state = differences.columns(range(unknowns))
     else:
         by_state = jacobian[..., :-1]
@@ -116,7 +116,7 @@ def _by_autograd(
     point: Tensor,
     differentiable: bool,
 ) -> tuple[Tensor, Tensor | None, int]:
-    """The slope, the Jacobian unless it lacks the derivative that is needed, and the inputs it may miss."""
+    """Return the slope, the Jacobian (None if autograd cannot give it), and the inputs that it may miss."""
     first, hidden, is_custom = next_node_number(), 0, False
     nodes: list[Node] = []
 
@@ -128,8 +128,8 @@ def _by_autograd(
         hidden = inputs.of(slope)
         if differentiable or is_transformed():
             nodes = possibly_singular(slope, first)
-            nodes = nodes if inputs.behind(nodes) else []  # what only parameters pass through has no part
-            # Nothing tells whether the backward pass that someone has written has the right derivative.
+            nodes = nodes if inputs.behind(nodes) else []  # ignore nodes that do not depend on t or z
+            # The backward pass of a custom Function may not be differentiable, and there is no way to check.
             custom = inputs.behind(node for node in nodes if isinstance(node, FunctionCtx))
             hidden, is_custom = hidden | custom, bool(custom & STATE)
         return as_real_rows(slope, len(point))
@@ -147,7 +147,7 @@ def _by_autograd(
         if not differentiable:
             with torch.no_grad():  # unlike `detach`, a copy keeps the tangent of forward mode
                 slope = slope.clone()
-    # The field's graph is much smaller than the Jacobian's, and if it is smooth then so is that.
+    # The field's graph is searched first, as it is much smaller. If it is smooth, so is the Jacobian's.
     if jacobian is not None and nodes:
         nodes = possibly_singular(jacobian, since)
         jacobian = (
@@ -192,7 +192,7 @@ def _units(slope: Tensor) -> Tensor:
 
 
 def saving_plainly() -> AbstractContextManager[object]:
-    """Under `torch.utils.checkpoint`, a backward pass inside the solve would run all of it again."""
+    """Suspend saved-tensor hooks. Under `torch.utils.checkpoint`, an inner backward would rerun the solve."""
     if saved_tensors_are_hooked():
         return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     return nullcontext()

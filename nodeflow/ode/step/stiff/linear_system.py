@@ -13,7 +13,7 @@ _LARGEST_IN_A_BATCH = 64
 
 
 class LinearSystems:
-    """A batch of matrices. A singular one gives NaN, so that its step is rejected as any other fault is."""
+    """A batch of factorised matrices. A singular one gives NaN, so that its step is rejected."""
 
     def __init__(self, matrices: Tensor) -> None:
         self._matrices, self._is_transformed = matrices, is_transformed()
@@ -23,7 +23,7 @@ class LinearSystems:
         self._factors = factors.masked_fill(unusable.view(-1, 1, 1), math.nan), pivots
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """`vectors` has any shape in which each system's unknowns follow each other."""
+        """Solve for `vectors`, which may have any shape that keeps each system's unknowns consecutive."""
         if self._is_transformed:  # torch's own operation has a rule for every transform
             return _substitute(vectors, *self._factors, False)
         return _solve(self._matrices, vectors, *self._factors, False)
@@ -47,7 +47,7 @@ def _factorise(matrices: Tensor) -> tuple[Tensor, ...]:
 
 
 class _Solve(torch.autograd.Function):
-    """Autograd's own way through the factors costs as much as a factorisation for every solve."""
+    """A solve whose backward pass reuses the factors. Autograd's would cost a factorisation each time."""
 
     @staticmethod
     def forward(

@@ -20,11 +20,11 @@ def rosenbrock_stages(
     z0: Tensor,
     slope: Tensor,
 ) -> list[Tensor]:
-    """The stages k of `RosenbrockTableau`. `fields` is the field at the time of each later one."""
+    """The stages k of `RosenbrockTableau`. `fields[i - 1]` evaluates the field at the time of stage i."""
     count, unknowns = linear.by_time.shape
     identity = torch.eye(unknowns, dtype=linear.by_state.dtype, device=z0.device)
     each_h = h.reshape(-1, 1, 1) if isinstance(h, Tensor) else h
-    # The formula divided by gamma, which spares each stage an operation.
+    # Both sides of the formula are divided by gamma, which saves an operation in each stage.
     systems = LinearSystems((identity - tableau.gamma * each_h * linear.by_state) / tableau.gamma)
     drift = h * from_real_rows(linear.by_time, z0)
 
@@ -36,7 +36,7 @@ def rosenbrock_stages(
         forcing = torch.add(slope, drift, alpha=d) if d else slope
         if z0.is_complex():
             stages.append(from_real_rows(systems.solve(as_real_rows(forcing, count)), z0))
-        else:  # without a change of shape, which would add two nodes to the graph
+        else:  # reshaping is skipped, because it would add two nodes to the graph
             stages.append(systems.solve(forcing))
     return stages
 

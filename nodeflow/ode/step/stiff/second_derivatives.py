@@ -32,13 +32,13 @@ _implemented: set[str] = set()  # the names of the nodes whose derivative has be
 
 
 def possibly_singular(result: Tensor, since: int, smooth: frozenset[str] = _SMOOTH) -> list[Node]:
-    """The nodes behind `result`, from number `since` on, that are not known to be `smooth`."""
+    """The autograd nodes of `result`, from sequence number `since` on, that are not known to be smooth."""
     nodes = nodes_since([result.grad_fn], since)
     return [node for node in nodes if node.next_functions and type(node).__name__ not in smooth]
 
 
 def has_derivative_by(point: Tensor, jacobian: Tensor, nodes: list[Node]) -> bool:
-    """Whether torch implements the derivatives of `nodes`, which it tells only when they are asked for."""
+    """Whether torch implements the derivatives of `nodes`. Only a trial backward pass can tell."""
     names = {node.name() for node in nodes}
     if names <= _implemented or in_func_transform():
         return True
@@ -56,14 +56,14 @@ def with_finite_derivative(jacobian: Tensor, nodes: list[Node]) -> Tensor:
         node.register_hook(_finite_gradients)
     if not has_tangent(jacobian):
         return jacobian
-    # Forward mode has no hooks, but it keeps the entries apart until here.
+    # Forward mode has no hooks, but a non-finite entry has not yet spread to the others, so zero it here.
     value, tangent = forward_ad.unpack_dual(jacobian)
     assert tangent is not None
     return forward_ad.make_dual(value, finite(tangent))
 
 
 def _finite_gradients(grads: Gradients, incoming: Gradients) -> Gradients:
-    # The gradient's error is measured by differentiating this pass, which meets the same factors again.
+    # Measuring the gradient's error differentiates this backward pass, so its new nodes need the hook too.
     if numbers := [node_number(x.grad_fn) for x in incoming if x is not None and x.grad_fn is not None]:
         for grad in grads:
             for node in [] if grad is None else possibly_singular(grad, max(numbers) + 1, frozenset()):

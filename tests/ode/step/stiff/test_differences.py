@@ -23,7 +23,7 @@ MODES = {
 
 
 def end_of(field, z0, method, mode, engine="python"):
-    """The last state, of a solve that has not needed the thousands of steps that an explicit one would."""
+    """Return the last state, and check that the solve took far fewer steps than an explicit one would."""
     if mode == "odeint":
         return odeint(field, z0, T, atol=1e-7, method=method, options={"max_num_steps": 200})[-1]
     solution = solve(field, z0, T, Solver(method, 1e-7, 1e-7, max_steps=200, **MODES[mode]))

@@ -19,7 +19,7 @@ def following(t, z, size, pace):
 
 
 def following_exactly(t, size, pace):
-    """From z(0) = 0, once the transient is over."""
+    """The exact solution from z(0) = 0, once the transient is over."""
     return size * RATE * (RATE * (pace * t).sin() - pace * (pace * t).cos()) / (RATE**2 + pace**2)
 
 

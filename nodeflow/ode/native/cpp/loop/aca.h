@@ -1,4 +1,5 @@
-// gradients/aca.py: keeps the memory of the first steps while it fits the budget, then only their states.
+// Mirrors gradients/aca.py. Steps keep their tapes while those fit the budget. Later steps keep only their
+// initial state, and the backward pass replays them.
 #pragma once
 #include "checkpoints.h"
 
@@ -15,7 +16,7 @@ public:
           adjoint{system.states(1), system.states(1)},
           checkpoints(system) {}
 
-    // Where an evaluation or a step of `bytes` is to leave what its derivative needs.
+    // Returns memory for the tapes of an evaluation or a step. Beyond the budget, a spare buffer is reused.
     char* memory_for(Index bytes) {
         keeping &= job.saved_bytes + weight(bytes) <= job.budget;
         if (!keeping) return spare;
@@ -24,7 +25,7 @@ public:
         return unclaimed;
     }
 
-    // The first slope of the clocks that move in `spans`. A replayed step finds its own.
+    // Records the first slope of the rows that move in `spans`. A replayed step recomputes its own instead.
     void record_slope(const Span* spans) {
         if (keeping) append(nullptr, spans, system.tape_bytes);
     }
@@ -57,7 +58,7 @@ public:
         }
         copy(grad_z0, adjoint.z, system.size);
         for (Index r = 0; r < system.rows && !job.end_only; ++r) {
-            // The outputs that are z0 itself: the first, and all of a clock whose interval has no length.
+            // The first output is z0 itself, and so is every output of a row whose interval has no length.
             const Clock& clock = system.clocks[r].clock;
             for (Index j = 0; j < (clock.start == clock.end ? job.outputs.count - 1 : 1); ++j)
                 for (Index i = r * system.width; i < (r + 1) * system.width; ++i)
@@ -76,7 +77,7 @@ private:
     Adjoint adjoint;
     Checkpoints checkpoints;
     Record *last = nullptr, *next = nullptr;
-    Record* recomputing = nullptr;  // whose first state `recomputed` is
+    Record* recomputing = nullptr;  // the step that starts from `recomputed`
     Index next_to_hold = 0;
 
     Index weight(Index bytes) const { return bytes + sizeof(Record) + system.rows * sizeof(Span); }
@@ -95,7 +96,7 @@ private:
         job.saved_bytes += weight(bytes);
     }
 
-    // On the way from the latest checkpoint to the step that is next to be pulled back.
+    // Advances one step from the latest checkpoint towards the step that the backward pass needs next.
     void recompute_one_step() {
         if (!recomputing) copy(recomputed, (recomputing = checkpoints.latest)->z0, system.padded);
         if (recomputing->z0) next_to_hold = checkpoints.next_to_hold(next->number);
@@ -109,7 +110,7 @@ private:
             checkpoints.hold(*recomputing, recomputed);
     }
 
-    // Returns the first slope's tape, which follows the step's memory.
+    // Repeats a step in the spare buffer. Returns the first slope's tape, which lies after the step's memory.
     char* step_again(Stepper& stepper, const Span* spans, const Real* z0) {
         char* tape = spare + stepper.memory_bytes + (-stepper.memory_bytes & 63);
         system.set_start_times(spans);

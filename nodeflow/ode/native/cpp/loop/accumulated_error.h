@@ -1,11 +1,11 @@
-// control/accumulated_error.py, for one clock: tightening the tolerances of a long solve.
+// Mirrors control/accumulated_error.py for one row: the tolerances tighten as a long solve's errors add up.
 #pragma once
 #include "controller.h"
 
 struct AccumulatedError {
     double sum;
 
-    // The error ratio of a step of this size, by the tightened tolerances.
+    // The error ratio that a step of this size has under the tightened tolerances.
     double tightened(Job& job, const Controller& own, Index order, double ratio, double size) const {
         if (sum <= job.allowed_sum) return ratio;
         const double most_factor = smaller(power(job.control->most_shortening, order), job.level / job.noise);

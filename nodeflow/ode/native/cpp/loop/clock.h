@@ -1,4 +1,4 @@
-// time/clock.py: the times that the field gets to see.
+// Mirrors time/clock.py: the field is evaluated only inside the interval, and on the correct side of a jump.
 #pragma once
 #include "memory.h"
 

@@ -1,4 +1,4 @@
-// control/adaptive.py and control/fixed.py, for one clock.
+// Mirrors control/adaptive.py, step_size.py, fixed.py and stiffness.py, for one row of the state.
 #pragma once
 #include "clock.h"
 
@@ -58,8 +58,8 @@ struct Controller : Progress {
         return true;
     }
 
-    // step/stiff/detection.py: after an accepted explicit step.
-    void note_stiffness(const Control& control, double stiffness) {
+    // Counts the stiff ones among the accepted explicit steps, and switches method once there are enough.
+    void detect_stiffness(const Control& control, double stiffness) {
         const bool is_stiff = stiffness > control.stiffness_limit;
         calm_steps = is_stiff ? 0 : calm_steps + 1;
         stiff_steps = calm_steps < control.calm_steps ? stiff_steps + is_stiff : 0;

@@ -1,4 +1,4 @@
-// control/discontinuities.py: finding a jump in the field whose time moves with the state or a parameter.
+// Mirrors control/discontinuities.py: detecting a jump in the field whose time depends on z or a parameter.
 #pragma once
 #include "system.h"
 
@@ -14,7 +14,7 @@ public:
                      system.arena.zeros<Real>(job.moving_outcomes + job.fixed_outcomes)};
     }
 
-    // Takes an accepted step. Returns whether the field jumps in it.
+    // Returns whether the field jumps within this step. It must be called for every accepted step.
     bool jumps_in(const Span* spans, const Real* z0, const Real* z1) {
         Point &start = points[0], &end = points[1], &last = points[2];
         if (!has_started) {
@@ -45,6 +45,7 @@ private:
     char* const tape;
     bool has_started = false;
 
+    // Halves the step repeatedly. A jump keeps its size as the interval shrinks, while a kink does not.
     bool bisect(Point* start, Point* end, Point* middle) {
         find_least_jump(*start, *end);
         double left = excess(*start, *end), halfway = left;
@@ -74,6 +75,7 @@ private:
         }
     }
 
+    // The largest change of the slope from a to b, in units of the least change that counts as a jump.
     double excess(const Point& a, const Point& b) const {
         if (!differ(a, b, 0, job.moving_outcomes)) return 0;
         double largest = 0;

@@ -5,7 +5,7 @@
 
 class Eigenvalues {
 public:
-    double largest = 0;  // among the entries
+    double largest = 0;  // the largest magnitude among the matrix's entries
 
     // The matrix is n by n, and is overwritten. `scratch` holds n numbers.
     Eigenvalues(double* matrix, double* scratch, Index n) : entries(matrix), v(scratch), n(n) {
@@ -19,7 +19,7 @@ public:
         for (Index last = n - 1, sweeps = 0; last >= 0;) {
             Index first = last;
             while (first > 0 && !is_negligible(first, sweeps)) --first;
-            if (first > 0) at(first, first - 1) = 0;  // for good, since the rows above are left behind
+            if (first > 0) at(first, first - 1) = 0;  // keeps the split, as the rows above are not updated
             if (last - first > 1) {
                 sweep(first, last, ++sweeps);
                 continue;
@@ -40,7 +40,7 @@ private:
 
     double& at(Index i, Index j) const { return entries[i * n + j]; }
 
-    // Whether the entry left of the diagonal is. A block that will not converge is split after 60 sweeps.
+    // Whether row i's subdiagonal entry counts as zero. After 60 sweeps without convergence, it always does.
     bool is_negligible(Index i, Index sweeps) const {
         return sweeps >= 60 || !(magnitude(at(i, i - 1)) > __DBL_EPSILON__ * largest);
     }
@@ -56,7 +56,7 @@ private:
     void sweep(Index first, Index last, Index number) {
         double sum = at(last - 1, last - 1) + at(last, last);
         double product = at(last - 1, last - 1) * at(last, last) - at(last - 1, last) * at(last, last - 1);
-        if (number % 10 == 0) {  // other shifts, which break a cycle
+        if (number % 10 == 0) {  // exceptional shifts, which break a cycle
             const double shift =
                 at(last, last) + magnitude(at(last, last - 1)) + magnitude(at(last - 1, last - 2));
             sum = 2 * shift;

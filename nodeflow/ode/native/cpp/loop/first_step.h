@@ -1,4 +1,4 @@
-// control/first_step.py, for each clock that has no size yet.
+// Mirrors the choice of the first step in control/adaptive.py, for each row that has no step size yet.
 #pragma once
 #include "system.h"
 

@@ -1,17 +1,16 @@
-// control/gradient_control.py, which gives the reasons: sizing the steps for the gradient too.
+// Mirrors control/gradient_control.py, which explains how and why the steps are sized for the gradient too.
 #pragma once
 #include "accumulated_error.h"
-#include "fastest_mode.h"
-#include "sampling.h"
+#include "spectral_radius.h"
 
-class GradientController {
+class GradientErrorControl {
 public:
-    explicit GradientController(System& system)
+    explicit GradientErrorControl(System& system)
         : system(system),
           job(system.job),
           unit(__builtin_sqrt(system.width) / job.level),
           perturbations(system),
-          fastest(system, perturbations, job.noise * unit),
+          radius(system, perturbations, job.noise * unit),
           rows(system.arena.zeros<Row>(system.rows)),
           estimates(system.arena.zeros<ModeEstimate>(system.rows)),
           changes(system.states(1)),
@@ -20,9 +19,9 @@ public:
         for (Index r = 0; r < system.rows; ++r) rows[r].longest = infinity, rows[r].slack = 1;
     }
 
-    // Raises each row's error ratio, and its stiffness, to what its gradient gives.
-    void judge(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory,
-               double* ratios, double* stiffness) {
+    // Raises each row's error ratio and stiffness estimate, where those of its gradient are larger.
+    void raise_ratios(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope, char* memory,
+                      double* ratios, double* stiffness) {
         const Method& method = stepper.method;
         const double trusted = job.control->trusted_ratio, limit = method.stability_limit;
         estimate(stepper, spans, z0, slope, ratios);
@@ -61,7 +60,7 @@ public:
             if (ratio <= 1) row.accumulated.add(system.job, known * row.phase / row.slack);
             ratios[r] = ratio;
         }
-        fastest.note(stepper, spans, ratios);
+        radius.note(stepper, spans, ratios);
     }
 
 private:
@@ -77,7 +76,7 @@ private:
     const Job& job;
     const double unit;
     Perturbations perturbations;
-    FastestMode fastest;
+    SpectralRadiusEstimator radius;
     Row* const rows;
     ModeEstimate* const estimates;
     Real *const changes, *const bends;
@@ -88,7 +87,7 @@ private:
                                              span.size());
     }
 
-    // Renews what the prediction rests on, for the rows that are due.
+    // Updates the estimates from which the gradient's error is predicted, for the rows that are due.
     void estimate(Stepper& stepper, const Span* spans, const Real* z0, const Real* slope,
                   const double* ratios) {
         const Method& method = stepper.method;
@@ -97,7 +96,7 @@ private:
         for (Index r = 0; r < system.rows; ++r) {
             const double size = spans[r].size();
             const bool due =
-                rows[r].sampling.is_due(job, size) && ratios[r] <= trusted && fastest.is_ready(method, r);
+                rows[r].sampling.is_due(job, size) && ratios[r] <= trusted && radius.is_ready(method, r);
             if (size) rows[r].sampling.count(job, size, due);
             if (due)
                 estimates[r].size =
@@ -106,7 +105,7 @@ private:
         }
         if (!any) return;
         find_motion(z0, stepper.z1, slope);
-        fastest.estimate(stepper, spans, z0, estimates);
+        radius.estimate(stepper, spans, z0, estimates);
         for (Index r = 0; r < system.rows; ++r)
             if (estimates[r].due) predict(method, r, spans[r], ratios[r]);
     }

@@ -1,8 +1,7 @@
-// step/stiff/growth.py: keeping an implicit method from damping a mode that should grow.
+// Mirrors step/stiff/growth.py: keeping an implicit method from damping a mode that should grow.
 #pragma once
 #include "eigenvalues.h"
-#include "sampling.h"
-#include "system.h"
+#include "spectral_radius.h"
 
 class GrowingModes {
 public:
@@ -13,7 +12,7 @@ public:
           rest(system.states(1)),
           matrix(system.arena.take<double>(system.width * (system.width + 1))) {}
 
-    // For row r, whose Jacobian is given.
+    // The error ratio of the fastest growing mode of row r, whose Jacobian is given.
     double error_ratio(Index r, const Span& span, const Real* jacobian, const Real* z0, const Real* z1,
                        const Real* slope) {
         Row& row = rows[r];
@@ -49,7 +48,7 @@ private:
     System& system;
     const Method& method;
     Row* const rows;
-    Real* const rest;  // where each unknown rests at the start, or NaN
+    Real* const rest;  // the initial value of each unknown that starts at rest, and NaN for the others
     double* const matrix;
 
     double fastest_growing(double ahead) const {

@@ -4,15 +4,15 @@
 #include "../field.h"
 
 struct Method {
-    // Without and with those that only the interpolant needs, or for a Rosenbrock method only its defects.
+    // `all_stages` also counts the stages that serve only the interpolant, or the estimate of its error.
     Index stages, all_stages;
     Index powers, first_same_as_last, error_order;
     const double *a, *times, *b, *error, *interpolant;
     double error_constant, error_underestimate;
-    double stability_limit;  // this and the `StageDifference`: of an explicit method
+    double stability_limit;  // this and the next three members describe an explicit method
     const double *of_slopes, *of_states;
     double of_end_slope;
-    double gamma;  // this and the rest: of a Rosenbrock method
+    double gamma;  // this, `c` and `d` describe a Rosenbrock method
     const double *c, *d;
 };
 
@@ -31,9 +31,9 @@ struct Times {
     Index count;
 };
 
-// Of one clock: the whole state's, or one sample's.
+// The progress of one row. A row is the whole state, or with `per_sample` one sample.
 struct Progress {
-    double t, size, warm_step;  // `size` may come in as a warm start
+    double t, size, warm_step;  // Python may set `size`, as a warm start
     Index accepted, rejected, stiff;
 };
 
@@ -50,14 +50,14 @@ enum Status : Index {
 
 struct Job {
     const Field* field;
-    const Method *explicit_method, *stiff_method;  // with both, the first changes over to the second
+    const Method *explicit_method, *stiff_method;  // with both, a row switches once it is stiff
     const Control* control;                        // null for fixed steps
     Times stops, jumps;  // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
-    Index rows, members;  // the state has one row for each clock
+    Index rows, members;  // each row has its own time and step size
     const Index* member_sizes;
-    const void *rtol, *atol;  // for each element, or null where the two numbers below do
+    const void *rtol, *atol;  // one for each element, or null if `same_rtol` or `same_atol` applies
     double same_rtol, same_atol;
     double level, rounding, noise, fast_step, allowed_sum;
     const bool* has_small_weight;  // for each row
@@ -67,8 +67,8 @@ struct Job {
     Times outputs;  // [count, rows]
     Index end_only, z0_has_gradient;
     double budget;          // in bytes; negative if there will be no backward pass
-    Index max_checkpoints;  // or 0
-    Index slice;            // after so many steps, Python gets the chance to interrupt
+    Index max_checkpoints;  // 0 means no limit
+    Index slice;            // the loop pauses after this many steps, so that Python can interrupt it
 
     const void* const* tensors;
     const void *z0, *first_direction;
@@ -76,6 +76,6 @@ struct Job {
     Progress* progress;
 
     Index failed_row, evaluations, saved_bytes, has_jumped, has_tightened, has_accumulated_error;
-    Times grid;  // [count, rows]: a clock with fewer steps repeats its last time
+    Times grid;  // the step times as [count, rows]; a row with fewer steps repeats its last time
     void* solve;
 };

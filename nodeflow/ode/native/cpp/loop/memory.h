@@ -24,7 +24,7 @@ static inline void swap(T& a, T& b) {
     b = kept;
 }
 static inline double power(double x, Index n) { return n ? x * power(x, n - 1) : 1; }
-// step/elementwise.py: `otherwise` stands where the denominator is zero, or where either is not finite.
+// As in step/elementwise.py, the result is `otherwise` if the denominator is zero or either is not finite.
 static inline double quotient(double numerator, double denominator, double otherwise = 0) {
     const bool exists = denominator > 0 && denominator < infinity && magnitude(numerator) < infinity;
     return exists ? numerator / denominator : otherwise;
@@ -40,6 +40,7 @@ static inline void clear(T* x, Index n) {
 
 inline void* operator new(__SIZE_TYPE__, void* place) noexcept { return place; }
 
+// A bump allocator, which frees all of its memory at once when the solve is released.
 class Arena {
 public:
     Arena() = default;
@@ -81,13 +82,13 @@ private:
     char *last_chunk = nullptr, *next = nullptr, *end = nullptr;
 };
 
-// States are padded with zeros to whole vectors, so their loops need no tail.
+// States are padded with zeros to a whole number of vectors, so that their loops need no scalar remainder.
 typedef Real Vector __attribute__((vector_size(32)));
 constexpr Index lanes = sizeof(Vector) / sizeof(Real);
 static inline Vector& at(Real* x, Index i) { return *(Vector*)(x + i); }
 static inline Vector at(const Real* x, Index i) { return *(const Vector*)(x + i); }
 
-// A row is not padded. `work` gets each place in it with a zero: a vector while one fits, and then a number.
+// Rows are not padded, so this calls `work(i, zero)` with a Vector while one fits, and then with a Real.
 template <class Work>
 static inline void for_row(Index width, Work work) {
     Index i = 0;
@@ -115,14 +116,14 @@ struct Sum {
 
     Sum(Arena& arena, Index most, Index padded) : terms(arena.take<Term>(most)), count(0), padded(padded) {}
 
-    // The weights `stride` apart, for the states from `first` on.
+    // Appends n terms for the states from number `first` on. Their weights lie `stride` apart.
     __attribute__((noinline)) Sum& with(const double* weights, Index n, Index first = 0, Index stride = 1) {
         for (Index i = 0; i < n; ++i)
             if (weights[i * stride] != 0) terms[count++] = {(first + i) * padded, Real(weights[i * stride])};
         return *this;
     }
 
-    // out = base + factor * sum, where the base and the factor may be missing.
+    // Computes out = base + factor * sum. Both `base` and `factor` may be null.
     __attribute__((noinline)) void into(Real* out, const Real* base, const Real* factor,
                                         const Real* states) const {
         for (Index i = 0; i < padded; i += lanes) {

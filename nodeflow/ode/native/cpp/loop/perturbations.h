@@ -1,4 +1,4 @@
-// gradients/tangent.py and step/power_iteration.py, which both need the field's further derivatives.
+// Mirrors gradients/tangent.py and step/power_iteration.py, which share the field's optional derivatives.
 #pragma once
 #include "stepper.h"
 
@@ -18,11 +18,11 @@ public:
         else clear(tangent + r * system.width, system.width);
     }
 
-    // Finds the ratio of the tangent's error, for each row that moves.
+    // Takes the tangent through the step, and finds its error ratio for each row that moves.
     void measure_tangent(Stepper& stepper, const Span* spans, const Real* z0, const Real* first_slope,
                          char* memory, double* ratios) {
         evaluate_start(spans, z0);
-        stepper.step(spans, z0, first_slope, memory, false);  // as in Python, so that both count alike
+        stepper.step(spans, z0, first_slope, memory, false);  // as Python does, so the counts agree
         system.push_forward(tape, tangent, slope);
         for (Index i = 0; i < system.padded; ++i) {
             const Real relative = system.atol[i] / larger(magnitude(z0[i]), Real(1));
@@ -40,7 +40,7 @@ public:
         multiply(once, twice);
     }
 
-    // What `iterate` has found for one row, which then moves on to its next vector.
+    // Returns what `iterate` found for one row, and updates that row's vector for the next iteration.
     Iterations keep_iterations(Index r) {
         const Iterations found{system.length(vector, r), system.length(once, r), system.length(twice, r),
                                system.dot(once, twice, r)};
@@ -56,7 +56,7 @@ private:
     Real *tangent = nullptr, *ahead, *slope, *atol, *vector, *once, *twice;
     char* tape;
 
-    // Most solves never come here, and run without the code or the memory for it.
+    // Few solves need a tangent, so its code is built and its memory allocated only on demand.
     void prepare() {
         if (!system.field.push_forward) throw NEEDS_TANGENT;
         if (tangent) return;

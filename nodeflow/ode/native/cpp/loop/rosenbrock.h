@@ -1,4 +1,4 @@
-// step/stiff/rosenbrock.py and its derivative. methods/stiff.py has the formula.
+// Mirrors step/stiff/rosenbrock.py, and adds the step's derivatives. methods/stiff.py has the formula.
 #pragma once
 #include "growth.h"
 #include "stepper.h"
@@ -48,8 +48,8 @@ private:
     }
 };
 
-// After the tapes, a step's memory has its stages, each row's factors and their pivots. Tape 0 is the
-// Jacobian's.
+// A step's memory holds the tapes, then the stages, then each row's LU factors and pivots. Tape 0 belongs to
+// the evaluation that gives the Jacobian.
 class Rosenbrock final : public Stepper {
 public:
     Rosenbrock(System& system, const Method& method)
@@ -115,7 +115,7 @@ private:
         return {matrices + r * n * n, (int*)(matrices + system.size * n) + r * n, n};
     }
 
-    // The rows are independent, so one product gives the same line of all their Jacobians.
+    // The systems are independent, so one vector-Jacobian product gives the same row of all their Jacobians.
     void linearise(const Span* spans, const Real* z0, char* memory) {
         const Index n = system.width;
         system.set_start_times(spans);
@@ -161,7 +161,7 @@ private:
 
     void pull_back_stages(const Span*, char* memory, const Adjoint&, bool) override {
         const Index padded = system.padded;
-        clear(grads + method.stages * padded, (method.all_stages - method.stages) * padded);  // the defects'
+        clear(grads + method.stages * padded, (method.all_stages - method.stages) * padded);  // defect stages
         for (Index i = method.stages - 1; i >= 0; --i) {
             Real* forcing = grad_forcings + i * padded;
             from_later[i].into(work, nullptr, system.h, grads);

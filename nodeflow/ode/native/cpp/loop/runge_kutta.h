@@ -1,4 +1,4 @@
-// step/runge_kutta.py and its derivative, and the estimate of step/stiff/detection.py.
+// Mirrors step/runge_kutta.py, and adds the step's derivative and the stage differences that show stiffness.
 #pragma once
 #include "stepper.h"
 

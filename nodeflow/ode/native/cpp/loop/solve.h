@@ -1,4 +1,4 @@
-// loop.py, and the functions that Python calls.
+// Mirrors loop.py, and exports the functions that Python calls.
 #pragma once
 #include "aca.h"
 #include "discontinuities.h"
@@ -15,7 +15,7 @@ public:
           explicit_stepper(make<RungeKutta>(job.explicit_method)),
           stiff_stepper(make<Rosenbrock>(job.stiff_method)),
           aca(system, most_memory()),
-          gradient_controller(system),
+          gradient_control(system),
           z(system.states(1)),
           slope(system.states(1)),
           fresh_slope(system.states(1)),
@@ -33,14 +33,14 @@ public:
                 system.copy_row(output(j), z, r);
             rows[r].needs_slope = is_running(r);
             running += is_running(r);
-            note_time(r);
+            record_time(r);
         }
-        // A row that never runs borrows the start of one that does.
-        Index lender = 0;
-        while (lender < system.rows - 1 && !is_running(lender)) ++lender;
+        // A row that takes no step is still evaluated, so it gets the initial state of a row that does.
+        Index source = 0;
+        while (source < system.rows - 1 && !is_running(source)) ++source;
         for (Index r = 0; r < system.rows; ++r)
-            if (!is_running(r) && r != lender)
-                copy(z + r * system.width, z + lender * system.width, system.width);
+            if (!is_running(r) && r != source)
+                copy(z + r * system.width, z + source * system.width, system.width);
     }
 
     ~Solve() { __builtin_free(grid); }
@@ -65,7 +65,7 @@ public:
     }
 
 private:
-    // A clock that has finished waits at the start of its last step, where the field is known to be sound.
+    // A row that has finished waits at the start of its last step, where the field is known to be finite.
     struct Row {
         double t0, t1;
         Index next_output;
@@ -77,8 +77,8 @@ private:
     RungeKutta* const explicit_stepper;
     Rosenbrock* const stiff_stepper;
     Aca aca;
-    GradientController gradient_controller;
-    DiscontinuityCheck* discontinuities = nullptr;  // for as long as the field is looked at for them
+    GradientErrorControl gradient_control;
+    DiscontinuityCheck* discontinuities = nullptr;  // null if there is nothing more to look for
     Real *const z, *const slope, *const fresh_slope;
     Span* const spans;
     Row* const rows;
@@ -116,7 +116,7 @@ private:
     }
 
     void find_first_sizes() {
-        const auto lacking = [&] {
+        const auto any_without_size = [&] {
             for (Index r = 0; r < system.rows; ++r) {
                 if (is_running(r) && !system.clocks[r].size) {
                     job.failed_row = r;
@@ -126,13 +126,13 @@ private:
             return false;
         };
         const Method& method = *(job.explicit_method ? job.explicit_method : job.stiff_method);
-        if (!lacking()) return;
+        if (!any_without_size()) return;
         estimate_first_steps(system, z, slope, system.arena.take<char>(system.tape_bytes),
                              method.error_order);
-        if (lacking()) throw NON_FINITE;
+        if (any_without_size()) throw NON_FINITE;
     }
 
-    // One attempt of the rows whose method this is.
+    // Attempts one step in the rows that currently use this stepper's method.
     void attempt_with(Stepper* stepper) {
         bool any = false;
         for (Index r = 0; stepper && r < system.rows; ++r) {
@@ -145,7 +145,7 @@ private:
         system.set_steps(spans);
         stepper->step(spans, z, slope, memory, false);
         if (system.fault) throw FAULT;
-        if (!judge(*stepper, memory)) return;
+        if (!accept_or_reject(*stepper, memory)) return;
         if (discontinuities && discontinuities->jumps_in(spans, z, stepper->z1)) {
             job.has_jumped = true;
             discontinuities = nullptr;
@@ -155,36 +155,37 @@ private:
             stepper->write_outputs(spans, z, output(0));
         }
         aca.record_step(*stepper, spans, z);
-        move_on(stepper->z1, stepper == explicit_stepper ? explicit_stepper->end_slope() : nullptr);
+        advance(stepper->z1, stepper == explicit_stepper ? explicit_stepper->end_slope() : nullptr);
     }
 
-    // Afterwards only the accepted rows move in `spans`. Returns whether there are any.
-    bool judge(Stepper& stepper, char* memory) {
+    // Accepts or rejects each row's attempt. A rejected row's span is emptied. Returns whether any row is
+    // left to move.
+    bool accept_or_reject(Stepper& stepper, char* memory) {
         if (job.control) stepper.find_error_ratios(spans, z, slope, ratios);
         for (Index r = 0; !job.control && r < system.rows; ++r)
             if (spans[r].moves()) ratios[r] = system.is_finite(stepper.z1, r) ? 0 : infinity;
-        const bool may_change_over = &stepper == explicit_stepper && stiff_stepper;
-        if (may_change_over) {
+        const bool may_switch = &stepper == explicit_stepper && stiff_stepper;
+        if (may_switch) {
             const auto [of_slopes, of_states] = stepper.stage_differences(z);
             for (Index r = 0; r < system.rows; ++r)
                 stiffness[r] = quotient(system.length(of_slopes, r), system.length(of_states, r));
         }
         if (job.control && job.budget >= 0)
-            gradient_controller.judge(stepper, spans, z, slope, memory, ratios, stiffness);
-        bool any = false, astray = false;
+            gradient_control.raise_ratios(stepper, spans, z, slope, memory, ratios, stiffness);
+        bool any = false, diverged = false;
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             job.failed_row = r;
             if (system.clocks[r].accepts(job, spans[r].t1, ratios[r], stepper.method.error_order)) {
                 any = true;
-                if (may_change_over) system.clocks[r].note_stiffness(*job.control, stiffness[r]);
+                if (may_switch) system.clocks[r].detect_stiffness(*job.control, stiffness[r]);
             } else {
                 spans[r].t1 = spans[r].t0;
-                astray |= ratios[r] > job.control->diverged_ratio;
+                diverged |= ratios[r] > job.control->diverged_ratio;
             }
         }
-        // A row that went astray may have left infinities on the tapes that its batch mates keep.
-        if (any && astray && job.budget > 0) {
+        // A diverged row may have left infinities on tapes that the accepted rows keep, so repeat without it.
+        if (any && diverged && job.budget > 0) {
             system.set_steps(spans);
             stepper.step(spans, z, slope, memory, false);
         }
@@ -198,6 +199,7 @@ private:
         return (time - spans[r].t0) * (time - spans[r].t1) < 0;
     }
 
+    // Assigns to each span the output times that it covers. Returns whether there are any.
     bool claim_outputs() {
         bool any = false;
         for (Index r = 0; r < system.rows; ++r) {
@@ -214,11 +216,11 @@ private:
         return any;
     }
 
-    void move_on(const Real* z1, const Real* end_slope) {
+    void advance(const Real* z1, const Real* end_slope) {
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             const double t = system.clocks[r].t = spans[r].t1;
-            note_time(r);
+            record_time(r);
             if (!is_running(r)) {
                 system.copy_row(output(job.end_only ? 0 : job.outputs.count - 1), z1, r);
                 --running;
@@ -234,7 +236,7 @@ private:
     bool is_running(Index r) const { return system.clocks[r].t != system.clocks[r].clock.end; }
     Real* output(Index j) const { return (Real*)job.z + j * system.size; }
 
-    void note_time(Index r) {
+    void record_time(Index r) {
         const Index step = system.clocks[r].accepted;
         if (step == grid_capacity) {
             grid_capacity = 2 * grid_capacity + 64;

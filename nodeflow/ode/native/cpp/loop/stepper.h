@@ -1,4 +1,4 @@
-// What the methods share: stages that sum to the step's end, to its error and to the outputs inside it.
+// The base of both kinds of method, whose stages are summed into a step's end, error estimate and outputs.
 #pragma once
 #include "system.h"
 
@@ -9,7 +9,7 @@ struct Adjoint {
     bool slope_is_zero;
 };
 
-// step/stiff/detection.py, in units of the tolerance. Both are null for a method that is not explicit.
+// As `stage_differences` in step/spectral_radius.py. Both are null for a method that is not explicit.
 struct StageDifferences {
     const Real *of_slopes, *of_states;
 };
@@ -21,12 +21,12 @@ public:
     Index memory_bytes;
     Real *const stages, *const z1;
 
-    // Fills `stages` and `z1`. A replay leaves out what only served to judge the step.
+    // Fills `stages` and `z1`. A replay skips the stages that served only the error estimate.
     virtual void step(const Span* spans, const Real* z0, const Real* slope, char* memory, bool replay) = 0;
     // Evaluates the stages that only the interpolant needs.
     virtual void complete(const Span*, const Real*, char*) {}
 
-    // Of the step that was just taken, or of the one before if they need the slope at its end.
+    // The differences of the latest step, or of the step before if the method needs the slope at its end.
     virtual StageDifferences stage_differences(const Real*) { return {}; }
     virtual void keep_stage_differences() {}
 
@@ -35,10 +35,10 @@ public:
         measure(spans, stages, z0, z1, nullptr, ratios);
     }
 
-    // The derivative of the step that was just taken, and the error ratios of that.
+    // Takes `tangent` through the latest step into `ahead`, and finds the error ratios of that derivative.
     void push_forward(const Span* spans, char* memory, const Real* tangent, const Real* first_change,
                       const Real* atol, Real* ahead, double* ratios) {
-        Real* changes = grads;  // which only the backward pass needs
+        Real* changes = grads;  // this memory is free until the backward pass
         for (Index i = 0; i < stages_taken; ++i) {
             Real* change = changes + i * system.padded;
             if (i == 0) copy(change, first_change, system.padded);
@@ -88,7 +88,7 @@ public:
 
 protected:
     System& system;
-    // `grads` has those of each stage's state, then of z1, then of each power's coefficient.
+    // `grads` holds the gradients of each stage's state, then of z1, then of the interpolant's coefficients.
     Real *const work, *const powers, *const grads, *const grad_z1, *const grad_powers, *const grad_z0;
     Index stages_taken = method.stages;  // by the last attempt
     Sum solution, error, to_start;
@@ -138,7 +138,7 @@ protected:
             if (spans[r].moves()) ratios[r] = system.norm(work, r);
     }
 
-    // From the change of a stage's slope to that of the stage, where they differ.
+    // Turns the tangent of a stage's slope into that of the stage. They differ only in a Rosenbrock method.
     virtual void push_stage(Index, char*, const Real*, Real*) {}
 
     char* tape(char* memory, Index stage) const { return memory + stage * system.tape_bytes; }

@@ -1,8 +1,8 @@
-// The field with its memory, the shape of the state, and step/tolerance.py.
+// The field with its working memory, the shape of the state, and the norms of step/tolerance.py.
 #pragma once
 #include "controller.h"
 
-// What one clock does in a step. All clocks step together, and one that waits has t1 == t0.
+// One row's part in a step. All rows step together, and a row that waits has t1 == t0.
 struct Span {
     double t0, t1;
     Index first_output, end_output;
@@ -53,7 +53,7 @@ struct System {
         });
     }
 
-    // At the times `t`.
+    // Evaluates the field at the times in `t`, which the caller has set.
     void evaluate(char* tape, const Real* z, Real* slope) {
         ++job.evaluations;
         field.evaluate(fixed, tape, scratch, fault, t, z, slope);
@@ -126,7 +126,7 @@ struct System {
         return total;
     }
 
-    // Puts zeros for NaN and infinity.
+    // Replaces NaN and infinity by zero.
     void make_finite(Real* x, Index count = 1) const {
         for (Index i = 0; i < count * padded; ++i) x[i] = x[i] - x[i] == 0 ? x[i] : 0;
     }

@@ -1,4 +1,4 @@
-"""Which program a field is, right now. Every solve asks, so a stale program is never run."""
+"""Finding the program that matches a field as it is now. Every solve does this, so none runs stale code."""
 
 import gc
 import threading
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.unchanging import UnchangingField
 from nodeflow.ode.native.refusal import Refusal
-from nodeflow.ode.native.trace.follower import Follower, Point
+from nodeflow.ode.native.trace.guards import GuardedEvaluation, TracePoint
 from nodeflow.ode.native.trace.program import Program
 from nodeflow.ode.native.trace.side_effects import PythonState
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
@@ -22,74 +22,75 @@ _thread = threading.local()
 
 
 def refuse_outer_field() -> None:
-    """For a solve that begins while another's field is being followed."""
-    if getattr(_thread, "following", False):
+    """Refuse the field that is being checked on this thread, if any. Every solve calls this as it begins."""
+    if getattr(_thread, "evaluating", False):
         raise Refusal("it solves an ODE itself")
 
 
-def recognise(
-    f: Callable[..., Any], args: Sequence[Any], reachable_objects: list[object], point: Point
+def find_program(
+    f: Callable[..., Any], args: Sequence[Any], reachable_objects: list[object], point: TracePoint
 ) -> tuple[Program, list[Tensor]]:
-    """The program, and the tensors that it reads."""
+    """Return the field's program and the tensors that it reads, or raise a `Refusal`."""
     if isinstance(f, UnchangingField):
-        return _recognise_once(f, args, point)
+        return _find_once(f, args, point)
     modules = [found for found in reachable_objects if isinstance(found, nn.Module)]
     # A block's own hooks run around its solve, and not in it.
     block = getattr(f, "__self__", None) if getattr(f, "__name__", "") == "dynamics" else None
     if has_hooks([module for module in modules if module is not block]):
         raise Refusal("one of its modules has hooks")
-    state, followers = PythonState(reachable_objects, (f, *args)), [Follower(point, may_trace=True)]
-    _thread.following, reason = True, ""
+    state, runs = PythonState(reachable_objects, (f, *args)), [GuardedEvaluation(point, may_trace=True)]
+    _thread.evaluating, reason = True, ""
     try:
         with torch.set_grad_enabled(any(point.derivatives)), saving_plainly():
-            program = _follow(f, args, followers, point, known=_known_tensors(reachable_objects, modules))
+            program = _run(f, args, runs, known=_known_tensors(reachable_objects, modules))
     except Refusal as refusal:
         reason = str(refusal)
-    except Exception as error:  # if it is the field's own, the next engine raises it
+    except Exception as error:  # if the field itself is at fault, the next engine raises the error again
         reason = f"tracing it raised {error!r}"
     finally:
-        _thread.following = False
-    keeps_a_result = any(blank() is not None for follower in followers for blank in follower.blanks)
+        _thread.evaluating = False
+    keeps_a_result = any(ref() is not None for run in runs for ref in run.placeholders)
     if keeps_a_result:
-        gc.collect(1)  # it may only be caught in a cycle
-        keeps_a_result = any(blank() is not None for follower in followers for blank in follower.blanks)
+        gc.collect(1)  # a reference cycle may be all that keeps the placeholder alive
+        keeps_a_result = any(ref() is not None for run in runs for ref in run.placeholders)
     if state.undo_changes(keeps_a_result) or (keeps_a_result and not reason):
         raise Refusal(
             "it changes Python objects, such as a counter (stats has the counts) or a random stream"
         )
     if reason:
         raise Refusal(reason)
-    return program, followers[0].captured
+    return program, runs[0].captured
 
 
-def _recognise_once(f: UnchangingField, args: Sequence[Any], point: Point) -> tuple[Program, list[Tensor]]:
+def _find_once(f: UnchangingField, args: Sequence[Any], point: TracePoint) -> tuple[Program, list[Tensor]]:
+    """Look the program up by the arguments' shapes, since this kind of field needs no guards."""
     places = {id(x): place for place, x in enumerate(args)}
     kinds = ((places[id(x)], x.shape, x.dtype, x.device, x.requires_grad) for x in args)
     key = (point.derivatives, point.layout.batch, *point.layout.shapes, *point.layout.dtypes, *kinds)
     if key not in f.recognised:
-        program, captured = recognise(f.function, args, list(reachable(f.function, *args)), point)
+        program, captured = find_program(f.function, args, list(reachable(f.function, *args)), point)
         f.recognised[key] = program, [places.get(id(x), x) for x in captured]
     program, sources = f.recognised[key]
     return program, [args[source] if isinstance(source, int) else source for source in sources]
 
 
-def _follow(
-    f: Callable[..., Any], args: Sequence[Any], followers: list[Follower], point: Point, known: set[int]
+def _run(
+    f: Callable[..., Any], args: Sequence[Any], runs: list[GuardedEvaluation], known: set[int]
 ) -> Program:
-    """A second time, if the first was new or met tensors that may not have been there before."""
-    (first,) = followers
-    program = first.follow(f, args)
-    if first.traced or not known.union(map(id, first.numbers)).issuperset(map(id, first.captured)):
-        followers.append(second := Follower(point, may_trace=False))
-        if second.follow(f, args) is not program:
+    """Run the field. Run it again if it was traced or used unknown tensors, to check that it repeats."""
+    (first,) = runs
+    program = first.run(f, args)
+    if first.traced or not known.union(map(id, first.scalars)).issuperset(map(id, first.captured)):
+        runs.append(second := GuardedEvaluation(first.point, may_trace=False))
+        if second.run(f, args) is not program:
             raise Refusal("it does something else in each call")
         for x, again in zip(first.captured, second.captured, strict=True):
-            is_data = any(x is number for number in first.numbers) or not x.untyped_storage().resizable()
+            is_data = any(x is scalar for scalar in first.scalars) or not x.untyped_storage().resizable()
             if x is not again and not (is_data and torch.equal(x, again)):  # NumPy's memory is not resizable
                 raise Refusal(
                     "it makes tensors where torch cannot follow, as torch.Tensor and TorchScript do"
                 )
-        first.count_new_numbers()
+        first.count_new_scalars()
     return program
 
 

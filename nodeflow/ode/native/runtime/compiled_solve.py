@@ -1,4 +1,4 @@
-"""One solve inside the compiled loop."""
+"""Building the compiled loop for a field, and running one solve in it."""
 
 import ctypes
 import threading
@@ -19,18 +19,18 @@ from nodeflow.ode.native.trace.program import Program
 
 FREED = "Trying to backward through a solve a second time. Give the first backward pass retain_graph=True."
 
-_MOST_BUILDS = 32  # of one field, which then meets a new shape in every batch
+_MOST_BUILDS = 32  # for one field; more than this suggests a new shape in every batch
 
 _loops: dict[torch.dtype, Any] = {}
 _builds = WeakIdKeyDictionary()
 
 
-class Machine:
-    """Owns the solve's memory. The GIL is free while the loop runs, and it pauses so that Ctrl-C is seen."""
+class CompiledSolve:
+    """Owns a solve's C++ memory. The loop runs without the GIL, and pauses so that Python sees Ctrl-C."""
 
-    def __init__(self, loop: Any, description: Job, pointers: Pointers) -> None:
-        self.job = description
-        self._loop, self._address, self._pointers = loop, ctypes.addressof(description), pointers
+    def __init__(self, loop: Any, job: Job, pointers: Pointers) -> None:
+        self.job = job
+        self._loop, self._address, self._pointers = loop, ctypes.addressof(job), pointers
         self._lock = threading.Lock()
 
     def forward(self) -> int:
@@ -39,7 +39,7 @@ class Machine:
         return status
 
     def backward(self, grad_outputs: Tensor, grad_z0: Tensor, sums: Sequence[Tensor]) -> int:
-        """Returns how often it evaluated the field."""
+        """Fill `grad_z0` and add the captured tensors' gradients to `sums`. Return the evaluation count."""
         addresses = (c_void_p * len(sums))(*[tensor.data_ptr() for tensor in sums])
         arguments = (self._address, grad_outputs.data_ptr(), grad_z0.data_ptr(), addresses)
         with self._lock:
@@ -60,7 +60,7 @@ class Machine:
 def built_loop(
     program: Program, dtype: torch.dtype, f: Callable[..., Any], captured: Sequence[Tensor]
 ) -> Any:
-    """The loop for this precision. `program` is built along with it, if that is still to do."""
+    """Return the loop's library for this precision, after building it and `program` if necessary."""
     if program.field is None or dtype not in _loops:
         if program.failure:
             raise Refusal(program.failure)
@@ -76,15 +76,16 @@ def built_loop(
             program.failure = str(refusal)
             raise
         field.field.restype = c_void_p
-        _loops[dtype], program.field = _loops.get(dtype) or _declared(loop), field.field()
+        _loops[dtype], program.field = _loops.get(dtype) or _with_signatures(loop), field.field()
     return _loops[dtype]
 
 
 def _count_build(program: Program, f: Callable[..., Any], captured: Sequence[Tensor]) -> None:
+    """Refuse a field that keeps needing new builds, which would cost more time than they save."""
     owner = next((x for x in captured if isinstance(x, nn.Parameter)), getattr(f, "__self__", f))
     try:
         builds = _builds.setdefault(owner, Counter())
-    except TypeError:  # it takes no weak reference
+    except TypeError:  # the owner does not support weak references
         return
     functions = tuple(call[0] for call in program.calls)
     builds[functions] += 1
@@ -92,8 +93,9 @@ def _count_build(program: Program, f: Callable[..., Any], captured: Sequence[Ten
         raise NotWorthCompiling(f"it has been built for {_MOST_BUILDS} shapes already, and this is another")
 
 
-def _declared(loop: Any) -> Any:
+def _with_signatures(loop: Any) -> Any:
     loop.forward.argtypes = loop.release.argtypes = [c_void_p]
     loop.backward.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_int64]
+    # A difference would mean that ctypes and the compiler lay out the structs of job.h differently.
     assert loop.job_bytes() == sum(map(ctypes.sizeof, (Job, Method, Control))) + PROGRESS.itemsize
     return loop

@@ -1,22 +1,37 @@
-// control/fastest_mode.py: keeping track of the field's fastest mode, for an explicit method.
+// Mirrors step/spectral_radius.py: estimating the rate of the field's fastest mode, for an explicit method.
 #pragma once
 #include "perturbations.h"
+
+// Says which attempts renew an estimate of the Jacobian's eigenvalues.
+struct Sampling {
+    Index until_next;  // the attempts until the next regular estimate
+    double shortest;   // the shortest step since the last estimate, or zero while another is overdue
+
+    bool is_due(const Job& job, double size) const {
+        return size > job.control->steps_between_estimates * shortest;
+    }
+
+    void count(const Job& job, double size, bool estimated) {
+        until_next = (until_next ? until_next : job.control->steps_between_estimates) - 1;
+        shortest = !until_next ? 0 : estimated ? size : smaller(size, shortest);
+    }
+};
 
 struct Mode {
     double rate;
     bool decays, limits;
 };
 
-// What is asked for one row, and the answer.
+// One row's request for an estimate, and in `mode` the result.
 struct ModeEstimate {
     bool due, rests, is_quiet;
-    double size;  // at which the attempt would pass
+    double size;  // the step size at which the attempt would be accepted
     Mode mode;
 };
 
-class FastestMode {
+class SpectralRadiusEstimator {
 public:
-    FastestMode(System& system, Perturbations& perturbations, double noise)
+    SpectralRadiusEstimator(System& system, Perturbations& perturbations, double noise)
         : system(system),
           perturbations(perturbations),
           rows(system.arena.zeros<Row>(system.rows)),
@@ -50,7 +65,7 @@ public:
             if (rows[r].doubtful) rows[r].certain_rate = (estimates[r].mode = from_power_iteration(r)).rate;
     }
 
-    // Takes every attempt, once it has been judged.
+    // Remembers each attempt's stages, for a method whose estimate also needs the next step's first stage.
     void note(Stepper& stepper, const Span* spans, const double* ratios) {
         if (!stepper.method.of_end_slope) return;
         stepper.keep_stage_differences();

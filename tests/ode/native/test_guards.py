@@ -16,8 +16,8 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from nodeflow import GradientError, ODEBlock, Solver, odeint, solve
-from nodeflow.ode.native.runtime import build, machine
-from nodeflow.ode.native.trace import follower
+from nodeflow.ode.native.runtime import build, compiled_solve
+from nodeflow.ode.native.trace import guards
 from tests.ode.native.comparison import assert_as_python, outcome
 from tests.ode.reference import Mlp, assert_same, gradients
 
@@ -94,7 +94,7 @@ def test_epochs_with_a_short_batch_and_any_number_of_times_build_twice(builds):
 
 
 def test_a_field_that_keeps_meeting_new_shapes_stops_building(builds, monkeypatch):
-    monkeypatch.setattr(machine, "_MOST_BUILDS", 2)
+    monkeypatch.setattr(compiled_solve, "_MOST_BUILDS", 2)
     block = ODEBlock(lambda t, z: -z.exp(), Solver(compile=True))
     engines = [block.solve(torch.ones(size), [0, 1]).stats.engine for size in (1, 2, 3, 1)]
     assert (engines, len(builds)) == (["native", "native", "python", "native"], 2)
@@ -294,8 +294,8 @@ def test_what_other_threads_write_stays():
 
 
 def test_a_number_that_keeps_changing_stops_being_traced(monkeypatch):
-    traces, program_of = [], follower.program_of
-    monkeypatch.setattr(follower, "program_of", lambda *args: traces.append(None) or program_of(*args))
+    traces, build_program = [], guards.build_program
+    monkeypatch.setattr(guards, "build_program", lambda *args: traces.append(None) or build_program(*args))
     z0 = torch.randn(5, requires_grad=True)
     for gain in torch.linspace(0.1, 0.9, 20).tolist():
         assert_as_python(lambda t, z, gain=gain: gain * z.cos() - z / (1 + gain), z0, [0, 1], [z0])
