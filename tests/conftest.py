@@ -81,7 +81,7 @@ def without_code_generation(monkeypatch):
 @pytest.fixture
 def lone_thread(monkeypatch):
     """Beside a thread that an earlier test has left behind, a field that draws would never be compiled."""
-    monkeypatch.setattr("nodeflow.ode.field.noise._alone", lambda: True)
+    monkeypatch.setattr("nodeflow.ode.field.noise._is_only_thread", lambda: True)
 
 
 @pytest.fixture
