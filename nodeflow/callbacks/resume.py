@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from nodeflow.block import named_blocks
 from nodeflow.callbacks.ranks import from_all_ranks
+from nodeflow.lightning_internals import complete_restored_epoch, reopen_train_loader
 
 _WARM_STEPS = "warm_steps"
 
@@ -31,14 +32,7 @@ class ExactResume(Callback):
         self._first_epoch = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # With max_steps set, Lightning would end the stored epoch again, and so skip an epoch's number.
-        fit_loop = trainer.fit_loop
-        if fit_loop.restarted_on_epoch_end:
-            fit_loop.epoch_progress.total.completed += 1
-            fit_loop.epoch_progress.current.completed += 1
-            for loop in (fit_loop, fit_loop.epoch_loop, fit_loop.epoch_loop.val_loop):
-                loop._restarting = False
-                loop.reset_restart_stage()
+        complete_restored_epoch(trainer)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         entropy = [self.seed, trainer.current_epoch, trainer.global_rank]
@@ -47,9 +41,8 @@ class ExactResume(Callback):
         np.random.seed(seed)
         torch.manual_seed(seed)
         # Lightning opens the loader before this hook in a run's first epoch, and after it in the others.
-        fetcher = trainer.fit_loop._data_fetcher
-        if self._first_epoch and fetcher is not None:
-            iter(fetcher)
+        if self._first_epoch:
+            reopen_train_loader(trainer)
         self._first_epoch = False
 
     def on_save_checkpoint(

@@ -31,10 +31,10 @@ from nodeflow.cli.command import STORED_TRAINER_KEYS, Command
 from nodeflow.cli.configs import Config
 from nodeflow.cli.hardware import choose_hardware
 from nodeflow.cli.new_input import hand_input_to_data, suggesting_input
-from nodeflow.cli.notices import drop_idle_notices
 from nodeflow.cli.parser import Parser
 from nodeflow.cli.parser_internals import parse_unchecked
 from nodeflow.cli.sizes import fill_required, missing_arguments, size_network
+from nodeflow.lightning_internals import hide_irrelevant_messages
 from nodeflow.tasks import Task
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
@@ -49,10 +49,9 @@ class NodeflowCLI(LightningCLI):
     run_dir: Path
 
     def __init__(self, subcommand: str, args: Sequence[str]) -> None:
-        drop_idle_notices()
+        hide_irrelevant_messages()
         if "" not in sys.path:  # a class_path may name a module in the working directory
             sys.path.append("")
-        self.subcommand = subcommand
         self.command = Command(subcommand, args)
         super().__init__(
             Task,
@@ -62,43 +61,42 @@ class NodeflowCLI(LightningCLI):
             seed_everything_default=0,
             trainer_defaults=_TRAINER_DEFAULTS,
             parser_class=Parser,
+            run=False,
             save_config_callback=None,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
+        # Lightning has been kept from seeing the subcommand, which it would have run at once.
+        self.subcommand = subcommand
+        self.config = Namespace({"subcommand": subcommand, subcommand: self.settings})
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = cast(Parser, super().init_parser(**kwargs))
         parser.find_entry = self.command.entry_at_fault
         return parser
 
-    @property
-    def _command_parser(self) -> Parser:
-        return cast(Parser, self._parser(self.subcommand))
-
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+    def setup_parser(self, *args: Any, **kwargs: Any) -> None:
+        """Build only the given command's parser, since filling one is a good part of the start-up time."""
+        parser = self._command_parser = cast(Parser, self.init_parser())
+        self.add_default_arguments_to_parser(parser)
+        self.add_core_arguments_to_parser(parser)
         parser.add_class_arguments(SolverMonitor, "monitor")
-
-    def _prepare_subcommand_parser(
-        self, klass: type, subcommand: str, **kwargs: Any
-    ) -> LightningArgumentParser:
-        parser = self.init_parser(**kwargs)
-        if subcommand != self.subcommand:  # filling a parser is a good part of the start-up time
-            return parser
-        self._add_arguments(parser)
         parser.add_argument("--ckpt_path", type=str | None)
-        if subcommand == "predict":
+        if self.command.subcommand == "predict":
             parser.add_argument("--input", type=Path | None)
             parser.add_argument("--output", type=Path | None)
-        return parser
+        self.parser = self.init_parser()
+        self.parser.add_subcommands().add_subcommand(self.command.subcommand, parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         for section in ("trainer", "monitor"):
             if f"--{section}.help" in args:
                 self._command_parser.print_section_help(section)
         settings = [arg for arg in args if not arg.startswith("--print_config")]
-        self.config = parse_unchecked(parser, settings)
-        config = self.config[self.subcommand].clone()
+        # Lightning gets the command's own section alone. If it saw a subcommand, it would let a checkpoint's
+        # settings override the flags, which `Command.arguments` has ranked the other way round.
+        self.config = self.settings = parse_unchecked(parser, settings)[self.command.subcommand]
+        config = self.settings.clone()
         model = config.pop("model", None)  # checked once the data has filled it in
         if settings != args:
             parse_unchecked(parser, [*args, *self._required_sizes(model, config)])  # prints and exits
@@ -115,9 +113,8 @@ class NodeflowCLI(LightningCLI):
         return [Config(yaml.safe_load(text)).argument]
 
     def _make_data(self, config: Namespace) -> Any:
-        return (
-            self._command_parser.instantiate(Namespace(data=config.data)).data if config.get("data") else None
-        )
+        data = config.get("data")
+        return self._command_parser.instantiate(Namespace(data=data)).data if data else None
 
     def _complete_model(self, model: Namespace) -> None:
         # A checkpoint has its sizes, and the training data that they came from may be gone.
@@ -133,23 +130,17 @@ class NodeflowCLI(LightningCLI):
             if parameter.annotation is parameter.empty:  # the parser takes these for optional
                 rank_zero_warn(f"model.{key.replace('init_args.', '')} is not set, and so is None. {advice}")
 
-    def _parse_ckpt_path(self) -> None:
-        """Lightning lets the checkpoint win over the command line here; Command has ranked them already."""
-
-    def _run_subcommand(self, subcommand: str) -> None:
-        """Lightning runs the command while constructing; ``execute`` does it instead."""
-
     def instantiate_classes(self) -> None:
-        _settle_auto(self.config[self.subcommand].get("model.init_args.solver"))
-        hand_input_to_data(self.config[self.subcommand], self.command.checkpoint)
-        parser, config = self._command_parser, self.config[self.subcommand].clone()
+        _settle_auto(self.settings.get("model.init_args.solver"))
+        hand_input_to_data(self.settings, self.command.checkpoint)
+        parser, config = self._command_parser, self.settings.clone()
         with suggesting_input(config):
             self.datamodule = self._make_data(config)
         self._complete_model(config.model)
         stored = yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
         config.pop("data", None)
-        self.config_init = Namespace({self.subcommand: parser.instantiate(config)})
-        self.model = self._get(self.config_init, "model")
+        self.config_init = parser.instantiate(config)
+        self.model = self.config_init.model
         self.model.run_config = {key: stored.get(key) for key in ("seed_everything", "model", "data")} | {
             "trainer": {key: stored["trainer"][key] for key in STORED_TRAINER_KEYS},
             "recipes": [recipe.digest for recipe in self.command.recipes],
@@ -160,11 +151,11 @@ class NodeflowCLI(LightningCLI):
             self.model.run_config["trainer"]["precision"] = self.trainer.precision
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        options = dict(vars(self._get(self.config_init, "trainer"))) | kwargs
+        options = dict(vars(self.config_init.trainer)) | kwargs
         first_process = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
         continued = self.command.continued_run()
         # Predictions that go elsewhere leave nothing for a new run to hold, but the logger would make one.
-        needs_folder = bool(continued) or self._get(self.config_init, "output") is None
+        needs_folder = bool(continued) or self.config_init.get("output") is None
         if not needs_folder and options["logger"] is None:
             options["logger"] = False
         create = first_process and needs_folder and not options["fast_dev_run"]
@@ -194,7 +185,7 @@ class NodeflowCLI(LightningCLI):
     def _standard_callbacks(self, options: dict[str, Any]) -> dict[type, Callback]:
         """What every run gets, each under the class of the user's callbacks that would take its place."""
         callbacks: dict[type, Callback] = {
-            SolverMonitor: self._get(self.config_init, "monitor"),
+            SolverMonitor: self.config_init.monitor,
             ExactResume: ExactResume(),
             ShardEvaluation: ShardEvaluation(),
         }
@@ -203,7 +194,7 @@ class NodeflowCLI(LightningCLI):
             callbacks[BestAndLast] = BestAndLast(folder, self.model.monitor, self.model.monitor_mode)
         if options["enable_progress_bar"] is not False:
             callbacks[ProgressBar] = TerminalBar() if sys.stdout.isatty() else ProgressLines()
-        if self.subcommand == "fit" and options["logger"]:
+        if self.command.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
             callbacks[LogSettings] = LogSettings(
                 {k: v for k, v in self.model.run_config.items() if k != "recipes"}
@@ -211,13 +202,13 @@ class NodeflowCLI(LightningCLI):
         # With an example input, Lightning's summary has FLOPs and shapes to show.
         if options["enable_model_summary"] is not False and self.model.example_input_array is None:
             callbacks[ModelSummary] = ModelSize()
-        if self.subcommand == "predict":
+        if self.command.subcommand == "predict":
             callbacks[PredictionWriter] = PredictionWriter(self._predictions_path())
         return callbacks
 
     def _predictions_path(self) -> Path:
-        output = (self._get(self.config_init, "output") or self.run_dir / "predictions.csv").expanduser()
-        table = self.config["predict"].get("input") or self.config["predict"].get("data.init_args.path")
+        output = (self.config_init.get("output") or self.run_dir / "predictions.csv").expanduser()
+        table = self.settings.get("input") or self.settings.get("data.init_args.path")
         if isinstance(table, str | Path) and Path(table).expanduser().resolve() == output.resolve():
             raise ValueError(f"The predictions would replace the data in {table}. Give another --output.")
         return output
@@ -225,16 +216,16 @@ class NodeflowCLI(LightningCLI):
     def execute(self) -> None:
         """Run the command."""
         trainer, checkpoint = self.trainer, self.command.checkpoint
-        fitting = self.subcommand == "fit"
+        fitting = self.command.subcommand == "fit"
         if fitting and trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            config = self.config["fit"].clone()
+            config = self.settings.clone()
             config["ckpt_path"] = None
-            text = self._parser("fit").dump(config, skip_unset=False, skip_validation=True)
+            text = self._command_parser.dump(config, skip_unset=False, skip_validation=True)
             (self.run_dir / runs.CONFIG).write_text(text, encoding="utf-8")
             rank_zero_info(f"Run folder: {self.run_dir}")
         try:
             with self.command.naming_checkpoint():
-                getattr(trainer, self.subcommand)(
+                getattr(trainer, self.command.subcommand)(
                     self.model, datamodule=self.datamodule, ckpt_path=checkpoint
                 )
         except SystemExit as stop:

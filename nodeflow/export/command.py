@@ -32,7 +32,6 @@ class ExportCLI(NodeflowCLI):
         super().__init__("predict", args)
 
     def instantiate_classes(self) -> None:
-        self.settings = self.config["predict"]
         if self.settings.output is None:
             raise ExportError("export needs --output model.pt2 (for torch) or model.onnx (for ONNX Runtime).")
         formats.check_output(self.settings.output.expanduser())

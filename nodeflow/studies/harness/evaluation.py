@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from nodeflow import ODEBlock, cli
 from nodeflow.block import named_blocks
 from nodeflow.cli.lightning_cli import NodeflowCLI
+from nodeflow.lightning_internals import hide_missing_callback_warning
 from nodeflow.tasks import Classifier
 
 # Several devices would each start the whole study again, and logging would add to the run's own curves.
@@ -47,7 +48,7 @@ def evaluate(built: NodeflowCLI) -> dict[str, float]:
     checkpoint = built.command.checkpoint
     with warnings.catch_warnings():
         # A checkpoint from another study holds that study's History, which testing does not need.
-        warnings.filterwarnings("ignore", r"Be aware that .*\['History'\]")
+        hide_missing_callback_warning("History")
         metrics, *_ = built.trainer.test(
             built.model, datamodule=built.datamodule, ckpt_path=checkpoint, verbose=False
         )

@@ -33,7 +33,7 @@ class Run:
                 )
         built = cli.build(["fit", *recipe, "--trainer.fast_dev_run=1"])
         self.task = built.model
-        trainer = built.config["fit"]["trainer"]
+        trainer = built.settings["trainer"]
         settings = self.task.run_config | {
             "recipes": None,
             "scale": [built.trainer.world_size, trainer["limit_val_batches"], trainer["limit_test_batches"]],
