@@ -1,4 +1,4 @@
-"""Where things were in the first release. Pickled models and saved configs name them by those paths.
+"""Where things were in earlier releases. Pickled models and saved configs name them by those paths.
 
 A module that became a package of the same name offers its old classes itself.
 """
@@ -30,6 +30,7 @@ MODULES = {
     "nodeflow.data.series_scaling": "nodeflow.data.series.scaling",
     "nodeflow.data.series_table": "nodeflow.data.series.from_table",
     "nodeflow.data.three_body": "nodeflow.data.trajectories.three_body",
+    "nodeflow.data.trajectories.drive": "nodeflow.data.trajectories.exogenous",
     "nodeflow.data.trajectory_table": "nodeflow.data.trajectories.from_table",
     "nodeflow.networks.gravity": "nodeflow.networks.physics.gravity",
     "nodeflow.networks.latent_ode": "nodeflow.networks.series.latent_ode",

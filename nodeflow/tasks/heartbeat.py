@@ -1,4 +1,4 @@
-"""A sign of life during an optimiser's step, which may be a whole fit."""
+"""Progress messages during an optimiser's step, which may be a whole fit."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ QUIET_SECONDS = 3.0
 
 
 class Heartbeat:
-    """Prints from a thread, since a single solve or build can outlast the user's patience."""
+    """Prints a status line after each silence. It uses a thread, since one solve or build can take long."""
 
     def __init__(self) -> None:
         self._began = self._last_line = time.monotonic()

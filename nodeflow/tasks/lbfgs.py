@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from nodeflow import SolverError
 
-_SUFFICIENT_DECREASE, _FLAT_ENOUGH = 1e-4, 0.9  # Wolfe's two conditions
+_SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's two conditions
 _MAX_TRIALS = 20
 _SMALLEST_MOVE = 1e-11
 
@@ -22,10 +22,10 @@ class _Point(NamedTuple):
 
 
 class BacktrackingLBFGS(Optimizer):
-    """L-BFGS whose line search takes a failed solve for a step that was too long.
+    """L-BFGS whose line search shortens the step when a solve fails, instead of raising the error.
 
-    Unlike torch's, it has no threshold in the units of the loss, and so goes on converging at 1e-20. It
-    forgets its curvature when the loss changes between two steps, as it does when the horizon grows.
+    Unlike torch's L-BFGS, it has no absolute threshold, so it goes on converging at a loss of 1e-20. It
+    discards its history when the loss changes between two steps, as happens when a fit's horizon grows.
     """
 
     def __init__(
@@ -36,14 +36,14 @@ class BacktrackingLBFGS(Optimizer):
         history_size: int = 50,
         tolerance: float = 1e-8,
     ) -> None:
-        """Set the effort of one step.
+        """Set the limits of one optimiser step.
 
         Args:
             params: The parameters, as one group.
             lr: The most by which a parameter moves in one iteration. It doubles while such moves succeed.
             max_iter: Iterations in each step.
             history_size: The number of past iterations from which the curvature is estimated.
-            tolerance: Stop when an iteration promises to lower the loss by less than this share of it.
+            tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
         """
         if not (lr > 0 and max_iter >= 1 and history_size >= 1):
             raise ValueError(
@@ -64,32 +64,32 @@ class BacktrackingLBFGS(Optimizer):
         point = self._evaluate(closure, _flatten(options["params"]))
         if not math.isclose(point.loss, state.get("loss", math.nan), rel_tol=1e-6):
             state.update(history=[], converged=False)
-        reach = options["lr"]
+        radius = options["lr"]
         for _ in range(0 if state["converged"] else options["max_iter"]):
             history = state["history"]
             direction = _direction(point, history)
-            promise = -float(point.gradient @ direction)
+            predicted_reduction = -float(point.gradient @ direction)
             found = None
-            if promise > options["tolerance"] * abs(point.loss):
-                found = self._search(closure, point, direction, reach)
+            if predicted_reduction > options["tolerance"] * abs(point.loss):
+                found = self._search(closure, point, direction, radius)
             if found is None:
                 state["converged"] = True
                 break
             move, change = found.x - point.x, found.gradient - point.gradient
             if move @ change > 0:
                 state["history"] = [*history, [move, change]][-options["history_size"] :]
-            reach = 2 * reach if move.abs().max() > 0.99 * reach else options["lr"]
+            radius = 2 * radius if move.abs().max() > 0.99 * radius else options["lr"]
             point = found
         self._move_to(point.x)
         state["loss"] = point.loss
         return point.loss
 
     def _search(
-        self, closure: Callable[[], Any], start: _Point, direction: Tensor, reach: float
+        self, closure: Callable[[], Any], start: _Point, direction: Tensor, radius: float
     ) -> _Point | None:
-        """A point along `direction` with a loss that is lower by enough, if there is one."""
+        """Search along `direction` for a point with a sufficient decrease. Returns None if there is none."""
         slope, size = float(start.gradient @ direction), float(direction.abs().max())
-        longest = reach / size
+        longest = radius / size
         length, found = min(1.0, longest), None
         for _ in range(_MAX_TRIALS):
             if length * size < _SMALLEST_MOVE:
@@ -100,13 +100,13 @@ class BacktrackingLBFGS(Optimizer):
                 trial = start._replace(loss=math.inf)
             if trial.loss < (found or start).loss + _SUFFICIENT_DECREASE * length * slope:
                 found = trial
-                if length >= longest or trial.gradient @ direction > _FLAT_ENOUGH * slope:
+                if length >= longest or trial.gradient @ direction > _CURVATURE * slope:
                     break
                 length = min(4 * length, longest)
             elif found:
                 break
             else:
-                # The minimum of the parabola through what is known, kept away from both ends.
+                # Backtrack by quadratic interpolation, to between 0.1 and 0.5 of the length.
                 excess = trial.loss - start.loss - length * slope
                 longest = length = length * min(max(0.1, -length * slope / (2 * excess)), 0.5)
         return found
@@ -134,7 +134,7 @@ def _direction(point: _Point, history: list[list[Tensor]]) -> Tensor:
     """Minus the gradient times the estimated inverse Hessian, by the two-loop recursion."""
     direction = -point.gradient
     if not history:
-        # The step that would be exact for a round bowl whose floor is at zero.
+        # This step would be exact for an isotropic quadratic whose minimum is zero.
         return direction * (2 * abs(point.loss) / (direction @ direction)).nan_to_num(posinf=0.0)
     weights = []
     for move, change in reversed(history):

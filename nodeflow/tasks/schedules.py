@@ -27,7 +27,7 @@ class OneCycle(OneCycleLR):
 
     def set_total_steps(self, total_steps: int) -> None:
         """Start a cycle of this many optimiser steps."""
-        shortest = int(1 / self.warmup) + 2  # in which the rise still has a length
+        shortest = int(1 / self.warmup) + 2  # with fewer steps, the warm-up would be empty
         super().__init__(
             self.optimizer,
             self.peaks,
@@ -37,7 +37,7 @@ class OneCycle(OneCycleLR):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        """The position only, so that a run resumed with more epochs follows the longer cycle."""
+        """Store only the position, so that a run resumed with more epochs follows the longer cycle."""
         return {"last_epoch": self.last_epoch}
 
 
@@ -45,11 +45,11 @@ class DecayToFloor(ExponentialLR):
     """Exponential decay that ends at a lowest rate."""
 
     def __init__(self, optimizer: Optimizer, gamma: float, floor: float) -> None:
-        """Choose the pace and the end.
+        """Choose the rate of decay and its limit.
 
         Args:
             optimizer: The optimiser whose rate decays.
-            gamma: The factor for each move.
+            gamma: The factor by which each step of the schedule multiplies the rate.
             floor: The lowest rate.
         """
         if not 0 < gamma <= 1 or not floor >= 0:

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from nodeflow.data.table import Series
 from nodeflow.data.trajectories.base import Trajectory
-from nodeflow.data.trajectories.drive import Drive
+from nodeflow.data.trajectories.exogenous import ExogenousInputs
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """A table's settings, together with what the equations supply themselves."""
+    """The table's settings, and whether the equations have their own `start` and `observe` methods."""
 
     value_columns: list[str]
     listed_state: list[str] | None
     given: dict[str, float]
-    kinds: dict[str, str]  # of each covariate, input and impulse
+    kinds: dict[str, str]  # for each exogenous column: covariate, hold, linear or impulse
     time_unit: float
     test_fraction: float
     has_start: bool = False
@@ -38,7 +38,7 @@ class Arrangement:
         return [*self.value_columns, *state]
 
     def place(self, name: str, setting: str) -> int:
-        """A name's place in the state."""
+        """The index of `name` in the state. `setting` is the argument that an error should name."""
         places = _places(name, self.state_names)
         if len(places) != 1:
             remedy = " Or give the equations an observe method." if setting == "value_columns" else ""
@@ -48,7 +48,8 @@ class Arrangement:
         return places[0]
 
     def with_starts(self, series: list[Series]) -> list[Series]:
-        """Those that have a start, from there on. If none is measured, `_starts` says what they lack."""
+        """The series that have an initial state, without the empty rows that precede it."""
+        # A table without any measurement is kept whole, so that `_starts` can say what it lacks.
         if self.has_start or self.kinds or not any(len(one.measured_rows) for one in series):
             return series
         start_is_given = len(self.given) == len(self.state_names)
@@ -73,12 +74,12 @@ class Arrangement:
             values = np.full((len(one.times), len(self.column_names)), np.nan)
             values[:, measured] = one.values
             times = one.times / self.time_unit
-            drive = Drive(times, one.conditions, self.kinds) if self.kinds else None
+            drive = ExogenousInputs(times, one.conditions, self.kinds) if self.kinds else None
             trajectories.append(Trajectory(one.id, torch.tensor(times), torch.tensor(values), start, drive))
         return trajectories
 
     def training_length(self, series: Series) -> int:
-        """Empty rows do not count: they could make up all of either part."""
+        """The number of rows to fit. Only measured rows are split, or either part could hold no values."""
         rows = series.measured_rows
         seen = rows[: max(2, round(len(rows) * (1 - self.test_fraction)))]
         return int(seen.max(initial=0)) + 1
@@ -120,13 +121,13 @@ class Arrangement:
 
 
 def _places(name: str, names: list[str]) -> list[int]:
-    """Letter case counts only where it tells names apart."""
+    """The positions of `name`. Letter case is ignored unless there is an exact match."""
     exact = [i for i, own in enumerate(names) if own == name]
     return exact or [i for i, own in enumerate(names) if own.casefold() == name.casefold()]
 
 
 def _trimmed(series: Series, start_is_given: bool) -> Series:
-    """The series without the empty rows at its start, but for one that tells the time of a given state."""
+    """Drop the leading empty rows. With a given initial state, the first stays to mark its time."""
     kept = np.arange(len(series.times)) >= series.measured_rows[0]
     kept[0] |= start_is_given
     return Series(series.id, series.times[kept], series.values[kept])

@@ -11,18 +11,18 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from nodeflow.data.table import TimeFormat
-from nodeflow.data.trajectories.drive import Drive
+from nodeflow.data.trajectories.exogenous import ExogenousInputs
 
 
 @dataclass
 class Trajectory:
-    """One run of a system, in float64.
+    """One observed run of a system. Its tensors are float64.
 
     Attributes:
-        id: Its name among the others.
+        id: The name that tells it from the other trajectories.
         times: Increasing times, [T].
         values: The state at those times, [T, D], with NaN wherever it was not observed. If the equations
-            have `observe`, the measured columns come before it.
+            have `observe`, the measured columns come first, and the state follows them.
         initial_state: The whole state at the first time, [D]: known, or a first guess. It is not used if the
             equations have `start`.
         drive: Its covariates, inputs and impulses, if it has any.
@@ -32,7 +32,7 @@ class Trajectory:
     times: Tensor
     values: Tensor
     initial_state: Tensor
-    drive: Drive | None = None
+    drive: ExogenousInputs | None = None
 
     @property
     def initial_values(self) -> Tensor:
@@ -44,7 +44,7 @@ class Trajectory:
         return replace(self, times=self.times[:rows], values=self.values[:rows])
 
     def at(self, times: Tensor) -> "Trajectory":
-        """The same start with other times, at which nothing is observed."""
+        """A copy with the same initial state and new times, at which nothing is observed."""
         unobserved = self.values.new_full((len(times), self.values.shape[1]), torch.nan)
         return replace(self, times=times, values=unobserved)
 
@@ -56,9 +56,9 @@ class TrajectoryData(LightningDataModule):
 
     Attributes:
         state_names: The name of each entry of the state.
-        training: What the fit sees. Validation scores it too, so that selection never sees the test range.
+        training: The trajectories to fit. Validation uses them too, so that it never sees the test range.
         testing: The same trajectories, continued beyond the training range.
-        predicting: The same starts, with the times to predict.
+        predicting: The same initial states, with the times to predict.
         time_column: The header of the predictions' time column.
         id_column: The header of their id column, if there is to be one.
     """
@@ -88,11 +88,11 @@ class TrajectoryData(LightningDataModule):
 
     @property
     def observed_names(self) -> list[str]:
-        """The first of those, which the equations' `observe` has to give."""
+        """The names of the leading columns, which the equations' `observe` method must return."""
         return self.state_names
 
     def arrange_for(self, has_start: bool, has_observe: bool) -> None:
-        """Hear whether the equations give the start and the measured values themselves."""
+        """A hook by which the task says whether the equations have a `start` and an `observe` method."""
 
     def format_times(self, times: Tensor) -> list[str] | list[float]:
         """The equations' times as the user writes them."""

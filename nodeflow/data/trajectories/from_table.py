@@ -21,7 +21,7 @@ _ROLES: dict[str, Role] = {"covariate": "covariate", "hold": "input", "linear": 
 
 
 class TrajectoryTable(TrajectoryData):
-    """A CSV file with a column of times, the measured columns, and any that act on the system."""
+    """Trajectories for `ODEFit`, from a CSV file of times, measurements and any exogenous inputs."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class TrajectoryTable(TrajectoryData):
     def observed_names(self) -> list[str]:
         return self._arrangement.value_columns
 
-    # The trajectories wait until they are asked for, since the equations have a say in them.
+    # The trajectories are built lazily, because their layout depends on the equations' methods.
 
     @cached_property
     def training(self) -> list[Trajectory]:  # type: ignore[override]
@@ -150,7 +150,7 @@ class TrajectoryTable(TrajectoryData):
     @cached_property
     def _usable(self) -> list[tuple[Series, Trajectory]]:
         series = self.table.series
-        if not self.table.value_columns:  # their names have come from a checkpoint
+        if not self.table.value_columns:  # the columns' names came from a checkpoint
             columns = len(self.observed_names)
             series = [replace(one, values=np.full((len(one.times), columns), np.nan)) for one in series]
         series = self._arrangement.with_starts(series)
@@ -195,7 +195,7 @@ def _kinds(covariates: list[str], inputs: dict[str, Any], impulses: list[str]) -
 
 
 def _check_order(what: str, trained: list[str], own: list[str]) -> None:
-    """Another file may call its columns otherwise, but a known name must keep its place."""
+    """Refuse reordered columns. A new file may rename them, but a known name must keep its position."""
     before, now = ([name.casefold() for name in names] for names in (trained, own))
     moved = any(name != known and name in before for name, known in zip(now, before, strict=False))
     if moved or len(now) != len(before):
@@ -206,7 +206,7 @@ def _check_order(what: str, trained: list[str], own: list[str]) -> None:
 
 
 def _snapped(grid: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """A time that only rounding keeps from a row's must not land on the other side of its impulse."""
+    """Snap times to rows that differ only by rounding, so that none lands on the wrong side of an impulse."""
     slack = 8 * np.spacing(np.abs(own).max())
     nearest = own[np.minimum(own.searchsorted(grid - slack), len(own) - 1)]
     return np.where(np.abs(nearest - grid) <= slack, nearest, grid)

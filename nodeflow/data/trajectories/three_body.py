@@ -1,4 +1,4 @@
-"""Point masses under gravity, simulated by SciPy so that the truth owes nothing to our solver."""
+"""Point masses under gravity. SciPy simulates them, so the true orbit is independent of our solver."""
 
 from typing import Any
 
@@ -67,7 +67,7 @@ class ThreeBody(TrajectoryData):
 
     @property
     def network_args(self) -> dict[str, Any]:
-        """What a network may know of the system: not its masses."""
+        """The arguments that a network gets from the data. The masses are left for it to learn."""
         return {"bodies": len(self.masses), "gravity": self.gravity}
 
     def setup(self, stage: str) -> None:

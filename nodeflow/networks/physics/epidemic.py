@@ -8,7 +8,7 @@ from nodeflow.networks.checks import check_positive
 
 
 class SIR(ODEBlock):
-    """The susceptible, infected and recovered members of a closed population. The infected are counted."""
+    """The SIR epidemic model, whose state is the susceptible, infected and recovered. Only I is observed."""
 
     positive_parameters = ("beta", "gamma")
 

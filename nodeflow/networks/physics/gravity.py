@@ -53,7 +53,7 @@ class AugmentedPositions(nn.Module):
     def __init__(self, bodies: int) -> None:
         super().__init__()
         first, second = torch.triu_indices(bodies, bodies, 1)
-        # The gap from j to i is minus that from i to j, which a linear layer has no use for.
+        # Each pair appears once, since the reverse gap is the negative and adds nothing to a linear layer.
         self.register_buffer("pairs", torch.eye(bodies)[first] - torch.eye(bodies)[second], persistent=False)
         self.register_buffer("powers", torch.arange(4.0).view(4, 1, 1) / -2, persistent=False)
         self.features = 3 * bodies + 12 * len(first)
@@ -65,7 +65,7 @@ class AugmentedPositions(nn.Module):
 
 
 class GravityNODE(ODEBlock):
-    """The accelerations as one fully connected layer on the augmented positions.
+    """A neural ODE whose accelerations are one fully connected layer on the positions and their gaps.
 
     The layer's weights are the sum of a part that treats x, y and z alike and sees only the gaps, and a free
     part that is scaled down. That sum can be any layer, but the fit tries the symmetric ones first.
@@ -102,11 +102,11 @@ class GravityNODE(ODEBlock):
             )
         t, x = times.numpy(), positions.numpy()
         fine, rough = (torch.tensor(make_interp_spline(t, x, degree)(t, 2)) for degree in (7, 5))
-        # Splines cannot follow a close encounter, which shows in two degrees disagreeing.
-        doubt = (fine - rough).norm(dim=1)
-        trust = 1 / (doubt + doubt.median() + 1e-12).view(-1, 1, 1)
+        # Splines cannot follow a close encounter, so give less weight to times where two degrees disagree.
+        error = (fine - rough).norm(dim=1)
+        weights = 1 / (error + error.median() + 1e-12).view(-1, 1, 1)
         gaps = self._gaps(self.augment(positions.to(self.free.weight.device))).cpu()
-        inputs, targets = ((trust * part).mT.flatten(0, 1) for part in (gaps, fine.unflatten(1, (-1, 3))))
+        inputs, targets = ((weights * part).mT.flatten(0, 1) for part in (gaps, fine.unflatten(1, (-1, 3))))
         self.symmetric.weight.copy_(torch.linalg.lstsq(inputs, targets, driver="gelsd").solution.T)
 
     def dynamics(self, t: Tensor, z: Tensor) -> Tensor:

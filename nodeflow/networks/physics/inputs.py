@@ -8,7 +8,7 @@ from nodeflow import ODEBlock
 
 
 def takes_inputs(block: ODEBlock, offered: bool) -> bool:
-    """Whether `dynamics` is to get `u`. An optional third argument gets it only if it holds anything."""
+    """Whether to pass `u` to `dynamics`. If that argument is optional, it is passed only when `offered`."""
     field = block.func if type(block).dynamics is ODEBlock.dynamics and block.func else block.dynamics
     try:
         signature = inspect.signature(field.forward if isinstance(field, nn.Module) else field)

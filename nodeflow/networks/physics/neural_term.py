@@ -14,7 +14,7 @@ class WithNeuralTerm(ODEBlock):
     """z' = law(t, z) + net(z). The term starts at zero, and the law's parameters are fitted along with it."""
 
     scale: Tensor
-    _law_takes_inputs = (False, False)  # without and with anything in `u`
+    _law_takes_inputs = (False, False)  # when `u` is empty, and when it is not
 
     def __init__(
         self, law: ODEBlock, width: int = 16, rate: float = 0.1, state_scale: list[float] | None = None
@@ -22,7 +22,7 @@ class WithNeuralTerm(ODEBlock):
         """Add a term to a law.
 
         Args:
-            law: The known equations, whose solver the sum starts with.
+            law: The known equations. Their solver becomes this block's solver.
             width: The size of the term's one hidden layer.
             rate: The term's rough size, as a share of the state per unit of time.
             state_scale: The typical size of each entry of the state. A table supplies it.
@@ -52,5 +52,5 @@ class WithNeuralTerm(ODEBlock):
         return self.law.dynamics(t, z, *inputs) + self.term(z)
 
     def __getattr__(self, name: str) -> Any:
-        """The sum starts, jumps and is observed as the law is."""
+        """Forward the optional methods `start`, `jump` and `observe` to the law."""
         return getattr(self.law, name) if name in ("start", "jump", "observe") else super().__getattr__(name)

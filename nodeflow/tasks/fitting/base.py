@@ -1,4 +1,4 @@
-"""What the tasks on trajectories share: they are scored, and predict, by one rollout from the start."""
+"""The base of the tasks on trajectories, which score and predict by a rollout from the initial state."""
 
 import math
 from abc import abstractmethod
@@ -31,7 +31,7 @@ class TrajectoryTask(Task):
 
     @abstractmethod
     def rollout(self, trajectory: Trajectory) -> Tensor:
-        """What the model gives for the trajectory's values, in their shape."""
+        """The model's prediction of `trajectory.values`, in the same shape."""
 
     def validation_step(self, batch: list[Trajectory], batch_idx: int) -> Any:
         try:

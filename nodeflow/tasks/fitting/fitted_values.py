@@ -27,13 +27,12 @@ def named_parameters(network: nn.Module) -> dict[str, float]:
 
 
 def element_names(name: str, array: Tensor) -> list[str]:
-    return [
-        name + (str(list(index)) if index else "") for index in itertools.product(*map(range, array.shape))
-    ]
+    indices = itertools.product(*map(range, array.shape))
+    return [name + (str(list(index)) if index else "") for index in indices]
 
 
 def named_starts(states: InitialStates, data: TrajectoryData) -> dict[str, float]:
-    """Each learned entry of the starts as NAME, or as NAME/ID, unless there are too many to read."""
+    """The learned entries of the initial states, as NAME or NAME/ID. It is empty if there are too many."""
     if int(states.scale.count_nonzero()) * len(data.training) > _MOST_VALUES_NAMED:
         return {}
     return {

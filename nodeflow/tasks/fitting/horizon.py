@@ -1,4 +1,4 @@
-"""How much of each trajectory a fit takes on, and its way back from a failed solve."""
+"""The fit's horizon: how much of each trajectory is fitted, and how to backtrack after a failed solve."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from nodeflow import SolverError
 from nodeflow.data.trajectories.base import Trajectory
 
 _FEWEST_FIRST_ROWS = 5
-_MAX_RETREATS = 12
+_MAX_BACKTRACKS = 12
 
 
 class Horizon:
@@ -46,7 +46,7 @@ class Horizon:
         return lengths
 
     def shorten(self, trajectories: list[Trajectory]) -> bool:
-        """Go back towards the last share that was solved until a row drops out, if one can."""
+        """Bisect towards the last share that was solved until a row drops out. Returns whether one did."""
         failed, safe = self.lengths(trajectories, self.share), self.solved[0] if self.solved else 0.0
         while self.lengths(trajectories, safe) != failed:
             self.share = (self.share + safe) / 2
@@ -55,7 +55,7 @@ class Horizon:
         return False
 
     def step(self, optimizer: Any, closure: Callable[[], Tensor], parameters: list[nn.Parameter]) -> bool:
-        """Take an optimiser's step, retreating while the solve fails. Returns whether anything moved."""
+        """Take an optimiser's step, backtracking while the solve fails. Returns whether anything moved."""
         before, lowest = _snapshot(parameters), math.inf
 
         def checked_closure() -> Tensor:
@@ -68,21 +68,21 @@ class Horizon:
                 lowest, self.solved = float(loss), (self.share, _snapshot(parameters))
             return loss
 
-        for retreats in itertools.count():
+        for backtracks in itertools.count():
             try:
                 optimizer.step(closure=checked_closure)
                 break
             except SolverError as error:
-                if retreats == _MAX_RETREATS:
+                if backtracks == _MAX_BACKTRACKS:
                     if self.solved is None:
                         error.add_context("The starting guess fails at once, so try another")
                     raise
-            self._retreat(parameters)
+            self._backtrack(parameters)
             if isinstance(optimizer, torch.optim.LBFGS):
-                optimizer.state.clear()  # it was interrupted with a move half recorded
+                optimizer.state.clear()  # the failure interrupted it with its history half updated
         return not all(map(torch.equal, before, parameters))
 
-    def _retreat(self, parameters: list[nn.Parameter]) -> None:
+    def _backtrack(self, parameters: list[nn.Parameter]) -> None:
         """Go half-way back to the last share and parameters that worked."""
         share, safe = self.solved or (0.0, [])
         self.share = (self.share + share) / 2

@@ -20,7 +20,7 @@ class InitialStates(nn.Module):
         """Start with no correction.
 
         Args:
-            starts: Plain data by which each trajectory is known again.
+            starts: The key that identifies each trajectory, as plain data for a checkpoint.
             scale: The unit of each entry's correction, which is zero for an entry that is known.
         """
         super().__init__()
@@ -47,7 +47,7 @@ class InitialStates(nn.Module):
         return all(_start_of(trajectory) in self._rows for trajectory in trajectories)
 
     def leave_out_others(self, data: TrajectoryData) -> None:
-        """Let a run resume that was stored when trajectories with a single measurement did not count."""
+        """Drop the trajectories with one measurement, which older checkpoints were fitted without."""
         known = [self.covers([trajectory]) for trajectory in data.training]
         others = [whole for whole, is_known in zip(data.testing, known, strict=True) if not is_known]
         if not any(known) or any(whole.values.isfinite().any(1).sum() > 1 for whole in others):
@@ -75,6 +75,6 @@ class InitialStates(nn.Module):
 
 
 def _start_of(trajectory: Trajectory) -> tuple[Any, ...]:
-    """What a trajectory is known by. Its id alone could also occur in another file."""
+    """The key that identifies a trajectory. The id is not enough, since another file could use it too."""
     # The time is rounded because a prediction grid has been through a change of units and back.
     return trajectory.id, f"{float(trajectory.times[0]):.13g}", *trajectory.initial_state.tolist()

@@ -9,7 +9,7 @@ from torch import nn
 
 Bounds = Mapping[str, tuple[float, float]]
 
-_ROUNDING = 1e-6  # of a guess that was made in float32
+_ROUNDING = 1e-6  # the relative rounding error allowed for a guess that was made in float32
 
 
 def hold_fixed(network: nn.Module, names: Sequence[str]) -> None:
@@ -50,15 +50,14 @@ def move_inside(network: nn.Module, bounds: Bounds) -> None:
 
 @contextmanager
 def projecting(network: nn.Module, bounds: Bounds) -> Iterator[None]:
-    """For a forward and backward pass: parameters are within their bounds, and no gradient leads out."""
+    """Clamp the parameters before a forward and backward pass, and then zero gradients that lead outside."""
     move_inside(network, bounds)
     yield
     for name, (lower, upper) in bounds.items():
         parameter = network.get_parameter(name)
         if (gradient := parameter.grad) is not None:
-            gradient.masked_fill_(
-                (parameter <= lower) & (gradient > 0) | (parameter >= upper) & (gradient < 0), 0
-            )
+            outwards = (parameter <= lower) & (gradient > 0) | (parameter >= upper) & (gradient < 0)
+            gradient.masked_fill_(outwards, 0)
 
 
 def _find(network: nn.Module, name: str, setting: str) -> nn.Parameter:

@@ -10,7 +10,10 @@ from nodeflow.tasks.fitting.base import TrajectoryTask
 
 
 class NextStepFit(TrajectoryTask):
-    """Trains a recurrent network on trajectories with even times and no gaps in their observed entries."""
+    """Trains a recurrent network to predict the next row of a trajectory, as a baseline for `ODEFit`.
+
+    The times must be evenly spaced, and an observed column must have no gaps.
+    """
 
     def __init__(self, network: nn.Module, *, window: int = 20, context: int = 10, **kwargs: Any) -> None:
         """Choose how the network sees the data.

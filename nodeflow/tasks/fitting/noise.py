@@ -1,4 +1,4 @@
-"""How much each column's errors count."""
+"""The noise model, which weights the residuals of each measured column."""
 
 import math
 import re
@@ -10,13 +10,14 @@ from torch import Tensor
 from nodeflow.data.trajectories.base import TrajectoryData, column_sizes
 
 _SHARE_AND_FLOOR = re.compile(r"(?:([^%]+)%\s*(?:\+|$))?(.*)")
-_IMPLIED_FLOOR = 1e-3  # of the smallest measurement's noise. It keeps the error of a model's zero finite.
+# Purely relative noise gets this share of its smallest value as a floor, in case the model predicts zero.
+_IMPLIED_FLOOR = 1e-3
 
 
 class Noise:
-    """A column's noise has the deviation sqrt(floor^2 + (share * value)^2), times a factor that is estimated.
+    """A column's standard deviation is sqrt(floor^2 + (share * value)^2), times an estimated factor.
 
-    All columns whose noise is stated have one factor between them, and each other column has its own.
+    All columns whose noise the user has stated share one factor, and each other column has its own.
     """
 
     def __init__(self, levels: Mapping[str, float | str], by_size: bool, data: TrajectoryData) -> None:
@@ -39,18 +40,18 @@ class Noise:
         self.is_uniform = not (by_size or levels)
 
     def errors(self, fitted: Tensor, values: Tensor) -> Tensor:
-        """In units of the noise, and zero where nothing was measured."""
-        difference = self._evened(fitted) - self._evened(values.nan_to_num())
+        """The residuals in units of the noise, with zero where nothing was measured."""
+        difference = self._stabilised(fitted) - self._stabilised(values.nan_to_num())
         return difference.where(values.isfinite(), 0.0)
 
     def slopes(self, fitted: Tensor) -> Tensor:
-        """The derivative of the errors."""
+        """The derivative of `errors` with respect to the fitted values."""
         return 1 / torch.hypot(self._floors, self._shares * fitted)
 
     def loss(self, squares: Tensor, counts: Tensor) -> Tensor:
-        """From each column's sum of squared errors and its number of values: their mean.
+        """The mean squared error, given each column's sum of squares and its number of values.
 
-        With several factors it is the geometric mean of their mean squares, which the likelihood falls with.
+        With several factors, the likelihood is maximised by the geometric mean of their mean squares instead.
         """
         if not self.has_own_factors:
             return squares.sum() / counts.sum()
@@ -60,21 +61,17 @@ class Noise:
         return (sizes @ means.log() / sizes.sum()).exp()
 
     def weights(self, squares: Tensor, counts: Tensor) -> Tensor:
-        """What each column's errors are multiplied by, to give all factors the same mean square."""
+        """The weight of each column's residuals that gives all factors the same mean square."""
         means = self._members @ squares / (self._members @ counts.double())
         return (self.loss(squares, counts) / means.clamp_min(1e-300)).sqrt() @ self._members
 
     def deviations(self, factors: Tensor) -> list[str]:
-        """Each column's noise as it would be stated, given its factor."""
-        texts = []
-        for share, floor in zip(
-            (self._shares * factors).tolist(), (self._floors * factors).tolist(), strict=True
-        ):
-            texts.append(f"{100 * share:.3g}% + {floor:.3g}" if share else f"{floor:.3g}")
-        return texts
+        """Each column's noise in the notation of the `noise` setting, given its estimated factor."""
+        levels = zip((self._shares * factors).tolist(), (self._floors * factors).tolist(), strict=True)
+        return [f"{100 * share:.3g}% + {floor:.3g}" if share else f"{floor:.3g}" for share, floor in levels]
 
-    def _evened(self, x: Tensor) -> Tensor:
-        """The scale on which the noise is the same for all values: a logarithm, where the share prevails."""
+    def _stabilised(self, x: Tensor) -> Tensor:
+        """The variance-stabilising transform: linear where the floor dominates, and logarithmic above."""
         floors, shares = self._floors.to(x.device), self._shares.to(x.device)
         if not self._relative:
             return x / floors

@@ -20,7 +20,7 @@ from nodeflow.tasks.fitting.base import Rollouts, count_observed
 from nodeflow.tasks.fitting.fitted_values import layer_weights
 from nodeflow.tasks.fitting.horizon import Horizon
 from nodeflow.tasks.fitting.initial_states import InitialStates
-from nodeflow.tasks.fitting.least_squares.descent import Effort
+from nodeflow.tasks.fitting.least_squares.descent import Options
 from nodeflow.tasks.fitting.least_squares.optimizer import GaussNewton
 from nodeflow.tasks.fitting.least_squares.search import Search
 from nodeflow.tasks.fitting.least_squares.task import ReportingTask
@@ -32,16 +32,16 @@ from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 
 class ODEFit(ReportingTask):
-    """Least squares between an ODE's solution and the observations, in float64.
+    """Fits the parameters of an `ODEBlock` to observed trajectories by least squares, in float64.
 
-    A long rollout from a poor guess has a loss full of local minima, so the fit begins with the first rows of
-    each trajectory and takes in more with each epoch. The run ends once a step on all rows has converged.
+    Over a long time span, the loss has many local minima. The fit therefore begins with the first rows of
+    each trajectory, and adds more with each epoch. The run ends once a step on all rows has converged.
     """
 
     noise: Mapping[str, float | str] = MappingProxyType({})
     multistart_seed = 0
     _by_gauss_newton = False
-    _known_loss: float | None = None  # while Gauss-Newton lets Lightning count a step that it has taken
+    _known_loss: float | None = None  # set while Lightning logs a step that Gauss-Newton has taken
 
     def __init__(
         self,
@@ -225,14 +225,14 @@ class ODEFit(ReportingTask):
         return self.initial_states is not None and not self.initial_states.covers(self.data.training)
 
     def _gauss_newton_step(self, optimizer: Any, closure: Callable[[], Any]) -> bool:
-        """Like `_gradient_step`, it returns whether the fit is finished."""
+        """Run one Gauss-Newton search, and return whether the fit is finished."""
         self._residuals = self._residuals or self._make_residuals()
         search = self._search = self._search or Search()
-        effort = Effort(*(optimizer.param_groups[0][name] for name in ("lr", "max_iter", "tolerance")))
-        search.step(self._residuals, self._horizon, effort, self.multistart, self.multistart_seed)
+        options = Options(*(optimizer.param_groups[0][name] for name in ("lr", "max_iter", "tolerance")))
+        search.step(self._residuals, self._horizon, options, self.multistart, self.multistart_seed)
         self._known_loss = search.loss
         try:
-            optimizer.step(closure=closure)  # by which Lightning counts the step and logs it
+            optimizer.step(closure=closure)  # changes nothing, but makes Lightning count and log the step
         finally:
             self._known_loss = None
         return search.settled
@@ -251,8 +251,9 @@ class ODEFit(ReportingTask):
         growing = self._horizon.share < 1
         loss = self._loss(self.predict_step(heads, batch_idx), self.discount, pooled=growing)
         if growing:
-            # A weak prior, without which the first few rows could drive a parameter to zero for good. It
-            # multiplies the loss, as it would if the noise level were fitted too, and so spares an exact fit.
+            # Without a weak prior, the first few rows could drive a parameter to zero for good. The prior
+            # multiplies the loss, as it would if the noise level were fitted too, so an exact fit is
+            # unbiased.
             moves = self._positive.moves() + ([self.initial_states.shift] if self.initial_states else [])
             loss = loss * (1 + _sum_of_squares(moves) / count_observed(heads))
         if self.weight_penalty:
@@ -264,9 +265,8 @@ class ODEFit(ReportingTask):
         values = torch.cat([seen.values for seen, _ in rollouts])
         squares = self._noise.errors(torch.cat([fitted for _, fitted in rollouts]), values).square()
         if discount != 1:
-            squares = (
-                squares * discount ** torch.cat([seen.times - seen.times[0] for seen, _ in rollouts])[:, None]
-            )
+            elapsed = torch.cat([seen.times - seen.times[0] for seen, _ in rollouts])
+            squares = squares * discount ** elapsed[:, None]
         counts = values.isfinite().sum(0)
         return squares.sum() / counts.sum() if pooled else self._noise.loss(squares.sum(0), counts)
 

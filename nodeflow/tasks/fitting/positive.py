@@ -29,7 +29,7 @@ class PositiveParameters:
         return self._names
 
     def begin(self) -> None:
-        """Check the values that a fit starts from, and keep them as the guesses unless there are some."""
+        """Check the starting values, and record them as the guesses unless a checkpoint has given those."""
         self._parameters = self._find()
         self.guesses = {name: p.detach().clone() for name, p in self._parameters.items()} | self.guesses
 
@@ -50,7 +50,7 @@ class PositiveParameters:
 
     @contextmanager
     def as_values(self) -> Iterator[None]:
-        """Undo `as_logarithms` for a forward and backward pass, and give the logarithms the gradient."""
+        """Undo `as_logarithms` for a forward and backward pass, and apply the chain rule to the gradients."""
         logarithms = {name: parameter.detach().clone() for name, parameter in self._parameters.items()}
         for parameter in self._parameters.values():
             parameter.detach().exp_()

@@ -91,7 +91,7 @@ def test_a_published_table_gets_scipys_fit(tmp_path, name):
 
 
 @pytest.mark.slow
-def test_the_stiff_problem_reaches_its_fit_and_names_what_is_open(tmp_path):
+def test_the_stiff_problem_reaches_its_fit_and_names_what_is_not_determined(tmp_path):
     run = run_cli(tmp_path, "fit", *arguments("boehm", published_table("boehm")))
     table = pd.read_csv(run.run_dir / "parameters.csv")
     assert 48 * run.trainer.callback_metrics["val/loss"] < 1070.5

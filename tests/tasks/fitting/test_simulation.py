@@ -104,10 +104,10 @@ def data(tmp_path):
     return table
 
 
-def jets(network, trajectories, lengths=None):
+def sensitivities(network, trajectories, lengths=None):
     theta, starts = torch.tensor(THETA), torch.zeros(len(trajectories), 3, 0, dtype=torch.float64)
     with torch.no_grad():
-        found = Simulator(network, trajectories[0]).jets(
+        found = Simulator(network, trajectories[0]).sensitivities(
             trajectories, theta, theta.diag().sign(), starts, lengths
         )
     return found[..., 0].numpy()
@@ -128,7 +128,7 @@ def jets(network, trajectories, lengths=None):
 def test_values_and_sensitivities_are_scipys(data, expected, kind, settings, engine):
     network = kind()
     network.solver = Solver(rtol=1e-8, atol=1e-8, **settings)
-    np.testing.assert_allclose(jets(network, data.training), expected, rtol=2e-6, atol=2e-6)
+    np.testing.assert_allclose(sensitivities(network, data.training), expected, rtol=2e-6, atol=2e-6)
     assert network.stats.engine == engine
 
 
@@ -136,7 +136,7 @@ def test_without_a_compiler_the_result_is_the_same(data, expected, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     network = Tank()
     network.solver = Solver("auto", 1e-8, 1e-8, compile=True)
-    np.testing.assert_allclose(jets(network, data.training), expected, rtol=2e-6, atol=2e-6)
+    np.testing.assert_allclose(sensitivities(network, data.training), expected, rtol=2e-6, atol=2e-6)
     assert network.stats.engine == "python"
 
 
@@ -144,7 +144,7 @@ def test_without_a_compiler_the_result_is_the_same(data, expected, monkeypatch):
 def test_many_trajectories_go_in_groups_and_may_stop_early(data, expected, monkeypatch):
     monkeypatch.setattr(simulator, "_MOST_VALUES_AT_ONCE", 8)
     used = [0, 1, 5, 6, 7, 9]
-    found = jets(Tank(), data.training, np.array([2, 3, 1]))
+    found = sensitivities(Tank(), data.training, np.array([2, 3, 1]))
     np.testing.assert_allclose(found[used], expected[used], rtol=1e-4, atol=1e-4)
 
 
@@ -168,7 +168,7 @@ def test_no_sample_leaks_across_a_change_of_a_held_input(data):
 
     network = Counter()
     network.solver = Solver("heun_euler", rtol=1e3, atol=1e3)  # any step stands, so only stops can be exact
-    level = jets(network, data.training)[8, 0] - 7
+    level = sensitivities(network, data.training)[8, 0] - 7
     assert level == pytest.approx(1.3 * (1.3 * 0.5 + 2 * 0.1 + 7 * 1.9 + 0.7 * 2 * 0.9), rel=1e-13)
 
 
@@ -184,7 +184,7 @@ def test_a_failure_names_the_trajectory_and_its_own_time(data):
             return 0 * z + torch.where(u["valve"] > 5, (0.5 - t).log(), 0)
 
     with pytest.raises(SolverError, match=r"^In trajectory 'b' at time 0.(5|4999)"):
-        jets(Bursting(), data.training)
+        sensitivities(Bursting(), data.training)
 
 
 @pytest.mark.parametrize(

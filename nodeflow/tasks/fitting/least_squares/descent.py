@@ -14,15 +14,15 @@ from nodeflow.tasks.fitting.least_squares.residuals import Linearisation, Residu
 _SMALLEST_MOVE = 1e-11
 _MOST_REWEIGHTINGS = 30
 _DAMPING = 1e-5
-_SAME_PLACE = 0.02  # in moves
+_SAME_MINIMUM = 0.02  # in the scaled coordinates of `Unknowns`, and as a share of the loss
 
 
 @dataclass(frozen=True)
-class Effort:
-    reach: float  # of the first iteration, for each unknown
+class Options:
+    radius: float  # the initial trust-region radius, for each unknown
     iterations: int
-    tolerance: float  # the share of the loss that is not worth another iteration
-    known: "Outcome | None" = None  # a fit that is not worth finding again
+    tolerance: float  # stop when the predicted reduction is below this share of the loss
+    known: "Outcome | None" = None  # a minimum that was found before, at which the descent may stop early
 
 
 @dataclass
@@ -30,28 +30,28 @@ class Outcome:
     values: np.ndarray
     loss: float
     converged: bool
-    obstacle: SolverError | None = None  # a failure that kept it from going on
+    solver_error: SolverError | None = None  # a failed solve that may have stopped the descent
 
 
 def descend(
-    residuals: Residuals, start: np.ndarray, guess: np.ndarray, lengths: np.ndarray | None, effort: Effort
+    residuals: Residuals, start: np.ndarray, guess: np.ndarray, lengths: np.ndarray | None, options: Options
 ) -> Outcome:
-    """Fit the first `lengths` rows, or all. It raises only if `start` itself cannot be solved."""
-    outcome = _Descent(residuals, start, guess, lengths, effort).run()
-    # Noise levels that are estimated and the parameters take turns, and each turn lowers the loss.
+    """Fit the first `lengths` rows, or all. A failed solve is raised only if it is the one at `start`."""
+    outcome = _Descent(residuals, start, guess, lengths, options).run()
+    # Iteratively reweighted least squares: estimate the noise levels and the parameters in turn.
     for _ in range(_MOST_REWEIGHTINGS if residuals.noise.has_own_factors and lengths is None else 0):
-        before, outcome = outcome, _Descent(residuals, outcome.values, guess, lengths, effort).run()
-        if outcome.loss >= before.loss * (1 - effort.tolerance):
+        before, outcome = outcome, _Descent(residuals, outcome.values, guess, lengths, options).run()
+        if outcome.loss >= before.loss * (1 - options.tolerance):
             break
     return outcome
 
 
-class _Settled(Exception):
-    """SciPy would go on until it has measured that a step is not worth taking, in the solver's noise."""
+class _Converged(Exception):
+    """The predicted reduction is negligible. SciPy would go on with steps that only measure solver error."""
 
 
-class _Found(Exception):
-    """The next step would lead to the known fit."""
+class _ReachedKnownMinimum(Exception):
+    """The next step would end at `Options.known`."""
 
 
 class _Descent:
@@ -61,89 +61,86 @@ class _Descent:
         start: np.ndarray,
         guess: np.ndarray,
         lengths: np.ndarray | None,
-        effort: Effort,
+        options: Options,
     ) -> None:
-        self._residuals, self._start, self._lengths, self._effort = residuals, start, lengths, effort
+        self._residuals, self._start, self._lengths, self._effort = residuals, start, lengths, options
         self._unknowns = unknowns = residuals.unknowns
         self._units = unknowns.units(start, guess)
         self._latest = self._best = (start, residuals.linearise(start, self._units, lengths))
-        self._obstacle: SolverError | None = None
+        self._solver_error: SolverError | None = None
         found = self._latest[1]
         weights = residuals.weights(found)[found.columns] if lengths is None else np.ones(len(found.errors))
-        # With errors of length 1, SciPy's absolute thresholds do not depend on the units.
+        # Normalise the residuals, so that SciPy's absolute thresholds do not depend on the units.
         self._weights = weights / (np.linalg.norm(weights * found.errors) or 1)
         # Without a weak prior, the first few rows could drive a parameter to zero for good.
-        held = unknowns.logarithmic | (np.arange(len(start)) >= unknowns.shared)
-        self._held = np.flatnonzero(held & (lengths is not None))
+        has_prior = unknowns.logarithmic | (np.arange(len(start)) >= unknowns.shared)
+        self._with_prior = np.flatnonzero(has_prior & (lengths is not None))
         self._from_guess = -unknowns.moves_to(guess, start, self._units)
         self._prior = len(found.errors) ** -0.5
-        # The errors that go with the rows of damping and of curvature.
+        # The Jacobian gains rows for damping and for the missing curvature, whose residuals are zero.
         self._padding = np.zeros(0 if residuals.is_sparse else 2 * len(start))
         self._curvature = MissingCurvature(len(self._padding) // 2)
 
     def run(self) -> Outcome:
-        unknowns, effort = self._unknowns, self._effort
-        # SciPy's first trust region is as large as its starting point, so the moves count from `reach`.
-        ends = [
-            unknowns.moves_to(end, self._start, self._units) + effort.reach
-            for end in (unknowns.lower, unknowns.upper)
-        ]
+        unknowns, options = self._unknowns, self._effort
+        # SciPy's first radius is the norm of its starting point, so the coordinates are offset by `radius`.
+        ends = unknowns.moves_to(unknowns.bounds, self._start, self._units) + options.radius
         try:
             result = least_squares(
                 self._errors,
-                np.full(len(self._start), effort.reach),
+                np.full(len(self._start), options.radius),
                 self._jacobian,
-                ends,
-                ftol=max(min(effort.tolerance, max(effort.tolerance**2, 1e-8)), 1e-15),
+                tuple(ends),
+                ftol=max(min(options.tolerance, max(options.tolerance**2, 1e-8)), 1e-15),
                 xtol=_SMALLEST_MOVE,
                 gtol=1e-15,
-                max_nfev=effort.iterations + 1,
+                max_nfev=options.iterations + 1,
             )
             converged = result.status > 0
-        except _Found:
-            assert effort.known is not None
-            return effort.known
-        except _Settled:
-            converged, self._obstacle = True, None
+        except _ReachedKnownMinimum:
+            assert options.known is not None
+            return options.known
+        except _Converged:
+            converged, self._solver_error = True, None
         values, found = self._best
-        return Outcome(values, self._residuals.loss(found), converged, self._obstacle)
+        return Outcome(values, self._residuals.loss(found), converged, self._solver_error)
 
     def _errors(self, x: np.ndarray) -> np.ndarray:
-        moves = x - self._effort.reach
+        moves = x - self._effort.radius
         values = self._unknowns.moved(self._start, self._units, moves)
         if not np.array_equal(values, self._latest[0]):
             units = np.where(self._unknowns.logarithmic, values, self._units)
             try:
                 self._latest = values, self._residuals.linearise(values, units, self._lengths)
             except SolverError as error:
-                self._obstacle = error
-                return np.full(
-                    len(self._weights) + len(self._held) + len(self._padding), np.inf
-                )  # which shortens the step
-        prior = self._prior * (self._from_guess + moves)[self._held]
+                self._solver_error = error
+                # Infinite residuals make SciPy shrink its trust region.
+                return np.full(len(self._weights) + len(self._with_prior) + len(self._padding), np.inf)
+        prior = self._prior * (self._from_guess + moves)[self._with_prior]
         self._vector = np.concatenate([self._weights * self._latest[1].errors, prior])
         return np.concatenate([self._vector, self._padding])
 
     def _jacobian(self, x: np.ndarray) -> Any:
-        """SciPy asks for it at the point that it has just evaluated and accepted."""
+        """SciPy calls this only at the point that it has just evaluated and accepted."""
         self._best = self._latest
         found: Linearisation = self._latest[1]
         jacobian = self._residuals.jacobian(found, self._weights)
         if self._residuals.is_sparse:
-            return sparse.vstack(
-                [jacobian, self._prior * sparse.identity(len(x), format="csr")[self._held]], "csr"
-            )
-        jacobian = np.vstack([jacobian, self._prior * np.eye(len(x))[self._held]])
-        # Where parameters cannot be told apart, the solver's noise would send them far along their valley.
+            prior = self._prior * sparse.identity(len(x), format="csr")[self._with_prior]
+            return sparse.vstack([jacobian, prior], "csr")
+        jacobian = np.vstack([jacobian, self._prior * np.eye(len(x))[self._with_prior]])
+        # Without damping, solver error would push confounded parameters far along their flat direction.
         damping = np.diag(_DAMPING * np.linalg.norm(jacobian, axis=0))
         damped = np.vstack([jacobian, damping])
         step = np.linalg.lstsq(damped, np.pad(self._vector, (0, len(x))), rcond=None)[0]
-        promise = np.square(jacobian @ step).sum() / (self._vector @ self._vector or 1)
-        if promise <= self._effort.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
-            raise _Settled
+        predicted_reduction = np.square(jacobian @ step).sum() / (self._vector @ self._vector or 1)
+        if predicted_reduction <= self._effort.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
+            raise _Converged
         if (known := self._effort.known) and known.converged:
-            way = self._unknowns.moves_to(known.values, self._start, self._units) + self._effort.reach - x
-            lowest = self._residuals.loss(found) * (1 - promise)
-            if np.abs(way + step).max() < _SAME_PLACE and lowest > known.loss * (1 - _SAME_PLACE):
-                raise _Found
+            to_known = (
+                self._unknowns.moves_to(known.values, self._start, self._units) + self._effort.radius - x
+            )
+            lowest = self._residuals.loss(found) * (1 - predicted_reduction)
+            if np.abs(to_known + step).max() < _SAME_MINIMUM and lowest > known.loss * (1 - _SAME_MINIMUM):
+                raise _ReachedKnownMinimum
         return np.vstack([damped, self._curvature.rows(x, self._vector, jacobian)])

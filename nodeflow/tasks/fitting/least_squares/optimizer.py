@@ -9,12 +9,13 @@ from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 
 class GaussNewton(BacktrackingLBFGS):
-    """SciPy's `least_squares`, wherever an `ODEFit` has a Jacobian for it, and otherwise L-BFGS.
+    """Selects a trust-region Gauss-Newton method, SciPy's `least_squares`, for an `ODEFit`.
 
-    There is none for neural layers, for more than 50 parameters, or if the solver's gradient is not aca.
+    The Jacobian comes from forward sensitivities. The optimiser falls back to L-BFGS if the network has
+    neural layers or more than 50 parameters, or if the solver's gradient method is not aca.
     """
 
-    has_jacobian = False  # the task then moves the parameters, with this optimiser's settings
+    has_jacobian = False  # if True, the task updates the parameters itself, using these settings
 
     def __init__(
         self,
@@ -24,7 +25,7 @@ class GaussNewton(BacktrackingLBFGS):
         history_size: int = 50,
         tolerance: float = 1e-8,
     ) -> None:
-        """Set the effort of one step.
+        """Set the limits of one optimiser step.
 
         Args:
             params: The parameters, as one group.
@@ -32,7 +33,7 @@ class GaussNewton(BacktrackingLBFGS):
                 and otherwise as a share of its size. The limit grows while such moves succeed.
             max_iter: Iterations in each step.
             history_size: For L-BFGS, the number of past iterations from which the curvature is estimated.
-            tolerance: Stop when an iteration promises to lower the loss by less than this share of it.
+            tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
         """
         super().__init__(params, lr, max_iter, history_size, tolerance)
 

@@ -19,7 +19,7 @@ _STRONG_CORRELATION = 0.95
 
 @dataclass
 class FitReport:
-    """`table` has the columns of parameters.csv, with NaN where there is no error to give."""
+    """The fitted values with their uncertainty. Print it, or read `table`, which is parameters.csv."""
 
     rows: dict[str, list[float]] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)  # why a row has no error
@@ -38,20 +38,16 @@ class FitReport:
         numbers = np.column_stack([found.values, found.errors, found.lower, found.upper])
         self.rows |= dict(zip(names, numbers.tolist(), strict=True))
         all_names = np.array(names)
-        self._flag(
-            all_names[found.at_bound],
-            "at a bound",
-            "At a bound, and so not determined by the data: {}. The other errors take that as given.",
-        )
-        for valley in found.valleys:
+        note = "At a bound, and so not determined by the data: {}. The other errors take that as given."
+        self._flag(all_names[found.at_bound], "at a bound", note)
+        for group in found.confounded:
             advice = "Only a combination is determined: hold one fixed, or measure something else."
-            self._flag(all_names[valley], "not determined", f"The data cannot tell apart: {{}}. {advice}")
+            self._flag(all_names[group], "not determined", f"The data cannot tell apart: {{}}. {advice}")
         advice = "Very different values fit almost as well."
-        self._flag(all_names[found.vague], "not determined", f"The data do not determine: {{}}. {advice}")
+        self._flag(all_names[found.imprecise], "not determined", f"The data do not determine: {{}}. {advice}")
         advice = "If they should, note that float(), torch.tensor([...]) and comparisons have no derivative."
-        self._flag(
-            all_names[found.idle], "not determined", f"The fitted values do not depend on: {{}}. {advice}"
-        )
+        note = f"The fitted values do not depend on: {{}}. {advice}"
+        self._flag(all_names[found.insensitive], "not determined", note)
         if found.freedom < 1:
             self.notes.append(
                 "There are no more values than unknowns, so the noise and the errors are unknown."
@@ -101,7 +97,7 @@ class FitReport:
         if math.isnan(error):
             remark = self.remarks.get(name, "")
             return [name, f"{value:.{2 if remark == 'not determined' else 6}g}", "", remark]
-        # The value goes down to the error's third digit.
+        # Show the value down to the place of the error's third significant digit.
         digits = int(np.clip(3 + np.diff(np.floor(np.log10(np.abs([error, value]) + 1e-300)))[0], 3, 10))
         return [name, f"{value:.{digits}g}", f"{error:.3g}", f"{lower:.{digits}g} to {upper:.{digits}g}"]
 
@@ -112,10 +108,8 @@ class FitReport:
 
 
 def _correlations(names: Sequence[str], found: Uncertainty) -> Iterable[str]:
-    """Among the equations' parameters that have an error."""
-    known = [
-        i for i, name in enumerate(names) if found.errors[i] > 0 and not name.startswith("initial_state/")
-    ]
+    """Describe the strongly correlated pairs of parameters, leaving out the initial states."""
+    known = [i for i in np.flatnonzero(found.errors > 0) if not names[i].startswith("initial_state/")]
     covariance = found.covariance
     for i, j in itertools.combinations(known, 2):
         if abs(r := covariance[i, j] / math.sqrt(covariance[i, i] * covariance[j, j])) > _STRONG_CORRELATION:

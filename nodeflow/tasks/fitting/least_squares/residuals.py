@@ -15,25 +15,25 @@ from nodeflow.tasks.fitting.least_squares.unknowns import Unknowns
 from nodeflow.tasks.fitting.noise import Noise
 from nodeflow.tasks.fitting.simulation.simulator import Simulator
 
-_MOST_DENSE_COLUMNS = 100  # more come only from the starts of many trajectories, and are mostly zeros
+_MOST_DENSE_COLUMNS = 100  # a wider Jacobian has many initial states, and is mostly zeros
 
 
 class Linearisation(NamedTuple):
-    """One entry for each measured value."""
+    """The residuals and their derivatives, with one entry for each measured value."""
 
     errors: np.ndarray
-    derivatives: np.ndarray  # by the moves of the unknowns that it depends on
-    owners: np.ndarray  # the number of its trajectory
-    columns: np.ndarray  # of the table
+    derivatives: np.ndarray  # with respect to the scaled unknowns that the value depends on
+    owners: np.ndarray  # the index of the value's trajectory
+    columns: np.ndarray  # the value's column in the table
 
 
 class Residuals:
-    """Of the training trajectories.
+    """Evaluates the residuals of the training trajectories, and their Jacobian.
 
     Attributes:
-        solves: How often they have been solved.
+        solves: How often the trajectories have been solved.
         latest_loss: The mean squared error of the last solve.
-        first_seconds: The time of the first of those, which traces and builds the equations.
+        first_seconds: The duration of the first solve, which also traces and compiles the equations.
     """
 
     def __init__(
@@ -58,27 +58,25 @@ class Residuals:
         units: np.ndarray,
         lengths: np.ndarray | None = None,
     ) -> Tensor:
-        """`Simulator.jets` for the first training trajectories, at any times."""
+        """Predictions and sensitivities for the leading training trajectories, which may have new times."""
         with torch.inference_mode(False), torch.no_grad():
-            return self._simulator.jets(
-                trajectories, *self.unknowns.seeds(values, units, trajectories), lengths
-            )
+            seeds = self.unknowns.seeds(values, units, trajectories)
+            return self._simulator.sensitivities(trajectories, *seeds, lengths)
 
     def linearise(self, values: np.ndarray, units: np.ndarray, lengths: np.ndarray | None) -> Linearisation:
-        """For the first `lengths` rows of the trajectories, or for all."""
+        """Solve at `values`, for the first `lengths` rows of each trajectory or for all rows."""
         began = time.perf_counter()
         self.solves += 1
-        jets = self.curves(self.data.training, values, units, lengths)
+        outputs = self.curves(self.data.training, values, units, lengths)
         self.first_seconds = self.first_seconds or time.perf_counter() - began
         used = slice(None) if lengths is None else self._places < lengths[self._owners]
         rows, columns, discounts = self._rows[used], self._columns[used], self._discounts[used]
-        errors = self.noise.errors(jets[:, 0], self._values).numpy()[rows, columns] * discounts
-        slopes = self.noise.slopes(jets[:, 0]).numpy()[rows, columns] * discounts
-        found = Linearisation(
-            errors, jets.numpy()[rows, 1:, columns] * slopes[:, None], self._owners[used], columns
-        )
-        if not (sound := np.abs(errors) + np.abs(found.derivatives).sum(1) < 1e150).all():
-            first = sound.argmin()
+        errors = self.noise.errors(outputs[:, 0], self._values).numpy()[rows, columns] * discounts
+        slopes = self.noise.slopes(outputs[:, 0]).numpy()[rows, columns] * discounts
+        derivatives = outputs.numpy()[rows, 1:, columns] * slopes[:, None]
+        found = Linearisation(errors, derivatives, self._owners[used], columns)
+        if not (finite := np.abs(errors) + np.abs(found.derivatives).sum(1) < 1e150).all():
+            first = finite.argmin()
             trajectory = self.data.training[found.owners[first]]
             (when,) = self.data.format_times(trajectory.times[self._places[used][first]][None])
             raise NonFiniteError(
@@ -90,7 +88,7 @@ class Residuals:
         return found
 
     def jacobian(self, found: Linearisation, factors: np.ndarray) -> Any:
-        """Dense or sparse, with each row multiplied by its factor."""
+        """Assemble the dense or sparse Jacobian, with each row multiplied by its factor."""
         places, shape = self.unknowns.columns(found.owners), (len(factors), len(self.unknowns.names))
         entries = found.derivatives * factors[:, None]
         if self.is_sparse:
@@ -104,13 +102,11 @@ class Residuals:
         return float(self.noise.loss(*self._sums(found)))
 
     def weights(self, found: Linearisation) -> np.ndarray:
-        """For each column of the table."""
+        """The weight of each column of the table, from the noise levels that the residuals show."""
         squares, counts = self._sums(found)
-        return (
-            self.noise.weights(squares, counts).numpy()
-            if self.noise.has_own_factors
-            else np.ones(len(counts))
-        )
+        if not self.noise.has_own_factors:
+            return np.ones(len(counts))
+        return self.noise.weights(squares, counts).numpy()
 
     def _sums(self, found: Linearisation) -> tuple[Tensor, Tensor]:
         width = self._values.shape[1]

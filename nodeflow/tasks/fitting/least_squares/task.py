@@ -1,4 +1,4 @@
-"""The part of a fit that tells the user: its progress, its values and their errors."""
+"""The part of `ODEFit` that reports its progress, the fitted values and their standard errors."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -27,7 +27,7 @@ from nodeflow.tasks.fitting.simulation.equations import parameter_vector
 from nodeflow.tasks.fitting.simulation.task import SimulatingTask
 from nodeflow.tasks.heartbeat import Heartbeat
 
-_MOST_PARAMETERS = 50  # each costs a solve of its sensitivity
+_MOST_PARAMETERS = 50  # each parameter adds a sensitivity equation to every solve
 
 
 class ReportingTask(SimulatingTask):
@@ -44,7 +44,7 @@ class ReportingTask(SimulatingTask):
     _best_parameters: list[Tensor] | None = None
     _search: Search | None = None
     _residuals: Residuals | None = None
-    _settled = False  # whether the latest step, on all rows, could get no further
+    _settled = False  # whether the latest step used all rows and converged
 
     def fitted_parameters(self) -> dict[str, float]:
         """The equations' parameters by name, without neural layers and arrays of more than 32 values."""
@@ -59,7 +59,7 @@ class ReportingTask(SimulatingTask):
         return "a subclass has its own rollout" if self._has_own_rollout() else ""
 
     def uncertainty(self) -> Uncertainty:
-        """At the present parameters, on the training data of the latest run."""
+        """The covariance of the current parameters, from the training data of the latest run."""
         if reason := self.why_no_jacobian():
             raise ValueError(f"There are no standard errors, because {reason}.")
         guess = self._search.guess if self._search else {}
@@ -131,7 +131,7 @@ class ReportingTask(SimulatingTask):
 
     @contextmanager
     def _at_best(self) -> Iterator[None]:
-        """With the parameters of the lowest val/loss, in evaluation mode."""
+        """Temporarily load the parameters that had the lowest val/loss, and switch to evaluation mode."""
         last = [parameter.detach().clone() for parameter in self.parameters()]
         try:
             _assign(self.parameters(), self._best_parameters or last)
@@ -152,9 +152,8 @@ class ReportingTask(SimulatingTask):
                 text += f", solve {residuals.solves}, loss {residuals.latest_loss:.5g}"
             return text
 
-        shown = (
-            self.trainer.is_global_zero and self.trainer.progress_bar_callback and self.trainer.state.stage
-        )
+        trainer = self.trainer
+        shown = trainer.is_global_zero and trainer.progress_bar_callback and trainer.state.stage
         return self._heartbeat.beating(status) if shown else nullcontext()
 
 

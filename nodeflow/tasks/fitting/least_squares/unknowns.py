@@ -15,13 +15,14 @@ from nodeflow.tasks.fitting.simulation.equations import parameter_vector, traina
 
 
 class Unknowns:
-    """The trainable parameters' values, then each trajectory's learned start, all in their own units.
+    """The trainable parameters, followed by the learned entries of each trajectory's initial state.
 
-    A move of 1 multiplies a `logarithmic` value by e, and adds its typical size to any other.
+    The optimiser works in scaled coordinates, called moves. A move of 1 multiplies a `logarithmic` value by
+    e, and adds its typical size to any other value.
 
     Attributes:
-        shared: The number of parameters.
-        own: The number of learned entries in each start.
+        shared: The number of parameters, which all trajectories share.
+        own: The number of learned entries in each initial state.
     """
 
     def __init__(
@@ -52,16 +53,16 @@ class Unknowns:
             for entry in self._entries.tolist()
         ]
         starts = len(self.names) - self.shared
-        self.lower, self.upper = np.array(ends + [(-np.inf, np.inf)] * starts).reshape(-1, 2).T
+        self.bounds = np.array(ends + [(-np.inf, np.inf)] * starts).reshape(-1, 2).T
+        self.lower, self.upper = self.bounds
         self.logarithmic = np.array(logarithmic + [False] * starts, dtype=bool)
 
     def read(self) -> np.ndarray:
         starts = self._given
         if self._states:
             starts = starts + self._scale * self._states.shift.detach().cpu()[self._rows]
-        return torch.cat(
-            [parameter_vector(self._network).detach(), starts[:, self._entries].flatten()]
-        ).numpy()
+        theta = parameter_vector(self._network).detach()
+        return torch.cat([theta, starts[:, self._entries].flatten()]).numpy()
 
     def write(self, values: np.ndarray) -> None:
         parameters, theta = trainable(self._network).values(), torch.from_numpy(values[: self.shared])
@@ -82,9 +83,7 @@ class Unknowns:
 
     def moved(self, values: np.ndarray, units: np.ndarray, moves: np.ndarray) -> np.ndarray:
         factors = np.exp(np.where(self.logarithmic, moves, 0).clip(-200, 200))
-        return np.where(self.logarithmic, values * factors, values + units * moves).clip(
-            self.lower, self.upper
-        )
+        return np.where(self.logarithmic, values * factors, values + units * moves).clip(*self.bounds)
 
     def moves_to(self, targets: np.ndarray, values: np.ndarray, units: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -93,7 +92,10 @@ class Unknowns:
     def seeds(
         self, values: np.ndarray, units: np.ndarray, trajectories: Sequence[Trajectory]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`Simulator.jets`'s arguments for the first training trajectories. Their starts share directions."""
+        """The `theta`, `d_theta` and `starts` with which to solve the leading training trajectories.
+
+        No trajectory depends on another's initial state, so all of them use the same directions for theirs.
+        """
         directions = self.shared + self.own
         d_theta = torch.from_numpy(np.eye(directions, self.shared) * units[: self.shared])
         starts = self._given.new_zeros(len(trajectories), 1 + directions, len(self._scale))
@@ -103,7 +105,7 @@ class Unknowns:
         return torch.from_numpy(values[: self.shared]), d_theta, starts
 
     def columns(self, owners: np.ndarray) -> np.ndarray:
-        """The unknowns that the trajectories with these numbers depend on, [owners, directions]."""
+        """The Jacobian's column for each direction of the trajectories `owners`, [owners, directions]."""
         directions = np.arange(self.shared + self.own)
         return directions + (directions >= self.shared) * self.own * owners[:, None]
 

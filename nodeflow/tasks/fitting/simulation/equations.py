@@ -36,7 +36,7 @@ def parameter_vector(network: ODEBlock) -> Tensor:
 
 
 class Equations(nn.Module):
-    """Calls a method on the CPU, with the values of a `parameter_vector` in the parameters' places."""
+    """Calls a method of the network on the CPU, with its parameters taken from a `parameter_vector`."""
 
     def __init__(self, network: ODEBlock, input_names: Sequence[str]) -> None:
         super().__init__()
@@ -45,13 +45,11 @@ class Equations(nn.Module):
         self._shapes = {f"network.{name}": parameter.shape for name, parameter in trainable(network).items()}
 
     def call(self, method: str, theta: Tensor, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
-        tensors = {
-            name: x.cpu() for name, x in (*self.named_parameters(), *self.named_buffers()) if not x.is_cpu
-        }
+        named = (*self.named_parameters(), *self.named_buffers())
+        tensors = {name: x.cpu() for name, x in named if not x.is_cpu}
         pieces = theta.split([shape.numel() for shape in self._shapes.values()]) if self._shapes else ()
-        tensors |= {
-            name: x.view(shape) for (name, shape), x in zip(self._shapes.items(), pieces, strict=True)
-        }
+        for (name, shape), piece in zip(self._shapes.items(), pieces, strict=True):
+            tensors[name] = piece.view(shape)
         inputs = {name: u[place] for place, name in enumerate(self.input_names)}
         return functional_call(self, tensors, (method, t, z.clone(), inputs))
 
@@ -69,7 +67,7 @@ class Equations(nn.Module):
 
 
 def check_equations(network: ODEBlock, data: TrajectoryData, trajectory: Trajectory) -> None:
-    """Equations that do not match the table would otherwise fail deep inside the first solve."""
+    """Call each method once, so that a mismatch with the table gets a clear error before any solve."""
     drive, owner = trajectory.drive, type(network).__name__
     equations = Equations(network, drive.names if drive else ())
     t, z = trajectory.times[0], trajectory.initial_state

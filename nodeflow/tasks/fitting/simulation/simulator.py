@@ -15,56 +15,50 @@ from nodeflow.data.trajectories.base import Trajectory
 from nodeflow.ode.field.unchanging import UnchangingField
 from nodeflow.tasks.fitting.simulation.batch import Batch
 from nodeflow.tasks.fitting.simulation.equations import Equations, defines, parameter_vector
-from nodeflow.tasks.fitting.simulation.jets import Batched, OnJets
-from nodeflow.tasks.fitting.simulation.schedule import Round, Schedule, moment
+from nodeflow.tasks.fitting.simulation.schedule import Schedule, SegmentGroup, time_and_inputs
+from nodeflow.tasks.fitting.simulation.sensitivities import Augmented, Batched
 
-_MOST_VALUES_AT_ONCE = 2048  # of one solve's state; more would outgrow the cache, and then the native engine
+_MOST_VALUES_AT_ONCE = 2048  # a larger state would outgrow the CPU's cache, and then the native engine
 _SCHEDULES_KEPT = 4
 
 
 class Simulator:
-    """Works on the CPU. It keeps traces of the equations, so it is made anew when those may have changed."""
+    """Solves on the CPU. It caches traces of the equations, so make a new one if they may have changed."""
 
     def __init__(self, network: ODEBlock, example: Trajectory) -> None:
         self._network = network
-        self._solvers: dict[tuple[Round, bool], tuple[Solver, Solver]] = {}  # the network's, and the round's
+        # Each value is the network's solver, and the one that was derived from it.
+        self._solvers: dict[tuple[SegmentGroup, bool], tuple[Solver, Solver]] = {}
         self._fields: dict[Hashable, Callable[..., Tensor]] = {}
         self._schedules: dict[Hashable, list[Schedule]] = {}
         equations = Equations(network, example.drive.names if example.drive else ())
         with torch.inference_mode(False):
             first = Schedule([example.head(1)], ())
-            theta, t, u = (
-                parameter_vector(network),
-                torch.tensor(first.times[0]),
-                torch.tensor(first.inputs[0]),
-            )
+            theta = parameter_vector(network)
+            t, u = torch.tensor(first.times[0]), torch.tensor(first.inputs[0])
             z = example.initial_state.cpu().clone()
             if defines(network, "start"):
                 z = equations.call("start", theta, t, t.new_zeros(1), u)
-            needed = [
-                "start",
-                "dynamics",
-                "observe",
-                *["jump"] * bool(example.drive and example.drive.has_impulses),
-            ]
+            needed = ["start", "dynamics", "observe"]
+            if example.drive and example.drive.has_impulses:
+                needed.append("jump")
+            owner = type(network).__name__
             self._methods = {
-                name: Batched(
-                    f"{type(network).__name__}.{name}", partial(equations.call, name), (theta, t, z, u)
-                )
+                name: Batched(f"{owner}.{name}", partial(equations.call, name), (theta, t, z, u))
                 for name in needed
                 if defines(network, name)
             }
         self._size = len(z)
 
     def values(self, trajectories: Sequence[Trajectory], starts: Sequence[Tensor]) -> list[Tensor]:
-        """What the model gives for each trajectory's values. Gradients reach parameters and `starts`."""
+        """The model's predictions for each trajectory. Gradients reach the parameters and `starts`."""
         autograd = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(autograd):
-            theta, jets = parameter_vector(self._network), torch.stack([*starts]).cpu()[:, None]
-            result = self.jets(trajectories, theta, theta.new_zeros(0, len(theta)), jets)[:, 0]
+            theta, states = parameter_vector(self._network), torch.stack([*starts]).cpu()[:, None]
+            result = self.sensitivities(trajectories, theta, theta.new_zeros(0, len(theta)), states)[:, 0]
             return list(result.to(starts[0].device).split([len(one.times) for one in trajectories]))
 
-    def jets(
+    def sensitivities(
         self,
         trajectories: Sequence[Trajectory],
         theta: Tensor,
@@ -72,27 +66,26 @@ class Simulator:
         starts: Tensor,
         lengths: np.ndarray | None = None,
     ) -> Tensor:
-        """The values of all rows with their derivatives, [rows, 1 + directions, columns].
+        """The predictions at all rows with their forward sensitivities, [rows, 1 + directions, columns].
 
         Args:
-            trajectories: Their times and what acts on them.
+            trajectories: The times and the exogenous inputs to solve for.
             theta: A `parameter_vector`.
-            d_theta: How it moves in each direction, [directions, parameters].
-            starts: The first states, and how they move, [trajectories, 1 + directions, state].
-            lengths: How many rows of each trajectory to solve. The later ones then mean nothing.
+            d_theta: The derivative of `theta` along each direction, [directions, parameters].
+            starts: The initial states and their derivatives, [trajectories, 1 + directions, state].
+            lengths: How many rows of each trajectory to solve. The results at later rows are meaningless.
         """
         directions = len(d_theta)
-        together = self._methods["dynamics"].is_traced and (
-            directions > 0 or self._network.solver.gradient == "aca"
-        )
+        is_aca = directions > 0 or self._network.solver.gradient == "aca"
+        together = self._methods["dynamics"].is_traced and is_aca
         # With a row for each direction, a stiff method factorises many small matrices and not one large one.
         copies = max(directions, 1) if together else 1
         most = max(_MOST_VALUES_AT_ONCE // (copies * self._size), 1) if together else 1
-        lanes = math.ceil(len(trajectories) / math.ceil(len(trajectories) / most))
+        batch_size = math.ceil(len(trajectories) / math.ceil(len(trajectories) / most))
         counts = np.array([len(one.times) for one in trajectories])
         results = []
-        for number, schedule in enumerate(self._schedules_of(trajectories, lanes)):
-            members = np.arange(number * lanes, (number + 1) * lanes)
+        for number, schedule in enumerate(self._schedules_of(trajectories, batch_size)):
+            members = np.arange(number * batch_size, (number + 1) * batch_size)
             rows = counts[members[0] : members[-1] + 1].sum()
             members = members.clip(max=len(trajectories) - 1)
             last_rows = schedule.first_rows + (counts if lengths is None else lengths)[members] - 1
@@ -100,97 +93,101 @@ class Simulator:
             results.append(self._run(schedule, batch, starts[torch.from_numpy(members)], last_rows)[:rows])
         return torch.cat(results)[..., : trajectories[0].values.shape[1]]
 
-    def _schedules_of(self, trajectories: Sequence[Trajectory], lanes: int) -> list[Schedule]:
-        """The last is filled up with repeats, so that all have one shape."""
-        key = (lanes, *((one.drive, one.times.detach().cpu().numpy().tobytes()) for one in trajectories))
+    def _schedules_of(self, trajectories: Sequence[Trajectory], batch_size: int) -> list[Schedule]:
+        """A schedule for each batch. The last is padded with repeats, so that all have the same shape."""
+        key = (batch_size, *((one.drive, one.times.detach().cpu().numpy().tobytes()) for one in trajectories))
         if key not in self._schedules:
             if len(self._schedules) == _SCHEDULES_KEPT:
                 self._schedules, self._solvers = {}, {}
-            padded = [*trajectories, *[trajectories[-1]] * (-len(trajectories) % lanes)]
+            padded = [*trajectories, *[trajectories[-1]] * (-len(trajectories) % batch_size)]
             stops = self._network.solver.step_times + self._network.solver.jump_times
-            self._schedules[key] = [
-                Schedule(padded[i : i + lanes], stops) for i in range(0, len(padded), lanes)
-            ]
+            firsts = range(0, len(padded), batch_size)
+            self._schedules[key] = [Schedule(padded[i : i + batch_size], stops) for i in firsts]
         return self._schedules[key]
 
     def _run(self, schedule: Schedule, batch: Batch, starts: Tensor, last_rows: np.ndarray) -> Tensor:
         methods, firsts = self._methods, schedule.first_rows
         if "start" in methods:
-            blank = batch.spread(starts.new_zeros(*starts.shape[:2], self._size))
-            jets = methods["start"](*batch.arguments(schedule.times[firsts], blank, schedule.inputs[firsts]))
+            placeholder = batch.spread(starts.new_zeros(*starts.shape[:2], self._size))
+            states = methods["start"](
+                *batch.arguments(schedule.times[firsts], placeholder, schedule.inputs[firsts])
+            )
         else:
-            jets = batch.spread(starts)
+            states = batch.spread(starts)
         read = []
-        for one in schedule.rounds:
-            clock = one.clock_until(last_rows)
+        for group in schedule.groups:
+            clock = group.clock_until(last_rows)
             moving = clock[-1] > clock[0]
-            if (struck := one.struck & moving).any():
-                after = methods["jump"](*batch.arguments(one.starts, jets, one.impulses))
-                jets = torch.where(batch.repeat(struck[:, None, None]), after, jets)
+            if (dosed := group.dosed & moving).any():
+                after = methods["jump"](*batch.arguments(group.starts, states, group.impulses))
+                states = torch.where(batch.repeat(dosed[:, None, None]), after, states)
             if moving.any():
-                path = self._solve(schedule, one, batch, jets, batch.repeat(clock, 1))
+                path = self._solve(schedule, group, batch, states, batch.repeat(clock, 1))
             else:
-                path = jets.expand(len(clock), *jets.shape)
-            read.append(path.unflatten(1, (-1, batch.copies))[one.reads])
-            jets = path[-1]
-        states = torch.cat(read)[schedule.order].flatten(0, 1)
+                path = states.expand(len(clock), *states.shape)
+            read.append(path.unflatten(1, (-1, batch.copies))[group.reads])
+            states = path[-1]
+        outputs = torch.cat(read)[schedule.order].flatten(0, 1)
         if "observe" in methods:
-            observed = methods["observe"](*batch.arguments(schedule.times, states, schedule.inputs))
-            states = torch.cat([observed, states], -1)
-        return batch.gather(states)
+            observed = methods["observe"](*batch.arguments(schedule.times, outputs, schedule.inputs))
+            outputs = torch.cat([observed, outputs], -1)
+        return batch.gather(outputs)
 
-    def _solve(self, schedule: Schedule, one: Round, batch: Batch, jets: Tensor, clock: Tensor) -> Tensor:
-        arguments = theta, d_theta, _, _, u = batch.arguments(one.starts, jets, one.inputs)
-        if (key := (jets.shape, batch.together)) not in self._fields:
+    def _solve(
+        self, schedule: Schedule, group: SegmentGroup, batch: Batch, states: Tensor, clock: Tensor
+    ) -> Tensor:
+        arguments = theta, d_theta, _, _, u = batch.arguments(group.starts, states, group.inputs)
+        if (key := (states.shape, batch.together)) not in self._fields:
             method = self._methods["dynamics"]
             dynamics = method.made_for(*arguments) if batch.together else method.row_by_row()
-            field = partial(_varying_field if schedule.varies else _steady_field, dynamics)
-            self._fields[key] = (
-                UnchangingField(field, type(self._network).__name__) if batch.together else field
-            )
-        inputs = batch.lookups(one) if schedule.varies else (u,)
-        times, solver = clock if batch.together else clock[:, 0], self._solver(schedule, one, batch)
+            field = partial(_varying_input_field if schedule.varies else _constant_input_field, dynamics)
+            owner = type(self._network).__name__
+            self._fields[key] = UnchangingField(field, owner) if batch.together else field
+        inputs = batch.lookups(group) if schedule.varies else (u,)
+        times, solver = clock if batch.together else clock[:, 0], self._solver(schedule, group, batch)
         try:
-            solution = solve(self._fields[key], jets, times, solver, (theta, d_theta, *inputs))
+            solution = solve(self._fields[key], states, times, solver, (theta, d_theta, *inputs))
         except SolverError as error:
-            self._explain(error, one, batch)
+            self._explain(error, group, batch)
             raise
-        if self._network.training or not len(batch.d_theta):  # standard errors are no cost of the fit
+        if self._network.training or not len(batch.d_theta):  # do not log the solves for standard errors
             self._network.record(solution)
         return solution.z
 
-    def _solver(self, schedule: Schedule, one: Round, batch: Batch) -> Solver:
-        key, solver = (one, len(batch.d_theta) > 0), self._network.solver
+    def _solver(self, schedule: Schedule, group: SegmentGroup, batch: Batch) -> Solver:
+        key, solver = (group, len(batch.d_theta) > 0), self._network.solver
         if key not in self._solvers or self._solvers[key][0] is not solver:
             changes: dict[str, Any] = {"per_sample": batch.together, "sync_steps": False, "norm": None}
             changes["compile"] = solver.compile and batch.together
             if len(batch.d_theta):
                 changes["gradient"] = "aca"
             if schedule.varies:  # the solver's own times are among the knots
-                steps = solver.max_steps + 4 * len(one.knots)
-                changes |= {"jump_times": one.knots, "step_times": (), "max_steps": steps}
+                steps = solver.max_steps + 4 * len(group.knots)
+                changes |= {"jump_times": group.knots, "step_times": (), "max_steps": steps}
             self._solvers[key] = solver, replace(solver, **changes)
         return self._solvers[key][1]
 
-    def _explain(self, error: SolverError, one: Round, batch: Batch) -> None:
-        """Name the trajectory, and not the row of a batch that the user knows nothing of."""
-        lane = (error.sample or 0) // batch.copies
+    def _explain(self, error: SolverError, group: SegmentGroup, batch: Batch) -> None:
+        """Make the error name the trajectory, since the user knows nothing of the batch's rows."""
+        member = (error.sample or 0) // batch.copies
         error.args = (error.args[0].removeprefix(f"In sample {error.sample}: "),)
         error.block, error.sample = self._network, None
-        if name := batch.ids[lane]:
+        if name := batch.ids[member]:
             place = f"In trajectory {name!r}"
-            if len(one.knots) and error.time is not None:
-                error.time = one.time_of(lane, error.time)
+            if len(group.knots) and error.time is not None:
+                error.time = group.time_of(member, error.time)
                 place += f" at time {error.time:.9g}, on a clock that is stretched between changes of inputs"
             error.add_context(place)
 
 
-def _steady_field(f: OnJets, t: Tensor, jets: Tensor, theta: Tensor, d_theta: Tensor, u: Tensor) -> Tensor:
-    return f(theta, d_theta, t.reshape(-1), jets, u)
-
-
-def _varying_field(
-    f: OnJets, clock: Tensor, jets: Tensor, theta: Tensor, d_theta: Tensor, *lookups: Tensor
+def _constant_input_field(
+    f: Augmented, t: Tensor, states: Tensor, theta: Tensor, d_theta: Tensor, u: Tensor
 ) -> Tensor:
-    t, rate, u = moment(clock.reshape(-1), *lookups)
-    return rate[:, None, None] * f(theta, d_theta, t, jets, u)
+    return f(theta, d_theta, t.reshape(-1), states, u)
+
+
+def _varying_input_field(
+    f: Augmented, clock: Tensor, states: Tensor, theta: Tensor, d_theta: Tensor, *lookups: Tensor
+) -> Tensor:
+    t, rate, u = time_and_inputs(clock.reshape(-1), *lookups)
+    return rate[:, None, None] * f(theta, d_theta, t, states, u)

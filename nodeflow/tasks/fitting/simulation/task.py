@@ -18,7 +18,7 @@ class SimulatingTask(TrajectoryTask):
 
     network: ODEBlock
     initial_states: InitialStates | None
-    # One for training and one for evaluation. Outside a run there are none, since the network may change.
+    # The simulators, keyed by training mode. They are cached only during a run, as the network may change.
     _simulators: dict[bool, Simulator] | None = None
 
     def rollout(self, trajectory: Trajectory) -> Tensor:
@@ -27,11 +27,10 @@ class SimulatingTask(TrajectoryTask):
         return self._simulate([trajectory])[0]
 
     def predict_step(self, batch: list[Trajectory], batch_idx: int) -> Rollouts:
-        # Only the native engine is worth a trace to equations that the block can solve by itself.
+        # Tracing equations that the block can solve by itself only pays off on the native engine.
         natively = self.network.solver.compile and self.device.type == "cpu"
-        if self._has_own_rollout() or (
-            is_plain(self.network, batch[0]) and not (natively and len(batch) > 1)
-        ):
+        block_suffices = is_plain(self.network, batch[0]) and not (natively and len(batch) > 1)
+        if self._has_own_rollout() or block_suffices:
             return super().predict_step(batch, batch_idx)
         return list(zip(batch, self._simulate(batch), strict=True))
 
@@ -42,7 +41,7 @@ class SimulatingTask(TrajectoryTask):
             check_equations(self.network, self.data, self.data.training[0])
 
     def on_predict_start(self) -> None:
-        # A table without measurements may have had their names from the checkpoint since `setup`.
+        # Check only now, since a table without measurements gets its column names from the checkpoint.
         check_equations(self.network, self.data, self.data.predicting[0])
 
     def teardown(self, stage: str) -> None:

@@ -1,7 +1,8 @@
-"""A function of one trajectory, made to work on many rows and to carry derivatives along.
+"""Batching a function of one trajectory, and propagating forward sensitivities through it.
 
-Each row's state is a jet `[1 + directions, size]`: the value, then its derivative along each direction. The
-parameters `theta` are shared, and `d_theta` is `[rows, directions, parameters]`.
+Each row holds an augmented state `[1 + directions, size]`: the state, then its derivative along each
+direction. The parameters `theta` are shared, and the directions `d_theta` are `[rows, directions,
+parameters]`.
 """
 
 import logging
@@ -17,10 +18,10 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.torch_internals import trace_to_operations
 
 Single = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # of theta, t, z and u
-OnJets = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # of theta, d_theta, t, jets and u
+Augmented = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # of theta, d_theta, t, states and u
 
 _log = logging.getLogger("nodeflow")
-_explained: set[str] = set()
+_warned: set[str] = set()
 
 
 class Batched:
@@ -29,7 +30,7 @@ class Batched:
     def __init__(self, name: str, single: Single, example: tuple[Tensor, ...]) -> None:
         self._single = single
         self._vectorisable = _vectorisable(name, single, example)
-        self._traces: dict[torch.Size, OnJets] = {}
+        self._traces: dict[torch.Size, Augmented] = {}
 
     @property
     def is_traced(self) -> bool:
@@ -38,36 +39,36 @@ class Batched:
     def __call__(self, *arguments: Tensor) -> Tensor:
         return self.made_for(*arguments)(*arguments)
 
-    def row_by_row(self) -> OnJets:
+    def row_by_row(self) -> Augmented:
         return partial(_row_by_row, self._single)
 
-    def made_for(self, *arguments: Tensor) -> OnJets:
+    def made_for(self, *arguments: Tensor) -> Augmented:
         """The fastest form for arguments of these shapes."""
         shape = arguments[3].shape
         if self._vectorisable is None or shape[1] > 2:
             return self.row_by_row()
         if shape not in self._traces:
             examples = [x.detach().clone(memory_format=torch.contiguous_format) for x in arguments]
-            together = partial(_together, self._vectorisable)
+            vectorised = partial(_vectorised, self._vectorisable)
             with torch.enable_grad():
-                self._traces[shape] = trace_to_operations(together, examples, keep_detach=shape[1] == 1)
+                self._traces[shape] = trace_to_operations(vectorised, examples, keep_detach=shape[1] == 1)
         return self._traces[shape]
 
 
 def _vectorisable(name: str, single: Single, example: tuple[Tensor, ...]) -> Single | None:
-    """With every argument batched, vmap refuses whatever would freeze a value into the trace."""
+    """A form of `single` that is safe to trace, if any: vmap refuses code that reads a tensor's value."""
     theta, t, z, u = (x.detach().expand(2, *x.shape).clone() for x in example)
     reason = ""
-    for candidate in (single, partial(_with_own_tensors, single)):
+    for candidate in (single, partial(_with_batched_factories, single)):
         try:
             with torch.enable_grad():
                 vmap(candidate)(theta, t, z, u)
-                _together(candidate, theta[0], theta[:, None], t, torch.stack([z, z], 1), u)
+                _vectorised(candidate, theta[0], theta[:, None], t, torch.stack([z, z], 1), u)
             return candidate
-        except Exception as error:  # the function has been called plainly, so this is vmap's doing
+        except Exception as error:  # the function has already run unbatched, so vmap is the cause
             reason = reason or str(error).partition("\n")[0].partition(". ")[0]
-    if name not in _explained:
-        _explained.add(name)
+    if name not in _warned:
+        _warned.add(name)
         _log.warning(
             "%s cannot be batched (%s), so it runs in Python for one trajectory at a time, which is far "
             "slower. Use torch.where for a branch, and torch.stack to join values. What passes through "
@@ -78,7 +79,7 @@ def _vectorisable(name: str, single: Single, example: tuple[Tensor, ...]) -> Sin
     return None
 
 
-class _OwnTensors(TorchFunctionMode):
+class _BatchedFactories(TorchFunctionMode):
     """Lets a method fill in `torch.zeros(n)`, or list its results in `torch.tensor`, as NumPy's users do."""
 
     def __init__(self, z: Tensor) -> None:
@@ -95,43 +96,49 @@ class _OwnTensors(TorchFunctionMode):
         return result
 
 
-def _with_own_tensors(single: Single, theta: Tensor, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
-    with _OwnTensors(z):
+def _with_batched_factories(single: Single, theta: Tensor, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
+    with _BatchedFactories(z):
         return single(theta, t, z, u)
 
 
-def _together(single: Single, theta: Tensor, d_theta: Tensor, t: Tensor, jets: Tensor, u: Tensor) -> Tensor:
-    """For one direction in each row, or none."""
-    if jets.shape[1] == 1:
-        return vmap(single, (None, 0, 0, 0))(theta, t, jets[:, 0], u)[:, None]
-    point = theta.expand(len(t), -1).clone().requires_grad_(), jets[:, 0].clone().requires_grad_()
+def _vectorised(
+    single: Single, theta: Tensor, d_theta: Tensor, t: Tensor, states: Tensor, u: Tensor
+) -> Tensor:
+    """Evaluate all rows at once. Each row has at most one sensitivity direction."""
+    if states.shape[1] == 1:
+        return vmap(single, (None, 0, 0, 0))(theta, t, states[:, 0], u)[:, None]
+    point = theta.expand(len(t), -1).clone().requires_grad_(), states[:, 0].clone().requires_grad_()
     value = vmap(single)(point[0], t, point[1], u)
     derivative = torch.zeros_like(value)
     if value.requires_grad:
-        # A gradient is linear in the cotangent, and its own gradient by that is the directional derivative.
+        # A vector-Jacobian product is linear in its vector, so differentiating it gives the Jacobian-vector
+        # product.
         cotangent = torch.zeros_like(value).requires_grad_()
         gradients = torch.autograd.grad(value, point, cotangent, create_graph=True, allow_unused=True)
-        pairs = zip(gradients, (d_theta[:, 0], jets[:, 1]), strict=True)
+        pairs = zip(gradients, (d_theta[:, 0], states[:, 1]), strict=True)
         if used := [(g, along) for g, along in pairs if g is not None and g.requires_grad]:
             outputs, directions = zip(*used, strict=True)
             (derivative,) = torch.autograd.grad(outputs, cotangent, directions, materialize_grads=True)
     return torch.stack([value, _finite(derivative)], 1)
 
 
-def _row_by_row(single: Single, theta: Tensor, d_theta: Tensor, t: Tensor, jets: Tensor, u: Tensor) -> Tensor:
-    if jets.shape[1] == 1:
-        return torch.stack([single(theta, *row) for row in zip(t, jets[:, 0], u, strict=True)])[:, None]
-    again, results = torch.is_grad_enabled() and jets.requires_grad, []  # for a stiff method's Jacobian
-    for directions, time, jet, inputs in zip(d_theta, t, jets, u, strict=True):
+def _row_by_row(
+    single: Single, theta: Tensor, d_theta: Tensor, t: Tensor, states: Tensor, u: Tensor
+) -> Tensor:
+    if states.shape[1] == 1:
+        return torch.stack([single(theta, *row) for row in zip(t, states[:, 0], u, strict=True)])[:, None]
+    # A stiff method differentiates the sensitivities once more, for its Jacobian.
+    nested, results = torch.is_grad_enabled() and states.requires_grad, []
+    for directions, time, state, inputs in zip(d_theta, t, states, u, strict=True):
         with torch.enable_grad():
-            point = torch.cat([theta, jet[0]]).requires_grad_()
+            point = torch.cat([theta, state[0]]).requires_grad_()
             value = single(point[: len(theta)], time, point[len(theta) :], inputs) + 0 * point[-1]
-            rows = [torch.autograd.grad(y, point, retain_graph=True, create_graph=again)[0] for y in value]
-        derivatives = torch.cat([directions, jet[1:]], 1) @ _finite(torch.stack(rows)).T
+            rows = [torch.autograd.grad(y, point, retain_graph=True, create_graph=nested)[0] for y in value]
+        derivatives = torch.cat([directions, state[1:]], 1) @ _finite(torch.stack(rows)).T
         results.append(torch.cat([value[None], derivatives]))
     return torch.stack(results)
 
 
 def _finite(derivative: Tensor) -> Tensor:
-    """A root has no derivative at zero, where many a state starts, and one moment adds nothing to a solve."""
+    """Replace non-finite slopes by 0. A root has one at 0, but a single instant adds nothing to a solve."""
     return torch.where(derivative.abs() < torch.inf, derivative, 0.0)

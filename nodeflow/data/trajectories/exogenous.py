@@ -1,18 +1,18 @@
-"""What acts on a system from outside, as functions of time."""
+"""The exogenous inputs of a system, as functions of time."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 
-class Drive:
-    """One trajectory's covariates, inputs and impulses. An input keeps its last value for good.
+class ExogenousInputs:
+    """One trajectory's covariates, inputs and impulses. An input keeps its last value ever after.
 
     Attributes:
         names: The keys of `u`.
         impulse_times: The times at which any impulse acts.
         breaks: The times at which a held input changes, or a linear one bends.
-        varies: Whether there are inputs.
+        varies: Whether any column is an input, which changes with time.
         has_impulses: Whether there is a column of impulses.
     """
 
@@ -41,7 +41,7 @@ class Drive:
         self.breaks = np.unique(np.concatenate(breaks))
 
     def at(self, times: np.ndarray, impulses: bool) -> tuple[np.ndarray, np.ndarray]:
-        """`u` from each of the times on, and its slope, as [times, names]. Without `impulses` those are 0."""
+        """`u` and its slope just after each time, as [times, names]. Impulses are 0 unless asked for."""
         values, rates = np.zeros((2, len(times), len(self.names)))
         for place, (kind, knots, levels, slopes) in enumerate(self._columns):
             latest = np.maximum(knots.searchsorted(times, "right") - 1, 0)
@@ -51,3 +51,6 @@ class Drive:
             elif impulses and len(knots):
                 values[:, place] = np.where(knots[latest] == times, levels[latest], 0.0)
         return values, rates
+
+
+Drive = ExogenousInputs  # the name in pickles from earlier releases
