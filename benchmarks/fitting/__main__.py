@@ -1,7 +1,19 @@
 """nodeflow beside SciPy: `python -m benchmarks.fitting FOLDER`, from the repository's root.
 
-FOLDER holds the published tables flu.csv, pinene.csv, theoph.csv, phenobarb.csv, tclab.csv and boehm.csv,
-with the columns that problems/ names. A problem whose table is not there is skipped.
+FOLDER holds the published tables below, with the columns that the configs in problems/ name. The benchmark
+downloads nothing, and skips a problem whose table is not there.
+
+  flu.csv        Boys in bed during an influenza outbreak in a school of 763. British Medical Journal,
+                 4 March 1978.
+  pinene.csv     The thermal isomerisation of alpha-pinene, as five species in percent. Fuguitt and
+                 Hawkins 1947; Box et al. 1973.
+  theoph.csv     Theophylline in 12 subjects after one oral dose. Upton's data in Boeckmann, Sheiner and
+                 Beal 1994, from github.com/vincentarelbundock/Rdatasets.
+  phenobarb.csv  Phenobarbital in 59 newborns, with repeated doses. Grasela and Donn 1985, from Rdatasets.
+  tclab.csv      A heater's power Q1 and a sensor's temperature T1, each second. Dowling Lab, from
+                 github.com/dowlinglab/pyomo-doe.
+  boehm.csv      STAT5 phosphorylation, as three ratios at 16 times. Boehm et al. 2014, from
+                 github.com/Benchmarking-Initiative/Benchmark-Models-PEtab.
 """
 
 import argparse
@@ -52,7 +64,7 @@ def scale(table, times):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument(
         "--problems", nargs="*", choices=with_scipy.PROBLEMS, default=list(with_scipy.PROBLEMS)
