@@ -26,5 +26,5 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def decode_legacy(data: bytes) -> str:
-    """Read as cp1252 byte by byte, so that a UTF-8 file with a few legacy letters keeps its other ones."""
+    """Decode as UTF-8, and read only the invalid bytes as cp1252, since a file may mix the two."""
     return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_BYTES_AS_CP1252)

@@ -16,8 +16,8 @@ BEST, LAST = "best.ckpt", "last.ckpt"
 class BestAndLast(Checkpoint):
     """Keeps ``best.ckpt`` by a metric, and ``last.ckpt`` from the end of the latest epoch.
 
-    ModelCheckpoint renews its last.ckpt only along with its best one, and forgets the best score when a run's
-    folder has moved.
+    Lightning's ModelCheckpoint does not serve, because it renews last.ckpt only along with its best file, and
+    forgets the best score when a run's folder has moved.
     """
 
     def __init__(self, dirpath: Path, monitor: str, mode: Literal["min", "max"]) -> None:

@@ -12,8 +12,8 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
-# TensorBoard heeds only a run's first settings, so they have a file of their own, which a resumed run
-# replaces. It must sort first, since TensorBoard follows only the last file as it grows.
+# TensorBoard reads only the first settings that a run logs, so they get their own file, which a resumed run
+# replaces. Its name must sort first, since TensorBoard watches only the last file for new events.
 _FILE = "events.out.tfevents.0.settings"
 
 
@@ -31,7 +31,7 @@ class LogSettings(Callback):
                 logger.log_hyperparams(self.settings)
 
     def _write_event(self, folder: str) -> None:
-        # Given a list of columns, TensorBoard would show one run's for all. Without, it joins those of all.
+        # Omit the list of columns. TensorBoard would use one run's list for all runs, instead of the union.
         _columns, values, _end = hparams(self.settings, {})
         files = get_filesystem(folder)
         files.makedirs(folder, exist_ok=True)

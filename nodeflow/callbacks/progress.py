@@ -56,13 +56,7 @@ class ProgressLines(ProgressBar):
         self._write(f"Epoch {_count(trainer.current_epoch, last)}", trainer.progress_bar_metrics)
 
     def _end_evaluation_batch(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, task: LightningModule, outputs: Any, batch: Any, batch_idx: int, *args: Any
     ) -> None:
         if self._is_due():
             stage = "Testing" if trainer.testing else "Predicting" if trainer.predicting else "Validation"

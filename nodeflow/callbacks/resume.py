@@ -19,8 +19,8 @@ class ExactResume(Callback):
     """Makes a run that resumes at an epoch boundary end with the weights of one that never stopped.
 
     Each epoch seeds the global generators from the run's seed, the epoch and the rank, so that shuffling,
-    augmentation and dropout need no stored state and differ between ranks. Checkpoints gain each rank's
-    warm-start step sizes.
+    augmentation and dropout need no stored state and differ between ranks. Checkpoints also store each
+    rank's warm-start step sizes.
     """
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ _LOADER_HOOKS = ("val_dataloader", "test_dataloader", "predict_dataloader")
 
 
 class ShardEvaluation(Callback):
-    """Shares out the DataModule's validation, test and prediction batches among the ranks.
+    """Divides the validation, test and prediction batches among the ranks, so each sample is seen once.
 
     Lightning's own sampler pads the data with repeats until the ranks divide it, which biases every metric.
     """
@@ -48,8 +48,8 @@ class Shard:
     """One rank's consecutive share of a loader's batches.
 
     Batches stay whole where there are enough of them, because an adaptive solver makes a sample's result
-    depend slightly on its batch mates. With fewer samples than ranks, every rank takes them all (``whole``
-    is True): means stay right, and no rank is left out of a collective.
+    depend slightly on the rest of its batch. With fewer samples than ranks, every rank takes them all
+    (``whole`` is True), so that means stay right and no rank is left out of a collective.
     """
 
     def __init__(self, loader: DataLoader, rank: int, world_size: int) -> None:

@@ -1,4 +1,4 @@
-"""What must be known of a command before it is parsed: its configs, its checkpoint, and which wins."""
+"""The first pass over a command's arguments, which finds its configs and checkpoint and ranks them."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from nodeflow.cli import runs
 from nodeflow.cli.config_text import Entry
 from nodeflow.cli.configs import Config
 
-# The Trainer's settings that decide what is computed, and not where or how visibly.
+# A checkpoint stores the Trainer's settings that affect the result, but not those for devices or output.
 STORED_TRAINER_KEYS = (
     "max_epochs",
     "max_steps",
@@ -83,7 +83,7 @@ class Command:
         return found
 
     def entry_at_fault(self, keys: Sequence[str], report: str) -> Entry | None:
-        """The line of a config that the parser's `report` on a key is about, unless a flag is to blame."""
+        """The config line that the parser's error `report` is about, or None if a flag caused the error."""
         entries = [entry for config in reversed(self.configs) for entry in config.entries]
         if stray := next((e for e in entries if e.beside_class_path and e.keys[:1] == tuple(keys[:1])), None):
             return stray
@@ -124,7 +124,7 @@ class Command:
 
     @contextmanager
     def naming_checkpoint(self) -> Iterator[None]:
-        """Say which checkpoint an error is about, since the command may have picked it unasked."""
+        """Add the checkpoint's path to errors about it, since it may have been chosen automatically."""
         try:
             yield
         except CheckpointError as error:
@@ -135,7 +135,7 @@ class Command:
             ) from error
 
     def continued_run(self) -> Path | None:
-        """The checkpoint's own run, unless writing there would undo later work or ignore a given root."""
+        """The checkpoint's run folder, unless that would overwrite later work or lie outside a given root."""
         if self.checkpoint is None or (self.subcommand == "fit" and self.checkpoint.name != LAST):
             return None
         run = runs.run_of(self.checkpoint)
@@ -153,7 +153,7 @@ class Command:
         return [self.subcommand, *(item.argument if isinstance(item, Config) else item for item in items)]
 
     def _help_arguments(self, asked: dict[str, str | None]) -> list[str]:
-        """The parser finds a nested class's help only through its owner's, and never looks in the configs."""
+        """Name the class at each level. The parser needs that for nested help, and does not read configs."""
         parts = max(asked, key=len).split(".")
         arguments = []
         for key in (".".join(parts[:depth]) for depth in range(1, len(parts) + 1)):
@@ -172,7 +172,7 @@ class Command:
         assert self.checkpoint is not None
         config = read_checkpoint(self.checkpoint)[SECTION]["config"]
         settings, recipes = {"model": config["model"]}, self.recipes
-        # A recipe that training did not read is the user's way to name other data or another schedule.
+        # If the recipes differ from those used in training, the user wants their data and schedule instead.
         if all(recipe.is_among(config.get("recipes", ())) for recipe in self.recipes):
             settings |= {k: config[k] for k in ("seed_everything", "data") if config.get(k) is not None}
             trainer = config.get("trainer", {})
@@ -184,9 +184,9 @@ class Command:
                 "This recipe is not the one that the checkpoint was trained with, so its data and trainer "
                 "settings replace the stored ones. Repeat any --data flags that you gave to fit."
             )
-        vouched = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
+        trusted = set(_words([item.settings if isinstance(item, Config) else item for item in self._items]))
         with self.naming_checkpoint():
-            check_settings(settings, vouched)
+            check_settings(settings, trusted)
         return [*recipes, Config(settings)]
 
 
@@ -202,7 +202,7 @@ def _with_values(args: Sequence[str]) -> list[str]:
 
 
 def _as_config(arg: str) -> Config | None:
-    """The config that an option names or amounts to, for those that the parser cannot be left with."""
+    """Turn an option into a Config if it must be known before parsing, or the parser would misread it."""
     option, _, value = arg.partition("=")
     if value and option in ("-c", "--config"):
         return Config.find(value)

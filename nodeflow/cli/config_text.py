@@ -29,7 +29,7 @@ class Entry:
     place: str  # the file and line
     keys: tuple[str, ...]  # as in a flag: from the top, without init_args
     text: str | None  # the value as written, unless that is a list or a mapping
-    beside_class_path: bool  # where only init_args belongs
+    beside_class_path: bool  # the key is a sibling of class_path, but belongs under init_args
 
 
 def read_settings(source: str | bytes, name: str) -> tuple[dict[str, Any], list[Entry]]:
@@ -79,7 +79,7 @@ def _is_guess(text: str, data: bytes) -> bool:
 
 
 def _compose(text: str) -> tuple[str, yaml.Node | None]:
-    """The nodes of `text`, and the text without the tabs that YAML allows and PyYAML does not."""
+    """Parse `text` into nodes, after replacing the tabs that YAML allows but PyYAML rejects."""
     while True:
         try:
             return text, yaml.compose(text, yaml.SafeLoader)
@@ -114,7 +114,7 @@ def _entries(
     dotted: dict[tuple[str, ...], tuple[yaml.Node, yaml.Node]],
     owners: tuple[yaml.Node, ...],
 ) -> Iterator[Entry]:
-    """The keys under `node`. `dotted` collects the settings, to see that `a.b` repeats `a: {b: 1}`."""
+    """The keys under `node`. `dotted` records those seen, to detect that `a.b` repeats `a: {b: 1}`."""
     if node in owners:
         raise ValueError(f"{_place(name, node)}: this value holds an alias of itself.")
     owners = (*owners, node)
@@ -127,7 +127,7 @@ def _entries(
     written: dict[str, tuple[yaml.Node, yaml.Node]] = {}
     names_class = any(key.value == "class_path" for key, _ in node.value)
     for key, value in node.value:
-        if key.tag == _MERGE:  # its keys are there to be overridden
+        if key.tag == _MERGE:  # merged keys may be overridden, so they are not repeats
             yield from _entries(value, name, above, {}, owners)
             continue
         if key.value.startswith(("\xa0", "\u3000")):
@@ -152,7 +152,7 @@ def _entries(
 
 
 def _report_repeat(name: str, first: tuple[yaml.Node, yaml.Node], key: yaml.Node, value: yaml.Node) -> None:
-    """YAML keeps the last of two equal keys, which does no harm only if nothing of the first is lost."""
+    """YAML keeps only the last of two equal keys. Raise if their values differ, and otherwise warn."""
     message = f"{_place(name, key)}: {key.value} is already set in line {first[0].start_mark.line + 1}."
     old, new = (yaml.SafeLoader("").construct_document(node) for node in (first[1], value))
     if old != new:
@@ -162,7 +162,7 @@ def _report_repeat(name: str, first: tuple[yaml.Node, yaml.Node], key: yaml.Node
 
 
 def _check_commas(mapping: yaml.MappingNode, name: str) -> None:
-    """In braces, `lr: 0,003` is an lr of 0 and a key 003."""
+    """Refuse a decimal comma within braces, where YAML reads `lr: 0,003` as lr 0 and a key 003."""
     for (_, before), (key, value) in zip(mapping.value, mapping.value[1:], strict=False):
         adjacent = mapping.flow_style and key.start_mark.index == before.end_mark.index + 1
         if adjacent and value.value == "" and (advice := decimal_comma_advice(f"{before.value},{key.value}")):

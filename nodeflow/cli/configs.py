@@ -14,7 +14,7 @@ from nodeflow.cli.spelling import did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, a checkout beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-# The digests that shipped recipes had in earlier releases, by which those releases' runs know them.
+# The digests of the shipped recipes in earlier releases, which those releases' checkpoints store.
 _EARLIER_DIGESTS = {
     "equations.yaml": ["254045fb2d8579993bd32f280f6de3ccc37738bb74810d122eb86337c12257b3"],
     "hopper_quick.yaml": ["a000b3c923746a232327f0dda7d5d6db3b809792863afe45b43d9ca5437fb716"],
@@ -66,9 +66,8 @@ class Config:
         return any(digest in digests for digest in (self.digest, *earlier))
 
     def without(self, *sections: str) -> "Config":
-        return replace(
-            self, settings={key: value for key, value in self.settings.items() if key not in sections}
-        )
+        kept = {key: value for key, value in self.settings.items() if key not in sections}
+        return replace(self, settings=kept)
 
     @property
     def argument(self) -> str:
@@ -90,7 +89,7 @@ class Config:
 
 
 def _without_empty(value: Any, sections: Sequence[str] = ("init_args",)) -> Any:
-    """A section whose lines are all commented out changes nothing. The parser would take it for null."""
+    """Drop sections whose lines are all commented out, since the parser would set them to null."""
     if isinstance(value, list):
         return [_without_empty(item) for item in value]
     if not isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Telling a fault that comes with a message for the user from a bug, which needs its traceback."""
+"""Telling a user's mistake, which gets a one-line message, from a bug, which needs its traceback."""
 
 import linecache
 import os
@@ -9,13 +9,13 @@ import traceback
 from pathlib import Path
 from types import FrameType, TracebackType
 
-# They check settings that nodeflow only passes on.
+# Errors that these packages raise on purpose are about the user's settings, which nodeflow passes on.
 _CHECKING_PACKAGES = ("lightning.", "torch.optim.")
 _LIBRARIES = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
 
 
 class exiting_with_a_message:
-    """A context for a command. A class, since `contextmanager` would restore a trimmed traceback."""
+    """Exits with a message on a user's mistake. `contextmanager` would undo the trimming of tracebacks."""
 
     def __enter__(self) -> None:
         pass
@@ -36,7 +36,7 @@ class exiting_with_a_message:
 
 
 def find_explanation(error: BaseException | None) -> BaseException | None:
-    """``error``, or the cause that the parser has wrapped in it, if that was raised to tell the user."""
+    """The first of `error` and its causes that was raised deliberately, with a message for the user."""
     while error is not None and not _is_deliberate(error):
         error = error.__cause__
     return error
@@ -76,7 +76,7 @@ def _is_own(frame: FrameType) -> bool:
 
 
 def _describe(own: BaseException, explanation: BaseException) -> str:
-    """The last line of the user's that led to a message of ours, and their error if that was another."""
+    """Show the last line of the user's code in the traceback, and its error if that adds anything."""
     places = [(frame, line) for frame, line in traceback.walk_tb(own.__traceback__) if _is_own(frame)]
     lines = traceback.StackSummary.extract(iter(places[-1:])).format()
     if own is not explanation and str(own) not in str(explanation):

@@ -105,7 +105,7 @@ class NodeflowCLI(LightningCLI):
         self._command_parser.check(config)
 
     def _required_sizes(self, model: Any, config: Namespace) -> list[str]:
-        """What the model requires from the data, as arguments. The data is read only if there is any."""
+        """Arguments for the sizes that the model needs from the data, which is read only if it needs any."""
         if not missing_arguments(model) or missing_arguments(config.get("data")):
             return []
         fill_required(model, getattr(self._make_data(config), "network_args", {}))
@@ -117,9 +117,9 @@ class NodeflowCLI(LightningCLI):
         return self._command_parser.instantiate(Namespace(data=data)).data if data else None
 
     def _complete_model(self, model: Namespace) -> None:
-        # A checkpoint has its sizes, and the training data that they came from may be gone.
-        settled = self.command.checkpoint is not None and not missing_arguments(model)
-        from_data = {} if settled else getattr(self.datamodule, "network_args", {})
+        # A checkpoint stores the sizes, so do not ask the training data, which may be gone.
+        sized = self.command.checkpoint is not None and not missing_arguments(model)
+        from_data = {} if sized else getattr(self.datamodule, "network_args", {})
         if self.command.checkpoint is None:
             size_network(model.get("init_args.network"), from_data)
         fill_required(model, from_data)
@@ -131,7 +131,7 @@ class NodeflowCLI(LightningCLI):
                 rank_zero_warn(f"model.{key.replace('init_args.', '')} is not set, and so is None. {advice}")
 
     def instantiate_classes(self) -> None:
-        _settle_auto(self.settings.get("model.init_args.solver"))
+        _resolve_auto_method(self.settings.get("model.init_args.solver"))
         hand_input_to_data(self.settings, self.command.checkpoint)
         parser, config = self._command_parser, self.settings.clone()
         with suggesting_input(config):
@@ -154,7 +154,7 @@ class NodeflowCLI(LightningCLI):
         options = dict(vars(self.config_init.trainer)) | kwargs
         first_process = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
         continued = self.command.continued_run()
-        # Predictions that go elsewhere leave nothing for a new run to hold, but the logger would make one.
+        # With --output, a new run folder would stay empty. Turn off the logger, which would create one.
         needs_folder = bool(continued) or self.config_init.get("output") is None
         if not needs_folder and options["logger"] is None:
             options["logger"] = False
@@ -163,7 +163,7 @@ class NodeflowCLI(LightningCLI):
         try:
             return self._make_trainer(options)
         except Exception:
-            with contextlib.suppress(OSError):  # only empty folders go
+            with contextlib.suppress(OSError):  # rmdir removes only empty folders
                 self.run_dir.rmdir()
                 self.run_dir.parent.rmdir()
             raise
@@ -183,7 +183,7 @@ class NodeflowCLI(LightningCLI):
         return Trainer(**options | choose_hardware(options, self.model))
 
     def _standard_callbacks(self, options: dict[str, Any]) -> dict[type, Callback]:
-        """What every run gets, each under the class of the user's callbacks that would take its place."""
+        """The default callbacks, each keyed by the class of user callback that replaces it."""
         callbacks: dict[type, Callback] = {
             SolverMonitor: self.config_init.monitor,
             ExactResume: ExactResume(),
@@ -196,9 +196,8 @@ class NodeflowCLI(LightningCLI):
             callbacks[ProgressBar] = TerminalBar() if sys.stdout.isatty() else ProgressLines()
         if self.command.subcommand == "fit" and options["logger"]:
             callbacks[LearningRateMonitor] = LearningRateMonitor()
-            callbacks[LogSettings] = LogSettings(
-                {k: v for k, v in self.model.run_config.items() if k != "recipes"}
-            )
+            logged = {key: value for key, value in self.model.run_config.items() if key != "recipes"}
+            callbacks[LogSettings] = LogSettings(logged)
         # With an example input, Lightning's summary has FLOPs and shapes to show.
         if options["enable_model_summary"] is not False and self.model.example_input_array is None:
             callbacks[ModelSummary] = ModelSize()
@@ -225,9 +224,8 @@ class NodeflowCLI(LightningCLI):
             rank_zero_info(f"Run folder: {self.run_dir}")
         try:
             with self.command.naming_checkpoint():
-                getattr(trainer, self.command.subcommand)(
-                    self.model, datamodule=self.datamodule, ckpt_path=checkpoint
-                )
+                run = getattr(trainer, self.subcommand)
+                run(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
         except SystemExit as stop:
             if not (trainer.received_sigterm or isinstance(stop.__context__, KeyboardInterrupt)):
                 raise
@@ -237,8 +235,8 @@ class NodeflowCLI(LightningCLI):
             sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 
-def _settle_auto(solver: Any) -> None:
-    """A recipe's `auto` gives way to a flag that only its explicit method can follow."""
+def _resolve_auto_method(solver: Any) -> None:
+    """Replace the method `auto` by dopri5 if fixed steps or the adjoint are asked for, as it has neither."""
     if not isinstance(solver, Namespace | dict) or solver.get("method") != "auto":
         return
     if solver.get("step_size") or (solver.get("gradient") == "adjoint" and not solver.get("adjoint_method")):

@@ -39,7 +39,7 @@ def hand_input_to_data(config: Namespace, checkpoint: Path | None) -> None:
 
 @contextmanager
 def suggesting_input(config: Namespace) -> Iterator[None]:
-    """Where the training data is gone, say that predicting does not need it."""
+    """If the training data is missing, add to the error that predicting does not need it."""
     try:
         yield
     except (FileNotFoundError, ValueError) as error:

@@ -46,11 +46,11 @@ def parse_unchecked(parser: ArgumentParser, args: Sequence[str]) -> Namespace:
             return parser.parse_args(args, _skip_validation=True)
     except _FailedImport as failure:
         error = failure.args[0]
-    raise error  # out here, so that the carrier is not shown as its context
+    raise error  # outside the handler, so that the wrapper is not shown as its context
 
 
 def _read_infinity(original: Callable[..., Any], value: Any, typehint: Any, *args: Any, **kwargs: Any) -> Any:
-    """YAML knows only `.inf`. Where text is allowed, `inf` stays text: it may name a column of infected."""
+    """Read `inf` as a float, though YAML knows only `.inf`. It stays text where it could name a column."""
     if isinstance(value, str) and re.fullmatch(r"[-+]?inf(inity)?", value, re.IGNORECASE):
         if typehint is float:
             return float(value)
@@ -60,7 +60,7 @@ def _read_infinity(original: Callable[..., Any], value: Any, typehint: Any, *arg
 
 
 def _import(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """A module that exists and fails to import has a bug, which must not pass for a mistake in the config."""
+    """Let an error inside an imported module through, instead of reporting it as a mistake in the config."""
     try:
         return original(*args, **kwargs)
     except Exception as last:
@@ -74,7 +74,7 @@ def _import(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 def _discard_old_arguments(
     original: Callable[..., None], parser: Any, before: Any, after: Any, mode: str | None = None
 ) -> None:
-    """Another class starts from its own defaults, as under version 5.
+    """Make a newly chosen class start from its own defaults, as jsonargparse 5 does.
 
     Version 4 hands the old class's arguments on where the names match, so that Adam would get SGD's learning
     rate. The public `prior_init_args: discard` also drops the arguments of a class that is named again, and

@@ -13,7 +13,7 @@ CONFIG = "config.yaml"
 
 
 def new_run(root: Path, name: str, create: bool) -> Path:
-    """The next free version. Creating it at once keeps runs that start together apart."""
+    """The next free version folder. Creating it at once stops simultaneous runs from sharing it."""
     folder = root / name
     numbers = [n for path in folder.glob("*") if (n := number_of(path)) is not None]
     for number in itertools.count(max(numbers, default=-1) + 1):

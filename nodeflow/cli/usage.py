@@ -47,9 +47,8 @@ def answer_or_check(args: Sequence[str]) -> None:
     if first in HELP:
         print(_overview())
     elif first == "--version":
-        print(
-            f"nodeflow {_version('nodeflow')} (torch {_version('torch')}, lightning {_version('lightning')})"
-        )
+        libraries = f"torch {_version('torch')}, lightning {_version('lightning')}"
+        print(f"nodeflow {_version('nodeflow')} ({libraries})")
     elif first not in _COMMANDS:
         raise ValueError(
             f"{first} is not a command.{did_you_mean(first, [*_COMMANDS, '--help', '--version'])} "
@@ -80,15 +79,14 @@ def _overview() -> str:
         path = SHIPPED / name
         first_line = path.read_text(encoding="utf-8").partition("\n")[0]
         (recipes if Config.find(str(path)).is_recipe else overlays)[name] = first_line.removeprefix("# ")
-    return "\n\n".join(
-        [
-            f"usage: nodeflow COMMAND {_SYNOPSIS}\n       nodeflow COMMAND --help\n       nodeflow --version",
-            "Train and evaluate neural ODEs. To begin: nodeflow fit --config digits.yaml",
-            table("commands", _COMMANDS),
-            table("recipes", recipes),
-            table("overlays, to give after a recipe", overlays),
-        ]
-    )
+    parts = [
+        f"usage: nodeflow COMMAND {_SYNOPSIS}\n       nodeflow COMMAND --help\n       nodeflow --version",
+        "Train and evaluate neural ODEs. To begin: nodeflow fit --config digits.yaml",
+        table("commands", _COMMANDS),
+        table("recipes", recipes),
+        table("overlays, to give after a recipe", overlays),
+    ]
+    return "\n\n".join(parts)
 
 
 def _export_help() -> str:
@@ -106,28 +104,22 @@ def _command_help(command: str) -> str:
     if command == "predict":
         options["--input PATH"] = "A new image, folder of images or table. Default: the run's own data."
         options["--output FILE"] = "Default: predictions.csv in the run's folder."
-    return "\n\n".join(
-        [
-            f"usage: nodeflow {command} {_SYNOPSIS}",
-            _COMMANDS[command],
-            table("options", options),
-            table("settings, which apply in the order given", _SETTINGS),
-            table("looking up settings", _LOOKING_UP),
-        ]
-    )
+    parts = [
+        f"usage: nodeflow {command} {_SYNOPSIS}",
+        _COMMANDS[command],
+        table("options", options),
+        table("settings, which apply in the order given", _SETTINGS),
+        table("looking up settings", _LOOKING_UP),
+    ]
+    return "\n\n".join(parts)
 
 
 def table(title: str, rows: Mapping[str, str]) -> str:
     """A section of a help text, wrapped to the terminal."""
     indent, width = max(map(len, rows)) + 4, max(shutil.get_terminal_size().columns - 1, 60)
-    lines = [
-        textwrap.fill(
-            text,
-            width,
-            initial_indent=f"  {name}".ljust(indent),
-            subsequent_indent=" " * indent,
-            break_on_hyphens=False,
-        )
-        for name, text in rows.items()
-    ]
-    return "\n".join([f"{title}:", *lines])
+    wrapper = textwrap.TextWrapper(width, subsequent_indent=" " * indent, break_on_hyphens=False)
+    lines = [f"{title}:"]
+    for name, text in rows.items():
+        wrapper.initial_indent = f"  {name}".ljust(indent)
+        lines.append(wrapper.fill(text))
+    return "\n".join(lines)

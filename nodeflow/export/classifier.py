@@ -1,4 +1,4 @@
-"""From a trained classifier to a file, which takes its place only after it has been checked."""
+"""Exporting a trained classifier. The file is moved to its path only after it has been checked."""
 
 import copy
 import math
@@ -21,10 +21,9 @@ from nodeflow.tasks import Classifier
 
 PROBES = 256
 _BATCH = 64
-# Differences in a probability.
-_CLOSE_ENOUGH = 0.01  # the largest, at which the grid is not refined
-_TOO_FAR = 0.05  # the mean, at which the export is refused
-_ROUNDING = 1e-3  # between the file and the fixed steps that it records
+_CLOSE_ENOUGH = 0.01  # the steps are refined while any probability differs by more than this
+_TOO_FAR = 0.05  # the export is refused if the probabilities differ by more than this on average
+_ROUNDING = 1e-3  # the file may differ by this much from the fixed-step model that it records
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class _Standalone(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         inputs = self.preprocessing.normalise(self.preprocessing.fit(images))
-        # A file cannot raise an error about values, and must not give a likely answer to those of 0 to 255.
+        # An exported graph cannot raise an error, so it returns NaN for pixels such as 0 to 255.
         in_range = (images - 0.5).abs().amax((1, 2, 3)) <= 0.5 + OVERSHOOT
         return self.classifier(inputs).softmax(1).where(in_range[:, None], math.nan)
 
@@ -118,11 +117,10 @@ def check_exportable(task: nn.Module) -> None:
 
 
 def _choose_steps(standalone: _Standalone, images: Tensor, expected: Tensor) -> None:
-    """Take the steps that the solver chooses, and divide them as long as that clearly helps."""
+    """Fix the steps that the solver chooses, and halve them for as long as that halves the difference."""
     grids = find_grids(standalone, images.split(_BATCH))
-    longest = max(
-        (len(times) - 1 for found in grids.values() for times in found.values()), default=MOST_STEPS
-    )
+    counts = [len(times) - 1 for found in grids.values() for times in found.values()]
+    longest = max(counts, default=MOST_STEPS)
 
     def divide(parts: int) -> Agreement:
         for block, found in grids.items():
@@ -147,7 +145,7 @@ def _record(standalone: _Standalone, notes: Mapping[str, object], path: Path) ->
 
     trials = [some(1, (height, width)), some(3, (2 * height + 1, width + 1))]
     try:
-        # The file keeps this example, which therefore is none of the user's images.
+        # The file stores this example, so it must not be one of the user's images.
         exported = formats.write(standalone, some(2, (height + 2, 2 * width + 3)), notes, path)
         results = [exported(trial) for trial in trials]
     except OSError:

@@ -64,7 +64,7 @@ class ExportCLI(NodeflowCLI):
         """The most realistic images at hand, and what they are."""
         if source := self.settings.input or self.settings.get("data.init_args.predict_root"):
             paths = find_images(Path(source).expanduser())
-            spread = paths[:: -(-len(paths) // PROBES)]  # which reaches every class's folder
+            spread = paths[:: -(-len(paths) // PROBES)]  # an even stride reaches every class's folder
             size, channels = max(trained.size), 1 if trained.channels == 1 else 3
             pixel_range = self.settings.get("data.init_args.pixel_range") or trained.pixel_range
             pixels = [read_image(path, size, channels, lambda: pixel_range) for path in spread]

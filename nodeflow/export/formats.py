@@ -66,7 +66,7 @@ def _write_onnx(program: ExportedProgram, notes: dict[str, str], path: Path) -> 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporters' remarks are about their own workings. What matters shows in the check of the file."""
+    """Silence the exporters, whose warnings concern their internals. The file is checked afterwards."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

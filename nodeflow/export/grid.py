@@ -15,10 +15,10 @@ from nodeflow.ode.methods.catalogue import method_of
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.torch_internals import map_tensors
 
-# The accepted times of a block's solves: for each interval, those of the solve that needed most.
+# For each interval that a block solves, the step times of the solve that took the most steps.
 Grids = dict[tuple[float, float], list[float]]
 
-MOST_STEPS = 200  # of one solve. Each is written out in the file.
+MOST_STEPS = 200  # the limit for one solve, since each step is unrolled in the file
 
 
 def find_grids(model: nn.Module, batches: Iterable[Tensor]) -> dict[ODEBlock, Grids]:
@@ -56,13 +56,12 @@ def fix_steps(block: ODEBlock, grids: Grids, parts: int) -> None:
     steps = [step for times in grids.values() for step in pairwise(times)]
     stops = {start + (end - start) * part / parts for start, end in steps for part in range(parts)}
     longest = max(abs(end - start) for start, end in grids) or 1.0
-    block.solver = replace(
-        block.solver, step_size=longest, step_times=tuple(sorted(stops - set(block.solver.jump_times)))
-    )
+    step_times = tuple(sorted(stops - set(block.solver.jump_times)))
+    block.solver = replace(block.solver, step_size=longest, step_times=step_times)
 
 
 def _explicit(solver: Solver) -> Solver:
-    """A stiff method takes its Jacobian from autograd, which the file will not have."""
+    """Replace a stiff method, because it takes its Jacobian from autograd, which the file lacks."""
     if not isinstance(method_of(solver.method), Tableau):
         solver = replace(solver, method="dopri5", step_size=None, max_steps=5 * MOST_STEPS, gradient="aca")
     return replace(solver, compile=False, gradient="aca")

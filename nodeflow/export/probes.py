@@ -14,8 +14,7 @@ def random_images(count: int, preprocessing: Preprocessing) -> Tensor:
     images = []
     for index in range(count):
         cells = 2 ** (1 + index % 4)
-        grey, tint = (
-            torch.randn(1, c, cells, cells, generator=generator) for c in (1, preprocessing.channels)
-        )
+        grey = torch.randn(1, 1, cells, cells, generator=generator)
+        tint = torch.randn(1, preprocessing.channels, cells, cells, generator=generator)
         images.append(interpolate(grey + 0.5 * tint, preprocessing.size, mode="bicubic"))
     return (mean + std * torch.cat(images)).clamp(0, 1)

@@ -4,6 +4,7 @@ import inspect
 import logging
 import re
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -33,15 +34,11 @@ def run(args: Sequence[str]) -> None:
     options |= {"recipe": recipe, "output": output}
 
     # Lightning's notices would repeat for every solver and seed.
-    notices = logging.getLogger("lightning.pytorch"), logging.getLogger("lightning.fabric")
-    levels = [logger.level for logger in notices]
-    try:
-        for logger in notices:
+    with ExitStack() as restore:
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            restore.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
         report = study(**{name: options[name] for name in parameters})
-    finally:
-        for logger, level in zip(notices, levels, strict=True):
-            logger.setLevel(level)
     report.publish(output, parsed.study)
 
 

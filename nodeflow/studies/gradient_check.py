@@ -69,7 +69,7 @@ def check_gradients(
             for solver in solvers
         ]
 
-    # The adjoint cannot follow `auto` to its stiff method.
+    # The adjoint method does not support `auto`, which may switch to a stiff method.
     explicit = [replace(solver, method="dopri5") if solver.method == "auto" else solver for solver in solvers]
     trials = {name: [replace(solver, gradient=name) for solver in explicit] for name in GRADIENTS}
     trials[f"aca at {10 * tolerance:.0e}"] = tight(10 * tolerance)
@@ -127,7 +127,7 @@ def _gradient(
 
 
 class _CheckFirstBatch(Callback):
-    """Checks from inside a run, where a task's `training_step` finds its Trainer and its batch prepared."""
+    """Runs the check inside a fit, since `training_step` needs a Trainer and a prepared batch."""
 
     table: pd.DataFrame
 

@@ -30,19 +30,16 @@ def gradient_error(
     rows = []
     for rate, end in progress(list(product(rates, end_times)), "Solving"):
         errors = {name: _errors(rate, end, replace(solver, gradient=name)) for name in GRADIENTS}
-        rows.append(
-            {"k": rate, "T": end}
-            | {f"{name}_{wrt}": errors[name][wrt] for wrt in ("z0", "k") for name in GRADIENTS}
-        )
+        columns = {f"{name}_{wrt}": errors[name][wrt] for wrt in ("z0", "k") for name in GRADIENTS}
+        rows.append({"k": rate, "T": end} | columns)
     table = pd.DataFrame(rows)
 
     figure, axes = new_figure(2, len(rates), sharex=True)
     for (row, wrt), (column, rate) in product(enumerate(("z0", "k")), enumerate(rates)):
         panel, part = axes[row, column], table[table["k"] == rate]
         for name, style in zip(GRADIENTS, ("o-", "s-", "x--"), strict=True):
-            panel.semilogy(
-                part["T"], part[f"{name}_{wrt}"], style, color=COLOURS[name], label=name, markersize=4
-            )
+            curve = part[f"{name}_{wrt}"]
+            panel.semilogy(part["T"], curve, style, color=COLOURS[name], label=name, markersize=4)
         panel.set(title=f"k = {rate:g}", xlabel="end time T", ylabel=f"absolute error of dL/d{wrt}")
     axes[0, 0].legend()
     return Report(table, figure)

@@ -46,9 +46,8 @@ def gradient_methods(
     runs = {}
     for seed, setting, method in product(range(seeds), settings, methods):
         solver: dict[str, Any] = dict(PAPER_SOLVERS[method]) if setting == "paper" else {}
-        solver |= (
-            {"gradient": "aca", "step_size": anode_step_size} if method == "anode" else {"gradient": method}
-        )
+        anode = {"gradient": "aca", "step_size": anode_step_size}
+        solver |= anode if method == "anode" else {"gradient": method}
         flags = [f"--model.solver={json.dumps(solver)}", f"--seed_everything={seed}"]
         run = Run(f"{method}-seed{seed}", [*recipe, *flags], output)
         require_blocks(run.task)
@@ -60,7 +59,8 @@ def gradient_methods(
         try:
             name, score = next(iter(run.result(evaluate).items()))
         except ChildProcessError as error:
-            # That one method diverges or runs out of memory is a finding; that the first does, a mistake.
+            # A later method that diverges or runs out of memory is a result. If the first fails, suspect the
+            # settings.
             if not rows:
                 raise
             warnings.warn(

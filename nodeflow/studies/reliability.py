@@ -16,7 +16,7 @@ from nodeflow.studies.harness.report import Report, new_figure, progress
 from nodeflow.studies.harness.training import Run, announced
 
 # For each model, each run's predicted and true classes under the run's name.
-Answers = dict[str, dict[str, tuple[list[int], list[int]]]]
+Predictions = dict[str, dict[str, tuple[list[int], list[int]]]]
 COEFFICIENTS = ("icc1", "icc1_low", "icc1_high", "icc1k", "icc1k_low", "icc1k_high")
 
 
@@ -35,11 +35,11 @@ def reliability(
         checkpoints: Train nothing, but load every best.ckpt below this folder (or, if there is none, every
             *.ckpt), grouped by the network's class.
     """
-    answers = (
+    predictions = (
         _load(recipe, checkpoints.expanduser()) if checkpoints else _train(recipe, output, seeds, baseline)
     )
     rows, accuracies = [], []
-    for model, runs in answers.items():
+    for model, runs in predictions.items():
         if len(runs) < 2:
             raise ValueError(f"Agreement takes at least two runs, but {model} has only {next(iter(runs))}.")
         labels = [truth for _, truth in runs.values()]
@@ -51,22 +51,17 @@ def reliability(
         correct = predicted == np.array(labels).T
         accuracy = 100 * correct.mean(0)
         accuracies.append(pd.DataFrame({"model": model, "run": list(runs), "accuracy": accuracy}))
-        spread = {
-            "model": model,
-            "runs": len(runs),
-            "accuracy_mean": accuracy.mean(),
-            "accuracy_std": accuracy.std(ddof=1),
-        }
+        spread = {"model": model, "runs": len(runs)}
+        spread |= {"accuracy_mean": accuracy.mean(), "accuracy_std": accuracy.std(ddof=1)}
         for rating, ratings in {"class": predicted, "correct": correct}.items():
             for subset, chosen in {"all": ratings, "missed": ratings[~correct.all(1)]}.items():
-                rows.append(
-                    spread | {"rating": rating, "subset": subset, "samples": len(chosen)} | _icc(chosen)
-                )
+                labelled = spread | {"rating": rating, "subset": subset, "samples": len(chosen)}
+                rows.append(labelled | _icc(chosen))
     table, by_run = pd.DataFrame(rows), pd.concat(accuracies)
     return Report(table, _draw(table, by_run), {"runs": by_run})
 
 
-def _train(recipe: Sequence[str], output: Path, seeds: int, baseline: str | None) -> Answers:
+def _train(recipe: Sequence[str], output: Path, seeds: int, baseline: str | None) -> Predictions:
     if seeds < 2:
         raise ValueError(f"Agreement takes at least two seeds, got {seeds}.")
     variants = {"recipe": recipe} | ({"baseline": [*recipe, f"--config={baseline}"]} if baseline else {})
@@ -79,23 +74,23 @@ def _train(recipe: Sequence[str], output: Path, seeds: int, baseline: str | None
             runs[variant, seed] = run
     if baseline and names["baseline"] == names["recipe"]:
         names["baseline"] += f" + {Path(baseline).stem}"
-    answers: Answers = defaultdict(dict)
+    predictions: Predictions = defaultdict(dict)
     for (variant, _), run in announced(runs):
-        answers[names[variant]][run.folder.name] = run.result(classify)
-    return answers
+        predictions[names[variant]][run.folder.name] = run.result(classify)
+    return predictions
 
 
-def _load(recipe: Sequence[str], folder: Path) -> Answers:
+def _load(recipe: Sequence[str], folder: Path) -> Predictions:
     paths = sorted(folder.rglob("best.ckpt")) or sorted(folder.rglob("*.ckpt"))
     if not paths:
         raise FileNotFoundError(
             f"--checkpoints must be a folder with *.ckpt files below it; {folder} has none."
         )
-    answers: Answers = defaultdict(dict)
+    predictions: Predictions = defaultdict(dict)
     for path in progress(paths, "Testing"):
         built = build("test", [*recipe, f"--ckpt_path={path}"])
-        answers[type(built.model.network).__name__][str(path)] = classify(built)
-    return answers
+        predictions[type(built.model.network).__name__][str(path)] = classify(built)
+    return predictions
 
 
 def _icc(ratings: np.ndarray) -> dict[str, Any]:

@@ -48,31 +48,24 @@ def reversibility(
     image = image or Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     picture = torch.tensor(read_image(image, IMAGE_SIZE, 3) / 255).permute(2, 0, 1)
     kernel = torch.randn(3, 3, 3, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)) / 3
+    initial_state = torch.tensor([2.0, 0.0], dtype=torch.float64)
     problems: dict[str, tuple[Field, Tensor, Sequence[float]]] = {
-        "van der Pol": (
-            _van_der_pol,
-            torch.tensor([2.0, 0.0], dtype=torch.float64),
-            torch.linspace(0, oscillator_time, 1001).tolist(),
-        ),
+        "van der Pol": (_van_der_pol, initial_state, torch.linspace(0, oscillator_time, 1001).tolist()),
         "convolution": (lambda t, z: torch.conv2d(z, kernel, padding=1).relu(), picture, [0.0, image_time]),
     }
     rows = []
     drawn: dict[str, tuple[Tensor, Tensor]] = {}
     for name, tolerance in progress(list(product(problems, tolerances)), "Solving"):
-        there, back, row = _round_trip(
-            *problems[name], Solver("dopri5", rtol=tolerance, atol=tolerance / 1000)
-        )
+        solver = Solver("dopri5", rtol=tolerance, atol=tolerance / 1000)
+        there, back, row = _round_trip(*problems[name], solver)
         rows.append({"problem": name, "tolerance": tolerance} | row)
         drawn.setdefault(name, (there, back))
 
     figure, axes = new_figure(1, 4)
     _draw_orbit(axes[0, 0], *(path.numpy() for path in drawn["van der Pol"]))
     start, recovered = (path[0] for path in drawn["convolution"])
-    pictures = {
-        "input": start,
-        "forwards and back": recovered,
-        "difference x 10": 10 * (recovered - start).abs(),
-    }
+    difference = (recovered - start).abs()
+    pictures = {"input": start, "forwards and back": recovered, "difference x 10": 10 * difference}
     for panel, (title, state) in zip(axes[0, 1:], pictures.items(), strict=True):
         panel.imshow(state.permute(1, 2, 0).nan_to_num().clamp(0, 1).numpy())
         panel.set(title=title, xticks=[], yticks=[])
@@ -115,9 +108,8 @@ def _model_blocks(recipe: Sequence[str]) -> Report:
     def measure(name: str, block: ODEBlock, inputs: tuple[Any, ...], output: Any) -> None:
         if isinstance(output, Tensor):
             span = [float(end) for end in block.t_span]
-            rows.append(
-                {"block": name} | _round_trip(block.dynamics, inputs[0], span, block.solver, inputs[1:])[2]
-            )
+            *_, row = _round_trip(block.dynamics, inputs[0], span, block.solver, inputs[1:])
+            rows.append({"block": name} | row)
 
     for name, block in require_blocks(built.model.network).items():
         block.register_forward_hook(partial(measure, name))

@@ -30,17 +30,13 @@ def solver_robustness(
     """
     built = build("test", recipe)
     trained = {block: block.solver for block in require_blocks(built.model).values()}
-    grid: list[dict[str, Any]] = [
-        {"method": m, "step_size": h} for m, h in product(fixed_methods, step_sizes)
-    ]
-    grid += [
-        {"method": method, "step_size": None, "rtol": tolerance, "atol": tolerance}
-        for method, tolerance in product(adaptive_methods, tolerances)
-    ]
+    grid: list[dict[str, Any]] = [{}]  # the first trial keeps the trained solvers
+    for method, step_size in product(fixed_methods, step_sizes):
+        grid.append({"method": method, "step_size": step_size})
+    for method, tolerance in product(adaptive_methods, tolerances):
+        grid.append({"method": method, "step_size": None, "rtol": tolerance, "atol": tolerance})
     # Making every solver first reports a misspelt method before any work is done.
-    trials = [
-        (changes, [replace(solver, **changes) for solver in trained.values()]) for changes in [{}, *grid]
-    ]
+    trials = [(changes, [replace(solver, **changes) for solver in trained.values()]) for changes in grid]
 
     rows = []
     for changes, solvers in progress(trials, "Testing"):

@@ -157,7 +157,7 @@ def test_a_task_may_be_named_by_flags_alone(tmp_path):
     assert type(run.model.network).__name__ == "Net"
 
 
-def test_a_fit_ends_by_naming_its_best_checkpoint_and_drops_idle_notices(tmp_path, caplog):
+def test_a_fit_ends_by_naming_its_best_checkpoint_and_hides_irrelevant_messages(tmp_path, caplog):
     run = run_tiny(tmp_path, "fit", "--model.scheduler=nodeflow.tasks.OneCycle")
     best = max(read_scalars(run.run_dir)["val/acc"])
     assert caplog.messages[-1] == f"Best val/acc: {best:.4g}, in {run.run_dir / 'checkpoints/best.ckpt'}"

@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from nodeflow import ODEBlock
 from nodeflow.callbacks.monitor.tally import Solve
 
-_TIME_SHARE = 0.003  # of the run, for histograms and for figures each
+_TIME_SHARE = 0.003  # histograms and figures may each take this share of the run's time
 _FIGURE_COLUMNS = 40
 _BIN_DECADES = 0.05
 
@@ -29,8 +29,8 @@ class SolverBoard:
         self._stage = trainer.state.fn.value if trainer.state.fn else ""
         self._history: dict[str, History] = defaultdict(list)
         self._sizes: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._histograms = _Rationed(self._write_histograms, expected_seconds=0.005)
-        self._figures = _Rationed(self._write_figures, expected_seconds=0.5)
+        self._histograms = _Throttled(self._write_histograms, expected_seconds=0.005)
+        self._figures = _Throttled(self._write_figures, expected_seconds=0.5)
 
     def describe(self, blocks: Mapping[str, ODEBlock], step: int) -> None:
         if self._writer is None or not blocks:
@@ -57,8 +57,8 @@ class SolverBoard:
             history.append((step, times))
             if len(history) > 4 * _FIGURE_COLUMNS:
                 history[:] = _evenly_spaced(history, 2 * _FIGURE_COLUMNS)
-        self._histograms.run_if_affordable(step)
-        self._figures.run_if_affordable(step)
+        self._histograms.run_if_due(step)
+        self._figures.run_if_due(step)
 
     def finish(self, step: int) -> None:
         self._write_histograms(step)
@@ -83,14 +83,14 @@ class SolverBoard:
             self._writer.add_image(f"step_times/{block}", _draw_steps(history), step, dataformats="HWC")
 
 
-class _Rationed:
+class _Throttled:
     """Runs a costly job only as often as keeps it within its share of the run's time."""
 
     def __init__(self, job: Callable[[int], None], expected_seconds: float) -> None:
         self._job = job
         self._due = time.monotonic() + expected_seconds / _TIME_SHARE
 
-    def run_if_affordable(self, step: int) -> None:
+    def run_if_due(self, step: int) -> None:
         start = time.monotonic()
         if start >= self._due:
             self._job(step)

@@ -18,7 +18,10 @@ from nodeflow.callbacks.ranks import from_all_ranks, reduce_logged_metrics
 
 
 class SolverMonitor(Callback):
-    """Logs the work of every ODEBlock, says where a solver failed, and guards against runaway cost."""
+    """Logs the cost of every `ODEBlock`'s solves, and guards against that cost running away.
+
+    It also adds the block, epoch and batch to the message of a `SolverError`.
+    """
 
     def __init__(self, warn_growth: float | None = 5.0, nfe_budget: int | None = None) -> None:
         """Choose the guards.
@@ -47,17 +50,14 @@ class SolverMonitor(Callback):
         self._logged_step = -1
 
     def _attach(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Start watching. This waits until the run starts, since setup and configure_model may add blocks."""
+        """Register the hooks only once the run starts, since setup or configure_model may add blocks."""
         if self._handles:
             return
-        self._blocks = {
-            name.removeprefix("network."): block for name, block in named_blocks(pl_module).items()
-        }
-        self._handles = [
-            b.register_solve_hook(partial(self._record, name)) for name, b in self._blocks.items()
-        ]
         solvers: dict[str, list[str]] = {}
-        for name, block in self._blocks.items():
+        for path, block in named_blocks(pl_module).items():
+            name = path.removeprefix("network.")
+            self._blocks[name] = block
+            self._handles.append(block.register_solve_hook(partial(self._record, name)))
             solvers.setdefault(str(block.solver), []).append(name)
         for solver, names in solvers.items():
             rank_zero_info(f"Solver of {', '.join(names)}: {solver}")
@@ -80,12 +80,7 @@ class SolverMonitor(Callback):
             self._solves.append(Solve(name, stats, step_times))
 
     def _start_batch(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *args: Any
     ) -> None:
         self._batch, self._solves = batch_idx, []
 

@@ -81,7 +81,7 @@ class Summary:
 
     @property
     def densities(self) -> dict[str, float]:
-        """Evaluations per unit of integrated time, which a longer horizon or more solves leave alone."""
+        """Evaluations per unit of integrated time, which do not grow with the horizon or the solve count."""
         return {block: s["nfe_forward"] / s["span"] for block, s in self._blocks.items() if s["span"] > 0}
 
     def _means(self, sums: Counter) -> dict[str, float]:

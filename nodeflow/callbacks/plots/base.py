@@ -31,5 +31,5 @@ def publish(trainer: Trainer, stage: str, name: str, draw: Callable[[], Figure])
         logger.experiment.add_figure(f"{stage}/{name}", figure, trainer.global_step, close=False)
     Path(logger.log_dir).mkdir(parents=True, exist_ok=True)
     figure.savefig(path := Path(logger.log_dir, f"{stage}.png"), dpi=110)
-    if not (trainer.state.fn == "fit" and trainer.evaluating):  # where it would be said every epoch
+    if not (trainer.state.fn == "fit" and trainer.evaluating):  # in training, this would print every epoch
         rank_zero_info(f"Figure: {path}")

@@ -23,7 +23,7 @@ class _Curve(NamedTuple):
 
 
 def draw_fit(task: TrajectoryTask, rollouts: Rollouts) -> Figure:
-    """A row of panels for each column, with a low one for the residuals under each that was measured."""
+    """Draw a row of panels for each column, and below each measured column a row for its residuals."""
     names, shown = task.data.column_names[:_MOST_COLUMNS], rollouts[:_MOST_TRAJECTORIES]
     values = torch.cat([trajectory.values.cpu() for trajectory, _ in rollouts])
     fitted = torch.cat([states.cpu() for _, states in rollouts])
@@ -71,7 +71,7 @@ def _curves(task: TrajectoryTask, rollouts: Rollouts) -> list[_Curve]:
 
 
 def _fine_times(trajectory: Trajectory) -> Tensor:
-    """With a time on either side of each impulse, so that the curve jumps there."""
+    """A fine grid of times, with one on either side of each impulse so that the curve jumps there."""
     own = trajectory.times.cpu().numpy()
     impulses = trajectory.drive.impulse_times if trajectory.drive else own[:0]
     after = impulses + 1e-6 * (own[-1] - own[0])
@@ -84,12 +84,10 @@ def _draw_curve(panel: Any, name: str, times: Tensor, observed: Tensor, curve: _
     panel.plot(times, observed, ".", color="C0", label="observed")
     panel.plot(curve.times, middle, color="C1", label="fitted")
     if curve.half_widths is not None:
-        # A state that the data leave open has a band that would flatten all else.
+        # Limit the axis, since the wide band of a poorly determined state would flatten the curve.
         low, high = panel.get_ylim()
-        half = curve.half_widths[:, entry]
-        panel.fill_between(
-            curve.times, middle - half, middle + half, color="C1", alpha=0.25, lw=0, label="95% band"
-        )
+        band = middle - curve.half_widths[:, entry], middle + curve.half_widths[:, entry]
+        panel.fill_between(curve.times, *band, color="C1", alpha=0.25, lw=0, label="95% band")
         panel.set_ylim(np.clip(panel.get_ylim(), 2 * low - high, 2 * high - low))
     panel.set_ylabel(name, parse_math=False)
 

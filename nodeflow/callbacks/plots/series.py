@@ -40,9 +40,8 @@ class SeriesPlot(Callback):
         last = epochs == trainer.max_epochs or trainer.global_step == trainer.max_steps or trainer.should_stop
         due = trainer.state.fn != "fit" or epochs % self.every_n_epochs == 0 or last
         if due and not trainer.sanity_checking:
-            publish(
-                trainer, "val", "reconstruction", lambda: _draw_split(pl_module, pl_module.data.validation)
-            )
+            split = pl_module.data.validation
+            publish(trainer, "val", "reconstruction", lambda: _draw_split(pl_module, split))
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
         publish(trainer, "test", "reconstruction", lambda: _draw_split(pl_module, pl_module.data.testing))
@@ -60,9 +59,8 @@ def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
     data = task.data
     names, time_format = data.table.value_columns, data.table.time_format
     features = np.unique(np.linspace(0, len(names) - 1, _MOST_COLUMNS).round().astype(int))
-    figure = Figure(
-        figsize=(14 if data.long else 3.5 + 2.6 * len(shown), 1.2 + 1.7 * len(features)), layout="constrained"
-    )
+    width = 14 if data.long else 3.5 + 2.6 * len(shown)
+    figure = Figure(figsize=(width, 1.2 + 1.7 * len(features)), layout="constrained")
     panels = figure.subplots(len(features), len(shown), sharex="col", squeeze=False)
     for column, question in zip(panels.T, shown, strict=True):
         series = question.series
@@ -78,9 +76,8 @@ def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
         )
         column[-1].set_xlabel(data.table.time_column, parse_math=False)
         if not time_format.is_numeric:
-            ticks = series.times[
-                np.linspace(0, len(series.times) - 1, 4 if len(shown) < 3 else 2).astype(int)
-            ]
+            count = 4 if len(shown) < 3 else 2
+            ticks = series.times[np.linspace(0, len(series.times) - 1, count).astype(int)]
             labels = [re.sub(r"[ T](?=\d+:)", "\n", str(label)) for label in time_format.format(ticks)]
             first, *_, last = column[-1].set_xticks(ticks, labels)
             first.label1.set_horizontalalignment("left")
@@ -95,14 +92,8 @@ def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
 def _draw_panel(panel: Axes, question: Question, feature: int, times: np.ndarray, curves: np.ndarray) -> None:
     series, seen = question.series, question.observed[:, feature]
     values = series.values[:, feature]
-    panel.plot(
-        series.times[seen],
-        values[seen],
-        "ko",
-        markersize=4 if len(values) < 100 else 2,
-        label="observed",
-        zorder=3,
-    )
+    size = 4 if len(values) < 100 else 2
+    panel.plot(series.times[seen], values[seen], "ko", markersize=size, label="observed", zorder=3)
     if question.target.any():
         panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
     panel.plot(times, curves[:, 0], color="C0", label="reconstruction")

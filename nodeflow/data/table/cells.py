@@ -46,7 +46,7 @@ class Header:
 
 
 def find_header(lines: list[str], wanted: Sequence[str], delimiter: str | None) -> Header:
-    """The row, and the delimiter, that show most of the `wanted` names. The first may stand alone."""
+    """Find the row and delimiter that show most `wanted` names. A lone column must be the first name."""
     head = lines[:_HEADER_WITHIN]
     candidates = [
         header
@@ -57,12 +57,12 @@ def find_header(lines: list[str], wanted: Sequence[str], delimiter: str | None) 
     if not candidates:
         raise TableError("the file is empty." if not "".join(lines).strip() else "there is no header row.")
 
-    def merit(header: Header) -> tuple[int, bool, bool, bool, int]:
+    def score(header: Header) -> tuple[int, bool, bool, bool, int]:
         # Titles and comments may mention the names too, but in prose or in fewer cells.
         found = sum(bool(header.matches(name)) for name in wanted)
         return found, len(header.names) > 1, header.delimiter != " ", not header.is_comment, len(header.names)
 
-    return max(candidates, key=merit)
+    return max(candidates, key=score)
 
 
 def read_cells(lines: list[str], header: Header, positions: Sequence[int]) -> dict[int, pd.Series]:

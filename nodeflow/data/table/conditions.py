@@ -29,13 +29,12 @@ def _check_covariate(numbers: pd.Series, cells: pd.Series, ids: pd.Series) -> No
     if (changed := numbers.notna() & (numbers != firsts)).any():
         row = first_row(changed)
         earlier = first_row((ids == ids.loc[row]) & numbers.notna())
-        raise cell_error(
-            cells,
-            row,
+        problem = (
             f"differs from {cells.loc[earlier]!r} in row {earlier}, but a covariate has one value for "
             f"{_series(ids, row)}. Correct it, tell series apart with --data.id_column, or list the column "
-            "in --data.inputs if it varies in time.",
+            "in --data.inputs if it varies in time."
         )
+        raise cell_error(cells, row, problem)
 
 
 def _check_input(numbers: pd.Series, cells: pd.Series, ids: pd.Series, times: pd.Series) -> None:
@@ -49,18 +48,17 @@ def _check_input(numbers: pd.Series, cells: pd.Series, ids: pd.Series, times: pd
 def _one_impulse_at_a_time(
     numbers: pd.Series, cells: pd.Series, ids: pd.Series, times: pd.Series
 ) -> pd.Series:
-    """Two doses at one time could be a repeated row or add up. A zero beside a dose is neither."""
+    """Refuse two doses at one time, which could be a repeat or a sum. A zero beside a dose is dropped."""
     acting = numbers.fillna(0) != 0
     moments = acting.groupby([ids, times])
     if (again := acting & (moments.cumsum() > 1)).any():
         row = first_row(again)
         earlier = first_row(acting & (ids == ids.loc[row]) & (times == times.loc[row]))
-        raise cell_error(
-            cells,
-            row,
+        problem = (
             f"is a second impulse at the time of row {earlier}. Add them up in one row, remove one, or tell "
-            "series apart with --data.id_column.",
+            "series apart with --data.id_column."
         )
+        raise cell_error(cells, row, problem)
     return numbers.where(acting | ~moments.transform("any"))
 
 

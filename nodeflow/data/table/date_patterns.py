@@ -24,7 +24,7 @@ _CENTURY = 36_525 * 86_400
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
 
-class _Misfit(Exception):
+class _PatternMismatch(Exception):
     """A pattern does not fit the cell in this row."""
 
     def __init__(self, row: int) -> None:
@@ -34,47 +34,43 @@ class _Misfit(Exception):
 def compact_pattern(column: pd.Series) -> str | None:
     """The pattern of dates such as 20240131, which would leave a gap after each month if read as numbers."""
     first = column.iloc[0]
-    if (
-        re.fullmatch(_COMPACT, first)
-        and (column.str.fullmatch(_COMPACT) & (column.str.len() == len(first))).all()
-    ):
-        return _COMPACT_PATTERNS[len(first)]
-    return None
+    if not re.fullmatch(_COMPACT, first):
+        return None
+    alike = column.str.fullmatch(_COMPACT) & (column.str.len() == len(first))
+    return _COMPACT_PATTERNS[len(first)] if alike.all() else None
 
 
 def parse_dates(column: pd.Series, pattern: str | None) -> tuple[pd.Series, str]:
     """Seconds since 1970, and the most detailed strftime pattern that the column uses."""
-    readings, misfits = [], []
+    readings, mismatches = [], []
     for date_pattern in [pattern] if pattern else _DATE_PATTERNS:
         try:
             readings.append((date_pattern, *_read(column, date_pattern)))
-        except _Misfit as misfit:
-            misfits.append(misfit.row)
+        except _PatternMismatch as mismatch:
+            mismatches.append(mismatch.row)
     if not readings:
         if pattern:
-            raise cell_error(column, misfits[0], f"does not fit the date format {pattern!r}.")
-        raise cell_error(
-            column,
-            max(misfits),
+            raise cell_error(column, mismatches[0], f"does not fit the date format {pattern!r}.")
+        problem = (
             "is not a number or a date like those in the other rows. Correct it, remove the row if it holds "
-            "units or totals, or give a pattern, as in --data.format.date_format %d/%m/%Y",
+            "units or totals, or give a pattern, as in --data.format.date_format %d/%m/%Y"
         )
+        raise cell_error(column, max(mismatches), problem)
     chosen, seconds, full_pattern = readings[0]
-    for rival, other_seconds, _ in readings[1:]:
+    for other, other_seconds, _ in readings[1:]:
         if (differs := other_seconds != seconds).any():
-            raise cell_error(
-                column,
-                first_row(differs),
+            problem = (
                 f"is an ambiguous date, and no other row settles it. Pass --data.format.date_format {chosen} "
-                f"or --data.format.date_format {rival}",
+                f"or --data.format.date_format {other}"
             )
+            raise cell_error(column, first_row(differs), problem)
     if "%y" in chosen:
         _check_century(column, seconds)
     return seconds, full_pattern
 
 
 def _check_century(column: pd.Series, seconds: pd.Series) -> None:
-    """Two-digit years stand for 1969 to 2068, which tears apart a table that runs from 65 to 75."""
+    """Refuse two-digit years that wrap around. They mean 1969 to 2068, so 65 would come after 75."""
     gaps = seconds.sort_values().diff()
     if gaps.max() > _CENTURY - gaps.sum():
         row = first_row(gaps == gaps.max())
@@ -89,13 +85,13 @@ def _read(column: pd.Series, date_pattern: str) -> tuple[pd.Series, str]:
         row, text = int(rest.index[0]), rest.iloc[0]
         pattern = date_pattern if re.search("%[HI]", date_pattern) else date_pattern + _time_pattern(text)
         if _to_stamps(rest.iloc[:1], pattern).isna().all():
-            raise _Misfit(row)
+            raise _PatternMismatch(row)
         if parts and ("%z" in pattern) != ("%z" in next(iter(parts))):
             raise cell_error(
                 column, row, "differs from the first row in having a UTC offset. Give all or none."
             )
         stamps = _to_stamps(rest, pattern)
-        # pandas 2 counts in nanoseconds, of which a float cannot hold so many.
+        # Split off the whole seconds, since a float cannot hold pandas 2's count of nanoseconds exactly.
         elapsed, second = stamps.dropna() - _EPOCH, pd.Timedelta(seconds=1)
         parts[pattern] = elapsed // second + (elapsed - elapsed.dt.floor("s")) / second
         rest = rest[stamps.isna()]
@@ -120,10 +116,8 @@ def _time_pattern(text: str) -> str:
 
 
 def _to_stamps(cells: pd.Series, pattern: str) -> pd.Series:
+    with_digits = cells.where(cells.str.contains(r"\d"))  # pandas reads "now" and "today" under any pattern
     try:
-        # pandas reads "now" and "today" under any pattern.
-        return pd.to_datetime(
-            cells.where(cells.str.contains(r"\d")), format=pattern, errors="coerce", utc=True
-        )
+        return pd.to_datetime(with_digits, format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise TableError(f"{pattern!r} is not a strptime pattern: {error}") from None

@@ -1,4 +1,4 @@
-"""The settings that settle what a file leaves open."""
+"""The settings for whatever cannot be detected in a file."""
 
 from dataclasses import dataclass, field
 from typing import Literal

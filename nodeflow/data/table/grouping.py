@@ -24,15 +24,15 @@ _PLAIN_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", 
 
 
 def parse_ids(column: pd.Series, path: Path) -> pd.Series:
-    """The ids without what programs add: the apostrophe before a formula, the .0 of a whole number."""
+    """The ids, without an apostrophe that escapes a formula or a .0 that a program added to a number."""
     if (empty := column == "").any():
         raise cell_error(column, first_row(empty), "is no id. Give every row the id of its series.")
     distinct = pd.Series(column.unique())
     plain = distinct.str.replace(f"^'(?={FORMULA_START})", "", regex=True)
     if plain.str.fullmatch(r"\d+(?:[.,]0)?").all():
         plain = plain.str.replace("[.,]0$", "", regex=True)
-    if twins := _find_twins(plain.unique()):
-        pairs = [f"{first!r} and {second!r}" for first, second in twins]
+    if similar := _find_near_duplicates(plain.unique()):
+        pairs = [f"{first!r} and {second!r}" for first, second in similar]
         others = f" So are {'; '.join(pairs[1:_PAIRS_SHOWN])}." if pairs[1:] else ""
         more = f" There are {len(pairs)} such pairs." if pairs[_PAIRS_SHOWN:] else ""
         warnings.warn(
@@ -49,19 +49,19 @@ def parse_ids(column: pd.Series, path: Path) -> pd.Series:
     return column.map(dict(zip(distinct, plain, strict=True)))
 
 
-def _find_twins(names: Iterable[str]) -> list[tuple[str, str]]:
+def _find_near_duplicates(names: Iterable[str]) -> list[tuple[str, str]]:
     """Pairs of ids that look like two spellings of one."""
     seen: dict[str, str] = {}
-    twins = []
+    similar = []
     for name in names:
         # An umlaut may be typed without its dots, or with an e.
-        spellings = dict.fromkeys([_essence(name), _essence(name.casefold().translate(_UMLAUTS))])
+        spellings = dict.fromkeys([_normalised(name), _normalised(name.casefold().translate(_UMLAUTS))])
         firsts = [seen.setdefault(spelling, name) for spelling in spellings]
-        twins += [(first, name) for first in firsts if first != name][:1]
-    return twins
+        similar += [(first, name) for first in firsts if first != name][:1]
+    return similar
 
 
-def _essence(name: str) -> str:
+def _normalised(name: str) -> str:
     """An id without its case, accents, spacing, punctuation and leading zeros.
 
     What may tell ids apart stays: a sign, a grade such as A+ or A-, a prime, and the gap in 1.1 or 1-1.
@@ -79,12 +79,11 @@ def check_duplicates(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, cell
         if (clash := frame[index].notna() & (frame[index] != firsts[index])).any():
             row = first_row(clash)
             earlier = first_row((ids == ids.loc[row]) & (times == times.loc[row]) & frame[index].notna())
-            raise cell_error(
-                column,
-                row,
+            problem = (
                 f"is a second value for the time of row {earlier}, which has {column.loc[earlier]!r}. Remove "
-                "one, tell the series apart with --data.id_column, or pass --data.format.duplicates mean",
+                "one, tell the series apart with --data.id_column, or pass --data.format.duplicates mean"
             )
+            raise cell_error(column, row, problem)
 
 
 def group_rows(frame: pd.DataFrame, ids: pd.Series, times: pd.Series, conditions: list[str]) -> list[Series]:

@@ -40,11 +40,11 @@ def has_unit(cells: pd.Series) -> pd.Series:
 
 
 def parse_numbers(columns: Sequence[pd.Series], delimiter: str, format: TableFormat) -> list[pd.Series]:
-    """Columns of filled cells as floats. They come together because one can settle another's decimal mark."""
+    """Parse columns of filled cells together, since one column can show which decimal mark another uses."""
     possible = [_possible_marks(column, format.decimal) for column in columns]
     proven = {marks[0] for marks in possible if len(marks) == 1}
     return [
-        _to_float(column, marks[0] if len(marks) == 1 else _settle_mark(column, proven, delimiter))
+        _to_float(column, marks[0] if len(marks) == 1 else _resolve_mark(column, proven, delimiter))
         for column, marks in zip(columns, possible, strict=True)
     ]
 
@@ -59,15 +59,14 @@ def _possible_marks(column: pd.Series, decimal: str | None) -> list[str]:
         raise cell_error(
             column, row, f"does not go with the decimal mark {usual!r}. Use one mark throughout."
         )
-    raise cell_error(
-        column,
-        row,
+    problem = (
         "is not a number. Correct or empty the cell, remove the row if it holds units or totals, list the "
-        "spelling in --data.format.missing, or give --data.value_columns without this column.",
+        "spelling in --data.format.missing, or give --data.value_columns without this column."
     )
+    raise cell_error(column, row, problem)
 
 
-def _settle_mark(column: pd.Series, proven: set[str], delimiter: str) -> str:
+def _resolve_mark(column: pd.Series, proven: set[str], delimiter: str) -> str:
     """The decimal mark of a column like 1.234, 950, which makes sense with both."""
     marked = column.str.contains("[.,]")
     if not marked.any():
@@ -78,12 +77,11 @@ def _settle_mark(column: pd.Series, proven: set[str], delimiter: str) -> str:
     mark = "." if "." in column.loc[row] else ","
     if mark + delimiter in (".,", ",;") or (mark == "." and delimiter != ";" and marked.all()):
         return mark
-    raise cell_error(
-        column,
-        row,
+    problem = (
         f"is ambiguous: {mark!r} may mark decimals or thousands. Give the decimal mark, as in "
-        f"--data.format.decimal {mark}",
+        f"--data.format.decimal {mark}"
     )
+    raise cell_error(column, row, problem)
 
 
 def _to_float(column: pd.Series, decimal: str) -> pd.Series:

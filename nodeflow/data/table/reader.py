@@ -152,9 +152,6 @@ def _time_cells(column: pd.Series, values: list[pd.Series]) -> pd.Series:
         raise cell_error(column, column.index[0], "is no time. Give every row its time.")
     for value in values:
         if len(timeless := value.index.difference(cells.index)):
-            raise cell_error(
-                column,
-                timeless[0],
-                "is no time, but the row has values. Fill it in, or remove a row of totals.",
-            )
+            problem = "is no time, but the row has values. Fill it in, or remove a row of totals."
+            raise cell_error(column, timeless[0], problem)
     return cells

@@ -49,7 +49,7 @@ class TimeFormat:
         return self.kind == "number"
 
     def format(self, times: ArrayLike) -> list[str] | list[float]:
-        """The cells that stand for `times`. Dates gain a time of day where they could not be told without."""
+        """Write `times` as the table would. Dates gain a time of day if they need one to be exact."""
         times = np.asarray(times, dtype=float)
         if self.kind == "date":
             return self._format_dates(times)

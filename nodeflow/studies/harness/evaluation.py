@@ -64,11 +64,11 @@ def evaluate(built: NodeflowCLI) -> dict[str, float]:
 def classify(built: NodeflowCLI) -> tuple[list[int], list[int]]:
     """The predicted and the true class of every test sample."""
     require_classifier(built.model)
-    answers = _Answers()
-    built.trainer.callbacks.append(answers)  # type: ignore[attr-defined]
-    with built.model.register_forward_hook(answers.record):
+    predictions = _Predictions()
+    built.trainer.callbacks.append(predictions)  # type: ignore[attr-defined]
+    with built.model.register_forward_hook(predictions.record):
         evaluate(built)
-    return answers.predicted, answers.labels
+    return predictions.predicted, predictions.labels
 
 
 def require_classifier(task: LightningModule) -> None:
@@ -76,7 +76,7 @@ def require_classifier(task: LightningModule) -> None:
         raise ValueError(f"This study compares classifiers, but the recipe's task is {type(task).__name__}.")
 
 
-class _Answers(Callback):
+class _Predictions(Callback):
     def __init__(self) -> None:
         self.predicted: list[int] = []
         self.labels: list[int] = []
@@ -85,11 +85,6 @@ class _Answers(Callback):
         self.predicted += logits.argmax(1).tolist()
 
     def on_test_batch_start(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, *args: Any, **kwargs: Any
     ) -> None:
         self.labels += batch[1].tolist()

@@ -52,17 +52,16 @@ class History(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         sums, self._sums = self._sums, Counter()
         if batches := sums["batches"]:
-            self.epochs.append(
-                {
-                    "epoch": trainer.current_epoch + 1,
-                    "score": float(trainer.callback_metrics.get(str(pl_module.monitor), math.nan)),
-                    "seconds": sums["seconds"] + (self.epochs[-1]["seconds"] if self.epochs else 0),
-                    "nfe_forward": sums["forward"] / batches,
-                    "nfe_backward": sums["backward"] / batches,
-                    "saved_mb": sums["saved"] / batches / MEGABYTE,
-                    "peak_mb": _peak_bytes(pl_module.device) / MEGABYTE,
-                }
-            )
+            row = {
+                "epoch": trainer.current_epoch + 1,
+                "score": float(trainer.callback_metrics.get(str(pl_module.monitor), math.nan)),
+                "seconds": sums["seconds"] + (self.epochs[-1]["seconds"] if self.epochs else 0),
+                "nfe_forward": sums["forward"] / batches,
+                "nfe_backward": sums["backward"] / batches,
+                "saved_mb": sums["saved"] / batches / MEGABYTE,
+                "peak_mb": _peak_bytes(pl_module.device) / MEGABYTE,
+            }
+            self.epochs.append(row)
 
     def state_dict(self) -> dict[str, Any]:
         return {"epochs": self.epochs}

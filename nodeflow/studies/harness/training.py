@@ -21,7 +21,7 @@ Key = TypeVar("Key")
 
 
 class Run:
-    """One training run, in a folder named after its settings: other settings never reuse its results."""
+    """One training run. Its folder is named after its settings, so other settings never reuse its results."""
 
     def __init__(self, label: str, recipe: Sequence[str], output: Path) -> None:
         """Check the settings at once, so that no mistake surfaces hours into a study."""
@@ -67,7 +67,7 @@ def announced(runs: dict[Key, Run]) -> Iterator[tuple[Key, Run]]:
 
 
 def fit(args: Sequence[str]) -> None:
-    """Train in a new process, which has a peak memory of its own and can start one more for each device."""
+    """Train in a new process, so that peak memory is measured per run and several devices can be used."""
     if status := subprocess.run([sys.executable, "-m", "nodeflow", "fit", *args], check=False).returncode:
         raise ChildProcessError(
             f"Training ended with status {status}. The same command takes the study up again."
