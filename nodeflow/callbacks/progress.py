@@ -56,7 +56,13 @@ class ProgressLines(ProgressBar):
         self._write(f"Epoch {_count(trainer.current_epoch, last)}", trainer.progress_bar_metrics)
 
     def _end_evaluation_batch(
-        self, trainer: Trainer, task: LightningModule, outputs: Any, batch: Any, batch_idx: int, *args: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if self._is_due():
             stage = "Testing" if trainer.testing else "Predicting" if trainer.predicting else "Validation"

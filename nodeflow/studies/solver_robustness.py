@@ -60,8 +60,8 @@ def solver_robustness(
 
     figure, axes = new_figure(1, 1)
     panel = axes[0, 0]
-    for (fixed, method), part in table[1:].groupby([table["step_size"].notna(), "method"], sort=False):
-        panel.plot(part["nfe"], part[score], "o-" if fixed else "s--", label=method, markersize=4)
+    for (fixed, name), part in table[1:].groupby([table["step_size"].notna(), "method"], sort=False):
+        panel.plot(part["nfe"], part[score], "o-" if fixed else "s--", label=name, markersize=4)
     panel.plot(table["nfe"][0], table[score][0], "k*", markersize=12, label="as trained")
     panel.set(xscale="log", xlabel="evaluations per batch", ylabel=f"test {score.replace('_', ' ')}")
     panel.legend(ncols=2, title="solid: fixed steps; dashed: adaptive")

@@ -80,7 +80,12 @@ class SolverMonitor(Callback):
             self._solves.append(Solve(name, stats, step_times))
 
     def _start_batch(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *args: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         self._batch, self._solves = batch_idx, []
 

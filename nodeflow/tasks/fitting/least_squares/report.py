@@ -109,7 +109,8 @@ class FitReport:
 
 def _correlations(names: Sequence[str], found: Uncertainty) -> Iterable[str]:
     """Describe the strongly correlated pairs of parameters, leaving out the initial states."""
-    known = [i for i in np.flatnonzero(found.errors > 0) if not names[i].startswith("initial_state/")]
+    with_error = np.flatnonzero(found.errors > 0).tolist()
+    known = [i for i in with_error if not names[i].startswith("initial_state/")]
     covariance = found.covariance
     for i, j in itertools.combinations(known, 2):
         if abs(r := covariance[i, j] / math.sqrt(covariance[i, i] * covariance[j, j])) > _STRONG_CORRELATION:

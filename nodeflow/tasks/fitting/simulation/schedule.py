@@ -30,7 +30,7 @@ class _Segment(NamedTuple):
 
 
 class SegmentGroup:
-    """One segment of each trajectory, which are integrated in a single solve.
+    """The segments that a single solve integrates, one from each trajectory.
 
     Attributes:
         clock: The output times, [slots, trajectories]: each segment's start, its rows, and then its end.
@@ -57,10 +57,8 @@ class SegmentGroup:
             own = self._own_knots(segment)
             stretched = np.interp(segment.times, segment.edges, own) if len(self.knots) else segment.times
             self.clock[:, member] = own[-1]
-            self.clock[0, member], self.clock[1 : 1 + counts[member], member] = (
-                own[0],
-                stretched.clip(max=own[-1]),
-            )
+            self.clock[0, member] = own[0]
+            self.clock[1 : 1 + counts[member], member] = stretched.clip(max=own[-1])
         slots = np.arange(len(self.clock) - 1)[:, None]
         self._next_row = np.minimum(slots, counts) + [segment.first_row for segment in segments]
         slot, members = np.nonzero(slots < counts)

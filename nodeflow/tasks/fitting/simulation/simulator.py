@@ -109,9 +109,8 @@ class Simulator:
         methods, firsts = self._methods, schedule.first_rows
         if "start" in methods:
             placeholder = batch.spread(starts.new_zeros(*starts.shape[:2], self._size))
-            states = methods["start"](
-                *batch.arguments(schedule.times[firsts], placeholder, schedule.inputs[firsts])
-            )
+            arguments = batch.arguments(schedule.times[firsts], placeholder, schedule.inputs[firsts])
+            states = methods["start"](*arguments)
         else:
             states = batch.spread(starts)
         read = []
