@@ -79,10 +79,10 @@ def migrate(checkpoint: Any, name: str = "The checkpoint") -> None:
 
 
 class CheckpointFiles(CheckpointIO):
-    """A Trainer plugin under which a checkpoint is always whole, and is only ever read as plain data.
+    """A Trainer plugin that writes checkpoints atomically, and reads them only as plain data.
 
     Lightning's own writer goes through the system's temporary directory. When that is on another file system,
-    its last move is a copy, which a kill can cut short.
+    its last move is a copy, which leaves half a file if the process is killed.
     """
 
     def save_checkpoint(

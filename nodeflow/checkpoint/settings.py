@@ -1,4 +1,4 @@
-"""Between a task's constructor arguments and the plain settings that a checkpoint stores."""
+"""Converting a task's constructor arguments to the plain settings in a checkpoint, and back."""
 
 import dataclasses
 import inspect
@@ -19,13 +19,7 @@ from nodeflow.checkpoint.trust import check_arguments, find_trusted
 T = TypeVar("T")
 
 _FOR_TRAINING_ONLY = ("optimizer", "scheduler")
-_PRECISION_ALIASES = {
-    "None": "32-true",
-    "32": "32-true",
-    "64": "64-true",
-    "16": "16-mixed",
-    "bf16": "bf16-mixed",
-}
+_PRECISIONS = {"None": "32-true", "32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 
 
 def describe(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -76,7 +70,7 @@ def _unwrap(error: BaseException) -> BaseException:
 
 
 def check_resumed_optimizer(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    """The stored states of optimiser and scheduler hold their settings too, and so overrule new ones."""
+    """Refuse or warn of a changed optimiser or scheduler, whose stored state overrides new settings."""
     for name in _FOR_TRAINING_ONLY:
         old, new = (config["model"]["init_args"].get(name) for config in (stored, current))
         if not (isinstance(old, dict) and isinstance(new, dict)):
@@ -92,7 +86,7 @@ def check_resumed_optimizer(stored: Mapping[str, Any], current: Mapping[str, Any
 
 
 def check_precision(stored: Mapping[str, Any], current: str) -> None:
-    """Lightning puts bfloat16 in the place of float16 on a CPU, which must not pass for the stored run."""
+    """Warn if the precision differs from training's, as when Lightning replaces float16 on a CPU."""
     if "trainer" in stored and (trained := precision_name(stored["trainer"].get("precision"))) != current:
         rank_zero_warn(
             f"The checkpoint was trained in {trained} precision and now runs in {current}, so results may "
@@ -102,7 +96,7 @@ def check_precision(stored: Mapping[str, Any], current: str) -> None:
 
 def precision_name(setting: str | int | None) -> str:
     """A Trainer's `precision` argument, as the Trainer names it."""
-    return _PRECISION_ALIASES.get(str(setting), str(setting))
+    return _PRECISIONS.get(str(setting), str(setting))
 
 
 def _to_plain(value: Any) -> Any:
@@ -128,7 +122,7 @@ def _is_default(cls: type, name: str, value: Any) -> bool:
 
 
 def _shortest_path(cls: type) -> str:
-    """The path through the outermost package that offers ``cls``, which lasts when its file moves."""
+    """The class's path through the outermost package that exports it, which survives a move of its file."""
     packages = accumulate(cls.__module__.split("."), "{}.{}".format)
     offering = (name for name in packages if getattr(sys.modules.get(name), cls.__name__, None) is cls)
     return f"{next(offering, cls.__module__)}.{cls.__qualname__}"

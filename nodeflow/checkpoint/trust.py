@@ -24,36 +24,36 @@ _MODEL_PARTS = (nn.Module, Optimizer, LRScheduler, LightningDataModule)
 _OWN_PACKAGES = ("nodeflow.block", "nodeflow.data", "nodeflow.networks", "nodeflow.ode", "nodeflow.tasks")
 
 
-def check_settings(value: Any, vouched: Collection[str] = (), annotation: Any = None) -> None:
+def check_settings(value: Any, allowed: Collection[str] = (), annotation: Any = None) -> None:
     """Raise unless all the code that ``value`` names is safe to import and call.
 
     Args:
         value: Settings as in a YAML config, in which ``class_path`` and some strings name code.
-        vouched: Import paths that the user has named too, and so trusts.
+        allowed: Import paths that the user has named too, and so trusts.
         annotation: The type of the parameter that receives ``value``, if known.
     """
     if isinstance(value, dict) and "class_path" in value:
-        cls = find_trusted(value["class_path"], vouched)
+        cls = find_trusted(value["class_path"], allowed)
         for key in value.keys() - {"class_path"}:
-            check_arguments(cls, value[key] if isinstance(value[key], dict) else {key: value[key]}, vouched)
+            check_arguments(cls, value[key] if isinstance(value[key], dict) else {key: value[key]}, allowed)
     elif isinstance(value, dict):
         records = [leaf for leaf in _leaves(annotation) if dataclasses.is_dataclass(leaf)]
         for record in records:
-            check_arguments(record, value, vouched)
+            check_arguments(record, value, allowed)
         if not records:
-            check_settings(list(value.values()), vouched, annotation)
+            check_settings(list(value.values()), allowed, annotation)
     elif isinstance(value, list | tuple):
         for item in value:
-            check_settings(item, vouched, annotation)
+            check_settings(item, allowed, annotation)
     elif isinstance(value, str) and _could_name_code(value, annotation):
-        find_trusted(value, vouched)
+        find_trusted(value, allowed)
 
 
-def check_arguments(cls: Any, arguments: Mapping[str, Any], vouched: Collection[str] = ()) -> None:
+def check_arguments(cls: Any, arguments: Mapping[str, Any], allowed: Collection[str] = ()) -> None:
     """``check_settings`` for the arguments of a class that is already trusted."""
     types = _parameter_types(cls)
     for name, value in arguments.items():
-        check_settings(value, vouched, types.get(name))
+        check_settings(value, allowed, types.get(name))
 
 
 def _could_name_code(text: str, annotation: Any) -> bool:
@@ -86,11 +86,11 @@ def _parameter_types(cls: Any) -> dict[str, Any]:
     return types
 
 
-def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
-    """The object at an import path, importing nothing but nodeflow and what the user vouches for."""
+def find_trusted(path: Any, allowed: Collection[str] = ()) -> Any:
+    """The object at an import path. It imports nothing but nodeflow and the `allowed` paths."""
     module_name, _, name = str(path).rpartition(".")
     # The parser stores the shortest path to an object, which the user may have spelt out in full.
-    for spelling in vouched:
+    for spelling in allowed:
         if spelling.startswith(f"{module_name}.") and spelling.endswith(f".{name}"):
             _import_if_present(spelling.rpartition(".")[0])
             with contextlib.suppress(ImportError, AttributeError, ValueError):
@@ -111,7 +111,7 @@ def find_trusted(path: Any, vouched: Collection[str] = ()) -> Any:
 
 
 def _import_if_present(module_name: str) -> None:
-    """An error inside the user's module must show, and not pass for a lack of trust."""
+    """Import a module if it exists. Errors inside it propagate, and are not reported as untrusted code."""
     if all(part.isidentifier() for part in module_name.split(".")):
         try:
             importlib.import_module(module_name)

@@ -36,7 +36,7 @@ class PredictionGrid:
         return [np.append(kept, kept[-1] + step * np.arange(1, count + 1)) for kept, step, count in plans]
 
     def _plan(self, own: np.ndarray) -> tuple[np.ndarray, float, int]:
-        """The own times that stay, and the spacing and number of those that follow."""
+        """The series' own times that the grid keeps, and the spacing and number of the times after them."""
         if self.step is not None:
             kept, step = own[:1], self.step
         else:
@@ -47,7 +47,7 @@ class PredictionGrid:
 def _usual_spacing(times: np.ndarray) -> float:
     if len(times) < 2:
         return math.inf
-    # A spacing that occurs in the series keeps whole days whole.
+    # Taking a spacing that occurs, and not the mean of two, keeps daily data on whole days.
     spacing = float(np.quantile(np.diff(times), 0.5, method="lower"))
     # A difference of large times carries their rounding error, which would add up along the grid.
     noise = math.ulp(np.abs(times).max())

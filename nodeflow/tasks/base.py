@@ -32,7 +32,7 @@ _LINE_SEARCHES = (torch.optim.LBFGS, BacktrackingLBFGS)
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """For work on one rank alone. In training mode, a solve there could wait for the others."""
+    """Evaluate without gradients. This is safe on one rank alone, where training might wait for others."""
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:
@@ -44,11 +44,17 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 class Task(LightningModule, ABC):
-    """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor."""
+    """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor.
 
-    monitor = "val/loss"  # the metric that picks best.ckpt
+    Attributes:
+        monitor: The logged metric that picks best.ckpt.
+        monitor_mode: Whether that metric is best at its "min" or its "max".
+        run_folder: Where the task may write files of its own. The command line sets it.
+    """
+
+    monitor = "val/loss"
     monitor_mode: Literal["min", "max"] = "min"
-    run_folder: Path | None = None  # for files of the task's own. The command line sets it.
+    run_folder: Path | None = None
 
     def __init__(
         self,
@@ -83,9 +89,8 @@ class Task(LightningModule, ABC):
     @property
     def needs_float64(self) -> bool:
         """Whether the task cannot run on a device without float64."""
-        return any(
-            x.dtype in (torch.float64, torch.complex128) for x in (*self.parameters(), *self.buffers())
-        )
+        tensors = (*self.parameters(), *self.buffers())
+        return any(x.dtype in (torch.float64, torch.complex128) for x in tensors)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.network(*args, **kwargs)
@@ -121,7 +126,7 @@ class Task(LightningModule, ABC):
         elif isinstance(scheduler, ReduceLROnPlateau):
             if scheduler.mode not in ("min", self.monitor_mode):
                 raise ValueError(f"The schedule follows {self.monitor}, which should fall: use mode min.")
-            # Lightning would move it after the epoch's checkpoint, and a resumed run would miss that move.
+            # Lightning steps an epoch's schedule after the checkpoint, so a resumed run would miss a step.
             self.trainer.fit_loop.setup_data()
             batches = int(self.trainer.num_training_batches)
             config.update({"interval": "step", "frequency": batches, "strict": False})
@@ -200,7 +205,7 @@ class Task(LightningModule, ABC):
         return self.to(weights[0].device) if weights else self
 
     def _loss_of_all_ranks(self, closure: Callable[[], Any]) -> torch.Tensor:
-        """A line search branches on the loss. Ranks that saw their own would part ways, and hang."""
+        """Average the loss over ranks. A line search branches on it, and ranks that disagree would hang."""
         return self.trainer.strategy.reduce(closure().detach().clone())
 
     def _data_as(self, kind: type[Data], example: str) -> Data:

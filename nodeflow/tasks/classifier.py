@@ -16,7 +16,7 @@ from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.table import write_csv
 from nodeflow.tasks.base import Task, evaluating
 
-_MOST_ANSWERS_PRINTED = 10
+_MOST_PREDICTIONS_PRINTED = 10
 _WORST_CLASSES = 3
 
 
@@ -70,9 +70,8 @@ class Classifier(Task):
         # Lightning's own device and dtype miss a move of the network alone.
         weight = next((p for p in self.parameters() if p.is_floating_point()), inputs)
         with evaluating(self):
-            return self.predict_step(
-                inputs.to(weight, memory_format=torch.contiguous_format, copy=True), 0
-            ).to(images.device)
+            inputs = inputs.to(weight, memory_format=torch.contiguous_format, copy=True)
+            return self.predict_step(inputs, 0).to(images.device)
 
     def require_preprocessing(self) -> Preprocessing:
         """`preprocessing`, or an error that says how to set it."""
@@ -87,7 +86,7 @@ class Classifier(Task):
         return self.preprocessing
 
     def _laid_out(self, inputs: Tensor) -> Tensor:
-        """Our loaders' images are channels-last, on which `view` fails in a network that is not."""
+        """Make channels-last images contiguous for a network in the default layout, whose `view` may fail."""
         if not isinstance(self._datamodule, ImageData) or not isinstance(inputs, Tensor):
             return inputs
         if any(weight.ndim == 4 and not weight.is_contiguous() for weight in self.parameters()):
@@ -120,7 +119,7 @@ class Classifier(Task):
         self._tested = counts if self._tested is None else self._tested + counts
 
     def _name_of(self, index: int) -> str | int:
-        """The network may have outputs to spare, which go by their numbers."""
+        """A class's name, or its index if the network has more outputs than there are names."""
         return self.classes[index] if self.classes and index < len(self.classes) else index
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
@@ -157,7 +156,7 @@ class Classifier(Task):
             "probability": probabilities.double().numpy().round(6),
         }
         write_csv(path, pd.DataFrame(columns))
-        if len(winners) <= _MOST_ANSWERS_PRINTED:
+        if len(winners) <= _MOST_PREDICTIONS_PRINTED:
             for sample, name, probability in zip(*columns.values(), strict=True):
                 print(f"{sample}: {name} ({probability:.2f})")
 
@@ -169,16 +168,16 @@ class Classifier(Task):
         values = getattr(self._datamodule, name, None)
         return None if values is None else [str(value) for value in values]
 
-    def _instruct_data(self) -> None:
-        """Training follows the data's preprocessing, and everything after it the model's."""
+    def _share_preprocessing(self) -> None:
+        """Outside of training, make the DataModule preprocess images as the model was trained to expect."""
         if self.preprocessing and isinstance(self._datamodule, ImageData) and self.trainer.state.fn != "fit":
             self._datamodule.follow(self.preprocessing)
 
     def setup(self, stage: str) -> None:
-        self._instruct_data()
-        if stage == "fit" and self.classes is self._stored_classes:  # it may be fine-tuned on other classes
+        self._share_preprocessing()
+        if stage == "fit" and self.classes is self._stored_classes:  # Fine-tuning may change the classes.
             self.classes = self._from_data("classes") or self.classes
-        elif stage != "predict":  # which may have a checkpoint's classes still to come, and no training data
+        elif stage != "predict":  # Prediction may lack the training data, and waits for the checkpoint's.
             self.classes = self.classes or self._from_data("classes")
 
     def on_predict_start(self) -> None:
@@ -197,7 +196,7 @@ class Classifier(Task):
         super().on_load_checkpoint(checkpoint)
         self.classes = self._stored_classes = checkpoint["classes"]
         self.preprocessing = stored_preprocessing(checkpoint) or self.preprocessing
-        self._instruct_data()
+        self._share_preprocessing()
 
 
 def stored_preprocessing(checkpoint: dict[str, Any]) -> Preprocessing | None:

@@ -63,7 +63,7 @@ def test_every_task_network_and_data_module_has_a_stored_run():
     named = {word for config in FORMAT_1.rglob("config.yaml") for word in config.read_text().split()}
     public = {f"{package.__name__}.{name}" for package in (data, networks, tasks) for name in package.__all__}
     bases, records = (
-        {"SeriesNetwork", "Task", "TrajectoryData"},
-        {"Preprocessing", "Reconstruction", "Trajectory"},
+        {"ImageData", "SeriesData", "SeriesNetwork", "Task", "TrajectoryData"},
+        {"MaskedSeries", "Preprocessing", "Reconstruction", "SeriesBatch", "Trajectory"},
     )
     assert {path.rpartition(".")[2] for path in public - named} == bases | records

@@ -79,5 +79,5 @@ def test_a_class_is_accepted_if_the_command_names_it_too(tmp_path):
 
 def test_text_that_only_looks_like_code_is_left_alone():
     settings = {"class_path": "tests.tiny.OwnTask", "init_args": {"column": STRANGER}}
-    check_settings(settings, vouched=["tests.tiny.OwnTask"])
+    check_settings(settings, allowed=["tests.tiny.OwnTask"])
     assert "stranger" not in sys.modules

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nodeflow.callbacks.plots.base import publish, require_task
-from nodeflow.data.series import Question
+from nodeflow.data.series import MaskedSeries
 from nodeflow.data.table import Series
 from nodeflow.tasks import SeriesFit
 
@@ -55,24 +55,24 @@ def _draw_split(task: SeriesFit, split: list[Series]) -> Figure:
     return _draw(task, task.data.illustrations(split, _MOST_SERIES))
 
 
-def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
+def _draw(task: SeriesFit, shown: list[MaskedSeries]) -> Figure:
     data = task.data
     names, time_format = data.table.value_columns, data.table.time_format
     features = np.unique(np.linspace(0, len(names) - 1, _MOST_COLUMNS).round().astype(int))
     width = 14 if data.long else 3.5 + 2.6 * len(shown)
     figure = Figure(figsize=(width, 1.2 + 1.7 * len(features)), layout="constrained")
     panels = figure.subplots(len(features), len(shown), sharex="col", squeeze=False)
-    for column, question in zip(panels.T, shown, strict=True):
-        series = question.series
-        times, batch = data.on_fine_grid(question)
+    for column, sample in zip(panels.T, shown, strict=True):
+        series = sample.series
+        times, batch = data.on_fine_grid(sample)
         batch = task.trainer.strategy.batch_to_device(task.trainer.precision_plugin.convert_input(batch))
         curves = data.restore(task.curve_and_band(batch)[0])
         for panel, feature in zip(column, features, strict=True):
-            _draw_panel(panel, question, feature, times, curves[..., feature])
+            _draw_panel(panel, sample, feature, times, curves[..., feature])
         name = [] if data.table.id_column is None else [f"{data.table.id_column} {series.id}"]
-        hidden = ["the end hidden" if question.target[-1].any() else "gaps hidden"]
+        hidden = ["the end hidden" if sample.target[-1].any() else "gaps hidden"]
         column[0].set_title(
-            ", ".join(name + hidden * bool(data.long and question.target.any())), parse_math=False
+            ", ".join(name + hidden * bool(data.long and sample.target.any())), parse_math=False
         )
         column[-1].set_xlabel(data.table.time_column, parse_math=False)
         if not time_format.is_numeric:
@@ -89,12 +89,14 @@ def _draw(task: SeriesFit, shown: list[Question]) -> Figure:
     return figure
 
 
-def _draw_panel(panel: Axes, question: Question, feature: int, times: np.ndarray, curves: np.ndarray) -> None:
-    series, seen = question.series, question.observed[:, feature]
+def _draw_panel(
+    panel: Axes, sample: MaskedSeries, feature: int, times: np.ndarray, curves: np.ndarray
+) -> None:
+    series, seen = sample.series, sample.observed[:, feature]
     values = series.values[:, feature]
     size = 4 if len(values) < 100 else 2
     panel.plot(series.times[seen], values[seen], "ko", markersize=size, label="observed", zorder=3)
-    if question.target.any():
+    if sample.target.any():
         panel.plot(series.times[~seen], values[~seen], ".", color="C1", label="hidden truth")
     panel.plot(times, curves[:, 0], color="C0", label="reconstruction")
     panel.fill_between(times, curves[:, 1], curves[:, 2], color="C0", alpha=0.2, linewidth=0, label="band")

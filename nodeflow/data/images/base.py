@@ -24,11 +24,24 @@ from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.images.splits import Samples
 
 Split = Literal["train", "val", "test"]
+LabelledImages = tuple[Tensor | ImageFiles, Tensor]
 _MOST_CLASSES_NAMED = 10
 
 
 class ImageData(LightningDataModule, ABC):
-    """Labelled square images, held in memory. Every loader yields normalised images and their labels."""
+    """The base class for labelled square images that fit in memory.
+
+    A subclass sets the first four attributes below on the class, and defines `classes` and `read_split`.
+    This class then splits, augments and normalises the images, and its loaders yield `(images, labels)`.
+
+    Attributes:
+        image_size: The side of an image, in pixels.
+        in_channels: 1 for grey images, 3 for colour.
+        mean: A tuple with each channel's mean, on a scale of 0 to 1.
+        std: A tuple with each channel's standard deviation, on the same scale.
+        crop_padding: The default of the argument of this name.
+        flip: The default of the argument of this name.
+    """
 
     image_size: int
     in_channels: int
@@ -103,7 +116,6 @@ class ImageData(LightningDataModule, ABC):
 
     @property
     def num_classes(self) -> int:
-        """The number of classes, known before any download."""
         return len(self.classes)
 
     @property
@@ -117,7 +129,7 @@ class ImageData(LightningDataModule, ABC):
         return Preprocessing(self.image_size, self.in_channels, self.mean, self.std, self.pixel_range)
 
     def follow(self, trained: Preprocessing) -> None:
-        """Scale the pixels as they were scaled for a trained model."""
+        """Use the normalisation and the pixel range that a model was trained with."""
         if trained.channels == self.in_channels:
             self.mean, self.std = trained.mean, trained.std
         if not self._range_is_given:
@@ -127,22 +139,26 @@ class ImageData(LightningDataModule, ABC):
 
     @property
     def _needs_no_data_set(self) -> bool:
-        """Predicting new images must work on a machine that has nothing else."""
+        """Whether only new images are predicted, which must work on a machine without the data set."""
         return bool(self.predict_root) and self.trainer is not None and self.trainer.state.fn == "predict"
 
     @property
-    def _held_out(self) -> dict[Split, float]:
-        """The splits that the data set lacks, with their shares of the training images, in order."""
+    def held_out_fractions(self) -> dict[Split, float]:
+        """The splits to draw from the training images, with their shares. Add "test" if there is none."""
         return {"val": self.val_fraction}
 
     @abstractmethod
-    def _read(self, split: Split) -> Samples:
-        """A split that the data set has; "train" includes the images that will be held out."""
+    def read_split(self, split: Split) -> LabelledImages:
+        """Return a split's uint8 images [count, height, width, channels] and its int64 labels [count].
+
+        It is called for "train", from which `held_out_fractions` are then drawn, and for every other split.
+        """
 
     def setup(self, stage: str) -> None:
-        """Choose the images that `stage` needs. They are decoded later, when a checkpoint has had its say."""
+        """Select the images for `stage`. Decoding waits, since a checkpoint may yet set the pixel range."""
         if stage == "predict" and self.predict_root:
-            needed = {"predict": self._unlabelled(self.predict_root)}
+            paths = find_images(self.predict_root)
+            needed = {"predict": Samples.of(*self._files(paths, torch.full((len(paths),), -1)))}
         elif stage in ("test", "predict"):
             needed = {stage: self._splits("test")["test"]}
         else:
@@ -158,7 +174,7 @@ class ImageData(LightningDataModule, ABC):
         self._selected |= needed
 
     def train_dataloader(self) -> DataLoader:
-        """Shuffled and augmented anew by `loader.sampler.set_epoch`, which Lightning calls."""
+        """A loader that shuffles and augments anew whenever Lightning calls its sampler's `set_epoch`."""
         batcher = ImageBatcher(*self._load("train"), self.mean, self.std, self.crop_padding, self.flip)
         shard = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         sampler = EpochSampler(batcher, int(os.environ.get("PL_GLOBAL_SEED", 0)), *shard)
@@ -176,7 +192,7 @@ class ImageData(LightningDataModule, ABC):
         return self._evaluation_loader("predict")
 
     def validation_images(self, count: int) -> Tensor:
-        """Up to `count` of them, as uint8 [count, channels, height, width]. Nothing is downloaded."""
+        """Up to `count` validation images, as uint8 [count, channels, height, width], without a download."""
         samples = self._splits("val")["val"]
         return samples.images[samples.indices[:count]].movedim(3, 1)
 
@@ -195,39 +211,39 @@ class ImageData(LightningDataModule, ABC):
         self.follow(Preprocessing(**state_dict["preprocessing"]))
 
     def _find_range(self) -> PixelRange | None:
-        if not self._range_is_settled:
-            images = self._read("train").images
-            self.pixel_range = measure_pixel_range(images.paths) if isinstance(images, ImageFiles) else None
-            self._range_is_settled = True
-            if self.pixel_range:
-                black, white = self.pixel_range
-                rank_zero_info(
-                    f"Pixel values: {black:g} is black and {white:g} is white (--data.pixel_range)."
-                )
+        if self._range_is_settled:
+            return self.pixel_range
+        images, _ = self.read_split("train")
+        self.pixel_range = measure_pixel_range(images.paths) if isinstance(images, ImageFiles) else None
+        self._range_is_settled = True
+        if self.pixel_range:
+            black, white = self.pixel_range
+            rank_zero_info(f"Pixel values: {black:g} is black and {white:g} is white (--data.pixel_range).")
         return self.pixel_range
 
-    def _files(self, paths: Sequence[Path], labels: Tensor) -> Samples:
-        return Samples.of(ImageFiles(paths, self.image_size, self.in_channels, self._find_range), labels)
+    def _files(self, paths: Sequence[Path], labels: Tensor) -> LabelledImages:
+        return ImageFiles(paths, self.image_size, self.in_channels, self._find_range), labels
 
     def _load(self, name: str) -> tuple[Tensor, Tensor]:
         if name not in self._loaded:
-            self._loaded[name] = self._selected[name].load()
+            samples = self._selected[name]
+            self._loaded[name] = samples.images[samples.indices], samples.labels[samples.indices]
         return self._loaded[name]
 
     def _splits(self, *wanted: Split) -> dict[Split, Samples]:
         """At least the `wanted` splits, each from its own files or else drawn from the training images."""
         splits: dict[Split, Samples] = {}
-        if "train" in wanted or self._held_out.keys() & wanted:
-            splits["train"] = self._read("train")
-            for name, fraction in self._held_out.items():
+        if "train" in wanted or self.held_out_fractions.keys() & wanted:
+            splits["train"] = Samples.of(*self.read_split("train"))
+            for name, fraction in self.held_out_fractions.items():
                 splits["train"], splits[name] = splits["train"].hold_out(fraction, self.split_seed)
                 self._drawn[name] = splits[name].fingerprint()
-        return splits | {name: self._read(name) for name in wanted if name not in splits}
+        return splits | {name: Samples.of(*self.read_split(name)) for name in wanted if name not in splits}
 
     def _describe(self, splits: dict[Split, Samples]) -> str:
         sizes = [f"{len(splits['train']):,} training", f"{len(splits['val']):,} validation"]
         with contextlib.suppress(OSError, ValueError):  # training does not need the test images
-            sizes.append(f"{len(splits['test'] if 'test' in splits else self._read('test')):,} test")
+            sizes.append(f"{len(splits['test'] if 'test' in splits else self.read_split('test')[1]):,} test")
         names = self.classes
         if len(names) > _MOST_CLASSES_NAMED:
             names = [*names[: _MOST_CLASSES_NAMED // 2], "...", names[-1]]
@@ -239,10 +255,6 @@ class ImageData(LightningDataModule, ABC):
         if self.train_size is None or self.train_size >= len(train):
             return train
         return train.hold_out(self.train_size / len(train), self.split_seed)[1]
-
-    def _unlabelled(self, source: Path) -> Samples:
-        paths = find_images(source)
-        return self._files(paths, torch.full((len(paths),), -1))
 
     def _evaluation_loader(self, name: str) -> DataLoader:
         then, now = self._drawn_in_training, self._drawn

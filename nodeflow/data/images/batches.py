@@ -24,7 +24,7 @@ class ImageBatcher:
     ) -> None:
         """Hold uint8 `images` [count, height, width, channels]; `mean` and `std` are on a scale of 0 to 1."""
         self.images, self.labels = images, labels
-        # Spelt out over a whole image, because broadcasting over three channels is slow.
+        # Expanded to a whole image, because broadcasting over three channels is slow.
         self.mean, self.std = (255 * torch.tensor(values).expand(images.shape[1:]) for values in (mean, std))
         self.crop_padding, self.flip = crop_padding, flip
         self.redraw(seed=0, epoch=0)

@@ -9,10 +9,9 @@ import torch
 from torchvision import datasets
 from torchvision.datasets.utils import check_integrity, extract_archive
 
-from nodeflow.data.images.base import ImageData, Split
+from nodeflow.data.images.base import ImageData, LabelledImages, Split
 from nodeflow.data.images.decoding import find_classes, find_labelled_images
 from nodeflow.data.images.download import download
-from nodeflow.data.images.splits import Samples
 
 
 class CIFAR10(ImageData):
@@ -52,7 +51,6 @@ class CIFAR10(ImageData):
         return classes
 
     def prepare_data(self) -> None:
-        """Download and unpack the archive, unless the data is there."""
         source = self._source
         unpacked = self.root / source.base_folder
         if self._needs_no_data_set or self._has_image_folders() or unpacked.is_dir():
@@ -71,11 +69,11 @@ class CIFAR10(ImageData):
             if not unpacked.is_dir():  # Another node that shares the folder may have been quicker.
                 Path(scratch, source.base_folder).replace(unpacked)
 
-    def _read(self, split: Split) -> Samples:
+    def read_split(self, split: Split) -> LabelledImages:
         if self._has_image_folders():
             return self._files(*find_labelled_images(self.root / split, self.classes))
         official = self._official(split)
-        return Samples.of(torch.from_numpy(official.data).contiguous(), torch.tensor(official.targets))
+        return torch.from_numpy(official.data).contiguous(), torch.tensor(official.targets)
 
     def _has_image_folders(self) -> bool:
         return (self.root / "train").is_dir()

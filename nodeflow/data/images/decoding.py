@@ -23,7 +23,7 @@ from nodeflow.data.images.depth import PixelRange, deep_pixels, is_deep, range_o
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = frozenset(suffix for suffix, name in Image.registered_extensions().items() if name in FORMATS)
 SYSTEM_FILES = frozenset({"__macosx", "thumbs.db", "desktop.ini"})
-_NEARLY_BLACK = 64  # of 256 levels, which 14 bits do not reach
+_NEARLY_BLACK = 64  # A 14-bit image stays below this level of 256 when it is read as 16 bits.
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,10 @@ def read_image(
 ) -> np.ndarray:
     """Decode a file as a viewer shows it, scaled and centre-cropped to uint8 [size, size, channels].
 
-    `pixel_range` is asked only for a file of more than 8 bits, since the answer may take long to find.
+    `pixel_range` is called only for a file of more than 8 bits, since it may scan all the training images.
     """
     open_file = partial(Image.open, path, formats=FORMATS)
-    with _naming(path), open_file() as opened:
+    with _error_context(path), open_file() as opened:
         deep = is_deep(opened)
         if deep and (black_and_white := pixel_range()):
             image = to_8_bit(deep_pixels(open_file), black_and_white)
@@ -60,7 +60,9 @@ def read_image(
             opened.draft(None, (4 * size, 4 * size))  # A large JPEG decodes far faster at a reduced scale.
             ImageOps.exif_transpose(opened, in_place=True)
             image = _top_8_bits(opened) if deep or opened.mode == "I" else opened
-        image = _opaque(image).convert("RGB" if channels == 3 else "L")
+        if image.has_transparency_data:
+            image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = image.convert("RGB" if channels == 3 else "L")
     if image.size != (size, size):
         image = ImageOps.fit(image, (size, size))
     return np.asarray(image).reshape(size, size, channels)
@@ -72,7 +74,7 @@ def measure_pixel_range(paths: Iterable[Path]) -> PixelRange | None:
     def deep_images() -> Iterator[np.ndarray]:
         for path in paths:
             open_file = partial(Image.open, path, formats=FORMATS)
-            with _naming(path), open_file() as opened:
+            with _error_context(path), open_file() as opened:
                 if is_deep(opened):
                     yield deep_pixels(open_file)
 
@@ -135,11 +137,11 @@ def _is_visible(name: str) -> bool:
 
 
 class _UnreadableError(ValueError):
-    """Names its file already. Reading one file may measure all the others."""
+    """An error that already names its file, and passes unchanged through the reading of another file."""
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _error_context(path: Path) -> Iterator[None]:
     try:
         yield
     except _UnreadableError:
@@ -165,12 +167,6 @@ def _top_8_bits(image: Image.Image) -> Image.Image:
             "trained on such images, give --data.pixel_range, such as '[0, 4095]' for 12 bits.",
             stacklevel=1,
         )
-    return image
-
-
-def _opaque(image: Image.Image) -> Image.Image:
-    if image.has_transparency_data:
-        return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image
 
 

@@ -14,7 +14,7 @@ from PIL.TiffImagePlugin import BITSPERSAMPLE
 PixelRange = tuple[float, float]
 
 _OTHER_ORDER = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
-_LEAST_FILL = 0.25  # of a bit depth's range, below which the images would look flat
+_LEAST_FILL = 0.25  # Images that fill less of their bit depth's range are stretched, or they would look flat.
 _MOST_CLIPPED = 0.1
 
 
@@ -37,7 +37,7 @@ def deep_pixels(open_file: Callable[[], ImageFile]) -> np.ndarray:
     with open_file() as image:
         if image.mode not in ("RGB", "RGBA"):
             return _upright(image)[..., None]
-        if _layout(image.tile[0]) == "LA;16B":  # its four bytes pass for those of a colour
+        if _layout(image.tile[0]) == "LA;16B":  # Read the four bytes of grey and alpha as if they were RGBA.
             image.tile = [_with_layout(tile, "RGBA") for tile in image.tile]
             parts = _upright(image).astype(np.uint16)
             return np.dstack([parts[..., 0] << 8 | parts[..., 1], parts[..., 2]])
@@ -46,7 +46,7 @@ def deep_pixels(open_file: Callable[[], ImageFile]) -> np.ndarray:
 
 
 def range_of(images: Iterable[np.ndarray]) -> PixelRange | None:
-    """One range for all images, which keeps their relative brightness: that of the fewest bits that do."""
+    """One range for all images, which keeps their relative brightness: the smallest bit depth that fits."""
     low, high = math.inf, -math.inf
     for pixels in images:
         values = _without_opacity(pixels)

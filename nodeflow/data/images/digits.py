@@ -2,10 +2,7 @@
 
 import torch
 
-from nodeflow.data.images.base import ImageData, Split
-from nodeflow.data.images.splits import Samples
-
-TEST_FRACTION = 0.2
+from nodeflow.data.images.base import ImageData, LabelledImages, Split
 
 
 class Digits(ImageData):
@@ -21,12 +18,12 @@ class Digits(ImageData):
         return list("0123456789")
 
     @property
-    def _held_out(self) -> dict[Split, float]:
-        return {"test": TEST_FRACTION, "val": self.val_fraction}
+    def held_out_fractions(self) -> dict[Split, float]:
+        return {"test": 0.2, "val": self.val_fraction}
 
-    def _read(self, split: Split) -> Samples:
+    def read_split(self, split: Split) -> LabelledImages:
         from sklearn.datasets import load_digits  # Slow to import, and no other recipe needs it.
 
         digits = load_digits()
         images = (torch.from_numpy(digits.images) * 255 / 16).round().to(torch.uint8)
-        return Samples.of(images[..., None], torch.from_numpy(digits.target).long())
+        return images[..., None], torch.from_numpy(digits.target).long()

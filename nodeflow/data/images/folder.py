@@ -6,9 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nodeflow.data.images.base import ImageData, Split
+from nodeflow.data.images.base import ImageData, LabelledImages, Split
 from nodeflow.data.images.decoding import find_classes, find_labelled_images
-from nodeflow.data.images.splits import Samples
 
 SPLIT_NAMES = {
     "train": ("train", "training"),
@@ -52,7 +51,7 @@ class ImageFolder(ImageData):
         self.in_channels = 1 if grayscale else 3
         self.test_fraction = test_fraction
         self._root = Path(root).expanduser()
-        if self.predict_root is None:  # new images are predicted without the folders
+        if self.predict_root is None:  # Check the folders now, unless only new images are predicted.
             _ = self.classes
 
     @property
@@ -74,11 +73,11 @@ class ImageFolder(ImageData):
         return classes
 
     @property
-    def _held_out(self) -> dict[Split, float]:
+    def held_out_fractions(self) -> dict[Split, float]:
         shares: dict[Split, float] = {"test": self.test_fraction, "val": self.val_fraction}
         return {split: share for split, share in shares.items() if split not in self._folders}
 
-    def _read(self, split: Split) -> Samples:
+    def read_split(self, split: Split) -> LabelledImages:
         return self._files(*find_labelled_images(self._folders[split], self.classes))
 
 
@@ -93,7 +92,7 @@ def _find_splits(root: Path) -> dict[str, Path]:
         for split, spellings in SPLIT_NAMES.items()
         if name.lower() in spellings
     }
-    # A train/ without folders of its own, beside car/ and ship/, is a class.
+    # A folder train/ with no sub-folders, next to car/ and ship/, is a class and not a split.
     if "train" in folders and (find_classes(folders["train"]) or len(folders) > 1):
         if unused := [name for name in names if root / name not in folders.values()]:
             warnings.warn(f"Left out {unused} in {root}: only train/, val/ and test/ count.", stacklevel=3)

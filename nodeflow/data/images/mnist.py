@@ -11,9 +11,8 @@ from torch import Tensor
 from torchvision import datasets
 from torchvision.datasets.utils import check_integrity
 
-from nodeflow.data.images.base import ImageData, Split
+from nodeflow.data.images.base import ImageData, LabelledImages, Split
 from nodeflow.data.images.download import download
-from nodeflow.data.images.splits import Samples
 
 
 class MNIST(ImageData):
@@ -41,20 +40,16 @@ class MNIST(ImageData):
         return [name.split(" - ")[0] for name in self._source.classes]  # torchvision has "7 - seven".
 
     def prepare_data(self) -> None:
-        """Download the files that are missing."""
         if self._needs_no_data_set:
             return
-        names = [name for name, _ in self._source.resources]
-        remedy = (
-            f"Put {', '.join(names)} into {self.root.resolve()}, "
-            "or point --data.root at a folder that holds them."
-        )
+        names, root = ", ".join(name for name, _ in self._source.resources), self.root.resolve()
+        remedy = f"Put {names} into {root}, or point --data.root at a folder that holds them."
         for name, md5 in self._source.resources:
             if not self._locate(name).exists():
                 urls = [mirror + name for mirror in self._source.mirrors]
                 download(urls, self._downloads / name, md5, remedy)
 
-    def _read(self, split: Split) -> Samples:
+    def read_split(self, split: Split) -> LabelledImages:
         prefix = "train" if split == "train" else "t10k"
         image_file = self._locate(f"{prefix}-images-idx3-ubyte.gz")
         label_file = self._locate(f"{prefix}-labels-idx1-ubyte.gz")
@@ -67,7 +62,7 @@ class MNIST(ImageData):
             raise ValueError(
                 f"{image_file} has {len(images)} images, but {label_file} has {len(labels)} labels."
             )
-        return Samples.of(images[..., None], labels.long())
+        return images[..., None], labels.long()
 
     def _locate(self, name: str) -> Path:
         """Where a file is, or else where it will be downloaded to."""

@@ -1,4 +1,4 @@
-"""What lies between an image and a network's input."""
+"""The cropping, scaling and normalisation that turn an image into a network's input."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ def _each(name: str, given: Any, count: int, kind: type) -> tuple:
 
 
 def _checked(images: Tensor) -> Tensor:
-    """A batch in [0, 1], in float32 at least. On another scale a network gives wrong answers, not errors."""
+    """Return the batch in [0, 1] as floats. Other scales are refused, as they give wrong answers silently."""
     if images.ndim != 4 or not images.numel():
         raise ValueError(f"Images must be N x C x H x W and not empty; got the shape {list(images.shape)}.")
     if images.dtype == torch.uint8:

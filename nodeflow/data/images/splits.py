@@ -42,16 +42,13 @@ class Samples:
         shuffled, held = self.indices[order], held[order]
         return replace(self, indices=shuffled[~held]), replace(self, indices=shuffled[held])
 
-    def load(self) -> tuple[Tensor, Tensor]:
-        return self.images[self.indices], self.labels[self.indices]
-
     def names(self) -> list[str]:
         """Each sample's file, or else its position in the data set."""
         paths = self.images.paths if isinstance(self.images, ImageFiles) else range(len(self.labels))
         return [str(paths[index]) for index in self.indices.tolist()]
 
     def fingerprint(self) -> str:
-        """Tells this selection from another, wherever the files have been moved to."""
+        """A hash of the selected labels and file names, which stays the same when the folder moves."""
         names = [PurePath(name).name for name in self.names()]
         chosen = sorted(zip(self.labels[self.indices].tolist(), names, strict=True))
         return hashlib.blake2b(repr(chosen).encode(), digest_size=8).hexdigest()

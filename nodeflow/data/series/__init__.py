@@ -2,4 +2,4 @@
 
 from nodeflow.data.series.base import SeriesBatch as SeriesBatch
 from nodeflow.data.series.base import SeriesData as SeriesData
-from nodeflow.data.series.questions.question import Question as Question
+from nodeflow.data.series.masking.base import MaskedSeries as MaskedSeries

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from itertools import islice
 from typing import Any, NamedTuple
@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch import LightningDataModule
+from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.series.cycles import Cycles
+from nodeflow.data.series.masking import short_series
+from nodeflow.data.series.masking.base import Kind, MaskedSeries, take_rows, with_targets_at
 from nodeflow.data.series.positive import keep_positive
-from nodeflow.data.series.questions import cohort
-from nodeflow.data.series.questions.question import Kind, Question, ask_at, part
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.table import Series, Table
 
@@ -28,35 +29,47 @@ _MOST_SERIES_TO_CALIBRATE = 400
 
 
 class SeriesBatch(NamedTuple):
-    """Series in the network's scale. Shorter ones are padded with empty rows at their last time."""
+    """A batch of series in the network's scale. Short series are padded with empty rows at their last time.
 
-    times: Tensor  # [series, rows]: 0 at each series' start, 1 after the longest training series or a window
-    clock: Tensor  # the same times as the network sees them
-    values: Tensor  # [series, rows, features], standardised; 0 where unknown
-    observed: Tensor  # the cells that the network may see
-    target: Tensor  # the cells that it is asked for
-    unit: Tensor  # [features]: turns a standardised error into the units in which errors are reported
-    cycles: Tensor  # like `values`: the mean course of the table's cycles
-    elapsed: np.ndarray  # `times` in float64 and on the host, since float32 cannot count a long record's rows
-    long: bool  # whether they are records, which the network takes in windows
+    Attributes:
+        times: [series, rows], from 0. The unit is the longest training series, or a window of a long record.
+        clock: The times that the network gets, which may be warped to stretch their early part.
+        values: [series, rows, features], standardised, with 0 where a value is unknown.
+        observed: The mask of the cells that the network may see.
+        target: The mask of the cells on which it is scored.
+        unit: [features], the factors from standardised errors to the units in which errors are reported.
+        cycles: The seasonal component of `values`.
+        elapsed: `times` as a float64 array, because float32 cannot tell a long record's rows apart.
+        long: Whether the series are long records, which the network takes in windows.
+    """
+
+    times: Tensor
+    clock: Tensor
+    values: Tensor
+    observed: Tensor
+    target: Tensor
+    unit: Tensor
+    cycles: Tensor
+    elapsed: np.ndarray
+    long: bool
 
 
 class SeriesData(LightningDataModule, ABC):
-    """Series in memory. A subclass splits them, and chooses what to show and what to ask for.
+    """The base class for irregular time series in memory, on which `nodeflow.tasks.SeriesFit` trains.
 
-    Attributes:
-        long: Whether the series are records that outlast the network's window many times.
-        predicted: The questions of the last `predict_dataloader`.
+    A subclass calls `set_splits` in its `setup(stage)`, and defines `mask_for_training`, which chooses the
+    cells that the network sees and those on which it is scored. For the command line to size the network,
+    give it the attribute `network_args = {"features": number_of_columns}`. The loaders yield `SeriesBatch`.
     """
 
     cycles = Cycles()
-    long = False
+    long = False  # Whether the series are records that are many times longer than the network's window.
     table: Table
     scaling: Scaling
     training: list[Series]
     validation: list[Series]
     testing: list[Series]
-    _knees = np.array(np.nan)  # below which each positive column's predictions bend away from zero
+    _knees = np.array(np.nan)  # The thresholds of `keep_positive`.
 
     def __init__(
         self,
@@ -86,20 +99,30 @@ class SeriesData(LightningDataModule, ABC):
         self.split_seed = split_seed
         self.predict_step = predict_step
         self.predict_horizon = predict_horizon
-        self.predicted: list[Question] = []
+        self.predicted: list[MaskedSeries] = []  # The samples of the last predict_dataloader.
         self._weights: list[np.ndarray] = []
 
-    @abstractmethod
-    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
-        """A question to train on."""
+    def set_splits(
+        self, table: Table, training: list[Series], validation: list[Series], testing: list[Series]
+    ) -> None:
+        """Use these series of a `nodeflow.data.table.Table`, and standardise them by the training series."""
+        self.table, self.training, self.validation, self.testing = table, training, validation, testing
+        self.scaling = Scaling.of(training)
 
     @abstractmethod
-    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
-        """The questions of one of `kinds`, by default the first, that validation or test score."""
+    def mask_for_training(self, series: Series, random: Generator) -> MaskedSeries:
+        """Mask a series for one training batch. Draw from `random` only, so that runs can be repeated."""
 
-    @abstractmethod
-    def _to_predict(self) -> list[Series]:
-        """The series to predict, with only the values that the network may see."""
+    def mask_for_evaluation(self, series: Series, random: Generator, kind: Kind) -> list[MaskedSeries]:
+        """Mask a series for validation or test. By default it is masked as in training.
+
+        `kind` is "forecasts" if `extrapolate` is set, and otherwise "rows". Override this to honour it.
+        """
+        return [self.mask_for_training(series, random)]
+
+    def series_to_predict(self) -> list[Series]:
+        """The series for `predict`, with NaN in any cell that the network may not see. By default, all."""
+        return self.table.series
 
     @property
     def _unit(self) -> np.ndarray:
@@ -108,7 +131,7 @@ class SeriesData(LightningDataModule, ABC):
 
     @property
     def kinds(self) -> list[Kind]:
-        """The exams that there are. The loaders of validation and test hold the first."""
+        """The kinds of evaluation mask. The validation and test loaders use the first."""
         return ["forecasts" if self.extrapolate else "rows"]
 
     def state_dict(self) -> dict[str, Any]:
@@ -118,121 +141,116 @@ class SeriesData(LightningDataModule, ABC):
         self.scaling = Scaling(**state_dict["scaling"])
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader(self.training, shuffle=True, collate_fn=self._collate_exercises)
+        return self._loader(self.training, self._collate_training, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> DataLoader:
-        return self.exam_loader(self.validation, self.kinds[0])
+        return self.evaluation_loader(self.validation, self.kinds[0])
 
     def test_dataloader(self) -> DataLoader:
-        return self.exam_loader(self.testing, self.kinds[0])
+        return self.evaluation_loader(self.testing, self.kinds[0])
 
-    def exam_loader(self, split: list[Series], kind: Kind) -> DataLoader:
+    def evaluation_loader(self, split: list[Series], kind: Kind) -> DataLoader:
         """The batches on which a split is scored, which are the same every time."""
         random = np.random.default_rng(self.split_seed)
-        return self._asking([question for series in split for question in self.exam(series, random, kind)])
+        samples = [sample for series in split for sample in self.mask_for_evaluation(series, random, kind)]
+        return self._masked_loader(samples)
 
     def calibration_batches(self, split: str = "validation") -> Iterator[SeriesBatch]:
-        """Questions of every kind about a split, for setting the band's width."""
+        """Batches of a split under every kind of evaluation mask, for calibrating the band."""
         series = getattr(self, split)
         some = series[:: math.ceil(len(series) / _MOST_SERIES_TO_CALIBRATE)]
-        return (batch for kind in self.kinds for batch in self.exam_loader(some, kind))
+        return (batch for kind in self.kinds for batch in self.evaluation_loader(some, kind))
 
     def predict_dataloader(self) -> DataLoader:
         grid = PredictionGrid(self.table.time_format, self.predict_step, self.predict_horizon)
-        wanted = self._to_predict()
-        asked = [
-            weighted
-            for series, times in zip(wanted, grid.times([series.times for series in wanted]), strict=True)
-            for weighted in self._questions_at(series, times)
-        ]
-        self.predicted, self._weights = [question for question, _ in asked], [weights for _, weights in asked]
-        size = self._batch_size_for(self.predicted)
-        return self._loader(range(len(asked)), batch_size=size, collate_fn=self._collate_numbered)
+        wanted = self.series_to_predict()
+        grids = zip(wanted, grid.times([series.times for series in wanted]), strict=True)
+        samples = [sample for series, times in grids for sample in self._mask_for_prediction(series, times)]
+        self.predicted, self._weights = [sample for sample, _ in samples], [weights for _, weights in samples]
+        return self._loader(range(len(samples)), self._collate_numbered, self._batch_size_for(self.predicted))
 
     def restore(self, cells: Tensor) -> np.ndarray:
         """Standardised predictions [..., features] in the data's own units, with positive columns kept so."""
         return keep_positive(self.scaling.restore(cells), self._knees)
 
     def prediction_table(self, numbers: list[int], estimates: Tensor, keep_observed: bool) -> pd.DataFrame:
-        """The user's table of `estimates` [rows, 3, features], which answer the numbered questions."""
-        asked = [(self.predicted[n].series, self.predicted[n].target[:, 0]) for n in numbers]
-        owners, ids = pd.factorize(np.array([series.id for series, _ in asked], object))
-        owners = owners.repeat([rows.sum() for _, rows in asked])
-        times = np.concatenate([series.times[rows] for series, rows in asked])
-        # Where windows overlap, a row is the weighted sum of their answers.
+        """Turn the `estimates` [rows, 3, features] for the numbered samples into the user's table."""
+        samples = [(self.predicted[n].series, self.predicted[n].target[:, 0]) for n in numbers]
+        owners, ids = pd.factorize(np.array([series.id for series, _ in samples], object))
+        owners = owners.repeat([rows.sum() for _, rows in samples])
+        times = np.concatenate([series.times[rows] for series, rows in samples])
+        # Where windows overlap, a row is the sample sum of their predictions.
         _, kept, places = np.unique(owners + 1j * times, return_index=True, return_inverse=True)
         cells, weights = np.zeros((len(kept), *estimates.shape[1:])), [self._weights[n] for n in numbers]
         np.add.at(cells, places, np.concatenate(weights)[:, None, None] * self.restore(estimates))
         for feature, (std, knee) in enumerate(np.broadcast(self.scaling.std, self._knees)):
-            digits = 5 - math.floor(math.log10(std))  # further ones would be float32's noise
-            cells[..., feature] = (
-                cells[..., feature].round(digits).clip(10.0**-digits if knee > 0 else -np.inf)
-            )
+            digits = 5 - math.floor(math.log10(std))  # Further digits would be float32's rounding noise.
+            lowest = 10.0**-digits if knee > 0 else -np.inf
+            cells[..., feature] = cells[..., feature].round(digits).clip(lowest)
         if keep_observed:
-            known = np.concatenate([series.values[rows] for series, rows in asked])[kept]
+            known = np.concatenate([series.values[rows] for series, rows in samples])[kept]
             cells[:, 0] = np.where(np.isfinite(known), known, cells[:, 0])
         names = [name + part for name in self.table.value_columns for part in ("", "_lower", "_upper")]
         frame = pd.DataFrame(cells.transpose(0, 2, 1).reshape(len(cells), -1), columns=names)
-        frame.insert(
-            0, self.table.time_column, self.table.time_format.format(times[kept]), allow_duplicates=True
-        )
+        written_times = self.table.time_format.format(times[kept])
+        frame.insert(0, self.table.time_column, written_times, allow_duplicates=True)
         if self.table.id_column is not None:
             frame.insert(0, self.table.id_column, ids[owners[kept]].tolist(), allow_duplicates=True)
         return frame
 
-    def illustrations(self, split: list[Series], most: int) -> list[Question]:
-        """A few questions to draw."""
+    def illustrations(self, split: list[Series], most: int) -> list[MaskedSeries]:
         random = np.random.default_rng(0)
-        exams = (self.exam(series, random, self.kinds[0]) for series in split[:most])
-        return [exam[len(exam) // 2] for exam in exams if exam]
+        masked = (self.mask_for_evaluation(series, random, self.kinds[0]) for series in split[:most])
+        return [samples[len(samples) // 2] for samples in masked if samples]
 
-    def predicted_ends(self, most: int) -> list[Question]:
-        """A few of the predicted series to draw, each from some way before its last observation."""
-        ends = {question.series.id: question for question in self.predicted}.values()
+    def predicted_ends(self, most: int) -> list[MaskedSeries]:
+        """The last rows of a few predicted series, for plotting."""
+        ends = {sample.series.id: sample for sample in self.predicted}.values()
         shown = []
         for series, _, _ in islice(ends, most):
-            recent = part(series, slice(min(series.measured_rows[-_ROWS_TO_DRAW:], default=0), None))
-            shown.append(ask_at(recent, np.empty(0)))
-        return [question for question in shown if len(question.series.times) > 1]
+            recent = take_rows(series, slice(min(series.measured_rows[-_ROWS_TO_DRAW:], default=0), None))
+            shown.append(with_targets_at(recent, np.empty(0)))
+        return [sample for sample in shown if len(sample.series.times) > 1]
 
-    def on_fine_grid(self, question: Question) -> tuple[np.ndarray, SeriesBatch]:
-        """Enough times to draw a smooth curve, and a batch that shows what `question` does at those times."""
-        series = question.series
-        fine = ask_at(question.shown(), np.linspace(series.times[0], series.times[-1], cohort.ROWS_AT_ONCE))
+    def on_fine_grid(self, sample: MaskedSeries) -> tuple[np.ndarray, SeriesBatch]:
+        """A time grid fine enough for a smooth plot, and a batch that predicts `sample` on that grid."""
+        series = sample.series
+        grid = np.linspace(series.times[0], series.times[-1], short_series.ROWS_AT_ONCE)
+        fine = with_targets_at(sample.shown(), grid)
         return fine.series.times, self._collate([fine])
 
-    def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[tuple[Question, np.ndarray]]:
-        """The questions that predict a series at `times`, each with the weights of its answers."""
-        return cohort.questions_at(series, times, max(2, len(series.times)), blend=False)
+    def _mask_for_prediction(self, series: Series, times: np.ndarray) -> short_series.WeightedSamples:
+        """The samples that predict a series at `times`, each with the blend weights of its rows."""
+        return short_series.mask_for_prediction(series, times, max(2, len(series.times)), blend=False)
 
-    def _asking(self, questions: list[Question]) -> DataLoader:
-        questions = [question for question in questions if question.target.any()]
-        return self._loader(questions, batch_size=self._batch_size_for(questions), collate_fn=self._collate)
+    def _masked_loader(self, samples: list[MaskedSeries]) -> DataLoader:
+        samples = [sample for sample in samples if sample.target.any()]
+        return self._loader(samples, self._collate, self._batch_size_for(samples))
 
-    def _batch_size_for(self, questions: list[Question]) -> int:
-        """Fewer than `batch_size`, if the questions are about long records."""
-        longest = max((len(question.series.times) for question in questions), default=1)
+    def _batch_size_for(self, samples: list[MaskedSeries]) -> int:
+        """`batch_size`, reduced for long records so that a batch has a bounded number of rows."""
+        longest = max((len(sample.series.times) for sample in samples), default=1)
         return max(1, min(self.batch_size, self.batch_size * _ROWS_OF_A_SERIES // longest))
 
-    def _loader(self, items: Any, **options: Any) -> DataLoader:
-        return DataLoader(items, **{"batch_size": self.batch_size, **options})
+    def _loader(self, items: Any, collate: Callable, batch_size: int, **options: Any) -> DataLoader:
+        return DataLoader(items, batch_size=batch_size, collate_fn=collate, **options)
 
-    def _collate_exercises(self, batch: list[Series]) -> SeriesBatch:
+    def _collate_training(self, batch: list[Series]) -> SeriesBatch:
         # Seeded from torch, whose stream differs between ranks and is restored on resuming.
         random = np.random.default_rng(int(torch.randint(2**62, ())))
-        return self._collate([self._exercise(series, random) for series in batch])
+        return self._collate([self.mask_for_training(series, random) for series in batch])
 
     def _collate_numbered(self, numbers: list[int]) -> tuple[list[int], SeriesBatch]:
         return numbers, self._collate([self.predicted[number] for number in numbers])
 
-    def _collate(self, questions: list[Question]) -> SeriesBatch:
-        shape = (len(questions), max(len(q.series.times) for q in questions), len(self.scaling.mean))
+    def _collate(self, samples: list[MaskedSeries]) -> SeriesBatch:
+        shape = (len(samples), max(len(sample.series.times) for sample in samples), len(self.scaling.mean))
         times, values = np.empty(shape[:2]), np.full(shape, np.nan)
         observed, target, cycles = np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape)
-        for index, (series, shown, asked) in enumerate(questions):
+        for index, (series, shown, scored) in enumerate(samples):
             rows, elapsed = len(series.times), series.times - series.times[0]
             times[index, :rows], times[index, rows:] = elapsed, elapsed[-1]
-            values[index, :rows], observed[index, :rows], target[index, :rows] = series.values, shown, asked
+            values[index, :rows], observed[index, :rows], target[index, :rows] = series.values, shown, scored
             cycles[index, :rows] = self.cycles.at(series.times)
         dtype = torch.get_default_dtype()
         scaled_times = torch.tensor(times / self.scaling.duration, dtype=dtype)

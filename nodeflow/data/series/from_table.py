@@ -3,30 +3,32 @@
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from lightning.pytorch.utilities import rank_zero_info
+from numpy.random import Generator
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from nodeflow.checkpoint.migrations import upgrade_series_table_state
 from nodeflow.data.series.base import SeriesBatch, SeriesData
 from nodeflow.data.series.cycles import CALENDAR, Cycles
 from nodeflow.data.series.example_table import simulate_springs
+from nodeflow.data.series.masking import short_series
+from nodeflow.data.series.masking.base import Kind, MaskedSeries, take_rows, with_targets_at
+from nodeflow.data.series.masking.long_records import SEGMENT_ROWS, Records
 from nodeflow.data.series.positive import knees, smallest_values
-from nodeflow.data.series.questions import cohort
-from nodeflow.data.series.questions.question import KINDS, Kind, Question, ask_at, part
-from nodeflow.data.series.questions.records import STRETCH, Records
 from nodeflow.data.series.scaling import Scaling
 from nodeflow.data.series.splits import FEWEST_ROWS, SplitBySeries, SplitByTime
 from nodeflow.data.table import Series, TableFormat, read_table
 
-_STRETCHES_TO_CALIBRATE = {"validation": 48, "training": 96}
+_SEGMENTS_TO_CALIBRATE = {"validation": 48, "training": 96}
 
 
 class SeriesTable(SeriesData):
-    """A CSV file with a column of times, one for each measured quantity, and perhaps one of ids."""
+    """Time series from a CSV file with a time column, value columns and optionally an id column."""
 
     def __init__(
         self,
@@ -53,12 +55,12 @@ class SeriesTable(SeriesData):
             time_column: The column of times, which are numbers or dates.
             value_columns: The measured columns; by default, all other columns of numbers.
             val_fraction: The share of the series, or of each one's rows, for validation.
-            test_fraction: The same for the test.
+            test_fraction: The share of the series, or of each one's rows, for the test.
             window: How many rows the network takes at once.
             series_per_epoch: How many training series an epoch draws, however many the table has.
             format: Settings for what cannot be detected in the file.
             split_by: Hold out whole series, or the end of each. "auto" takes the end if there are too few.
-            periods: The lengths of the table's cycles, such as [1d, 1w]; by default, those that it shows.
+            periods: The lengths of the table's cycles, such as [1d, 1w]; by default, they are detected.
             positive_columns: The columns that are never negative; by default, those with no negative value.
         """
         super().__init__(**kwargs)
@@ -103,17 +105,14 @@ class SeriesTable(SeriesData):
     def state_dict(self) -> dict[str, Any]:
         self._prepare()
         assert self._split is not None
-        return (
-            super().state_dict()
-            | asdict(self._split)
-            | {
-                "numeric_times": self.table.time_format.is_numeric,
-                "cycles": asdict(self.cycles),
-                "records": self._records and asdict(self._records),
-                "smallest": self._smallest,
-                "blend": self._blend,
-            }
-        )
+        learned = {
+            "numeric_times": self.table.time_format.is_numeric,
+            "cycles": asdict(self.cycles),
+            "records": self._records and asdict(self._records),
+            "smallest": self._smallest,
+            "blend": self._blend,
+        }
+        return super().state_dict() | asdict(self._split) | learned
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.table.value_columns != state_dict["columns"]:
@@ -139,60 +138,59 @@ class SeriesTable(SeriesData):
     @property
     def kinds(self) -> list[Kind]:
         first: Kind = "forecasts" if self.extrapolate else "gaps" if self.long else "rows"
-        return [first, *(kind for kind in KINDS if kind != first)]
+        return [first, *(kind for kind in get_args(Kind) if kind != first)]
 
-    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
+    def mask_for_training(self, series: Series, random: Generator) -> MaskedSeries:
         if self._records:
-            return self._records.exercise(series, random)
+            return self._records.mask_for_training(series, random)
         if self._smallest is not None:
-            series = cohort.varied(series, self._smallest, self.scaling.std, len(self.training), random)
-        return cohort.exercise(series, random, self.extrapolate)
+            count = len(self.training)
+            series = short_series.augment(series, self._smallest, self.scaling.std, count, random)
+        return short_series.mask_for_training(series, random, self.extrapolate)
 
-    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
-        kind, (with_past, first) = kind or self.kinds[0], self._with_past(series)
+    def mask_for_evaluation(self, series: Series, random: Generator, kind: Kind) -> list[MaskedSeries]:
+        with_past, first = self._with_past(series)
         if self._records:
-            return self._records.exam(kind, with_past, first, random)
-        # A later window's first row is scored as the last of the window before.
-        return [q.asking_from(series.times[1]) if first else q for q in cohort.exam(kind, series)]
+            return self._records.mask_for_evaluation(kind, with_past, first, random)
+        # Consecutive windows share a row, which is scored only in the earlier one.
+        samples = short_series.mask_for_evaluation(kind, series)
+        return [sample.with_targets_from(series.times[1]) for sample in samples] if first else samples
 
     def calibration_batches(self, split: str = "validation") -> Iterator[SeriesBatch]:
         if not self._records:
             return super().calibration_batches(split)
         random, ranges = np.random.default_rng(self.split_seed), getattr(self, split)
-        drawn = random.choice(len(ranges), _STRETCHES_TO_CALIBRATE[split], p=_shares_of_rows(ranges))
+        drawn = random.choice(len(ranges), _SEGMENTS_TO_CALIBRATE[split], p=_shares_of_rows(ranges))
         records = (self._with_past(ranges[index]) for index in drawn)
-        return iter(
-            self._asking([self._records.exercise(series, random, first) for series, first in records])
-        )
+        samples = [self._records.mask_for_training(series, random, first) for series, first in records]
+        return iter(self._masked_loader(samples))
 
-    def illustrations(self, split: list[Series], most: int) -> list[Question]:
+    def illustrations(self, split: list[Series], most: int) -> list[MaskedSeries]:
         if not self._records:
             return super().illustrations(split, most)
         records = (self._with_past(series) for series in split[: most // 2])
-        return [question for record in records for question in self._records.illustrations(*record)]
+        return [sample for record in records for sample in self._records.illustrations(*record)]
 
-    def _to_predict(self) -> list[Series]:
+    def series_to_predict(self) -> list[Series]:
         self._prepare()
         return self.table.series
 
-    def _questions_at(self, series: Series, times: np.ndarray) -> Iterator[tuple[Question, np.ndarray]]:
+    def _mask_for_prediction(self, series: Series, times: np.ndarray) -> short_series.WeightedSamples:
         if self._records:
-            return iter([(ask_at(series, times), np.ones(len(times)))])
-        return cohort.questions_at(series, times, self.window, self._blend)
+            return iter([(with_targets_at(series, times), np.ones(len(times)))])
+        return short_series.mask_for_prediction(series, times, self.window, self._blend)
 
     def train_dataloader(self) -> DataLoader:
         self._require("training")
-        if self.trainer:  # here, since by now a resumed run has its stored decisions back
+        if self.trainer:  # Not in setup(), which runs before a resumed run's state is loaded.
             rank_zero_info(self._summary())
         weights, size, count = [1.0] * len(self.training), self.batch_size, self.series_per_epoch
-        if self._records:  # batches of about as many rows, but half as many: the process settles early
-            weights, size = _shares_of_rows(self.training), max(1, round(size * self.window / STRETCH))
+        if self._records:  # Keep the rows per batch, and halve the batches, since records converge sooner.
+            weights, size = _shares_of_rows(self.training), max(1, round(size * self.window / SEGMENT_ROWS))
             count = max(1, round(count * size / (2 * self.batch_size)))
         # A plain RandomSampler would lose its length when Lightning shares it out among ranks.
         sampler = WeightedRandomSampler(weights, count)
-        return self._loader(
-            self.training, batch_size=size, sampler=sampler, collate_fn=self._collate_exercises
-        )
+        return self._loader(self.training, self._collate_training, size, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader:
         self._require("validation")
@@ -221,9 +219,8 @@ class SeriesTable(SeriesData):
             return
         usable = [series for series in self.table.series if self._pieces(series)]
         split, lengths = self._choose_split(usable), np.array([len(s.measured_rows) for s in usable])
-        self.long = isinstance(split, SplitByTime) or bool(
-            np.average(lengths > 2 * self.window, weights=lengths) > 0.5
-        )
+        mostly_long = bool(np.average(lengths > 2 * self.window, weights=lengths) > 0.5)
+        self.long = isinstance(split, SplitByTime) or mostly_long
         self._assign(split)
         self._smallest = smallest_values(self.training)
         if not np.isfinite(self._smallest).all():
@@ -250,25 +247,23 @@ class SeriesTable(SeriesData):
             "series": "too few for training, validation and test to have their own",
             "time": f"none has the {FEWEST_ROWS} rows that a split by time needs",
         }
-        question = f" Is {self.table.id_column!r} the id_column?" if self.table.id_column else ""
+        hint = f" Is {self.table.id_column!r} the id_column?" if self.table.id_column else ""
         raise ValueError(
             f"{self._source} has {len(usable)} series with values at two or more times: "
-            f"{faults.get(self.split_by, ', and '.join(faults.values()))}.{question}"
+            f"{faults.get(self.split_by, ', and '.join(faults.values()))}.{hint}"
         )
 
     def _find_cycles(self) -> Cycles:
-        """Short series show a cycle only if a calendar says where in it each one lies."""
+        """Only calendar periods are tried on short series, since dates give all of them a common phase."""
         time_format = self.table.time_format
         if self.periods is not None:
             return Cycles.given(self.training, [time_format.duration(period) for period in self.periods])
         return Cycles.of(self.training, () if time_format.is_numeric else CALENDAR, search=self.long)
 
     def _summary(self) -> str:
-        """What was read from the data, and how to say otherwise."""
+        """The settings that were inferred from the data, and the flags that override them."""
         periods = [self.table.time_format.describe(period) for period in self.cycles.periods]
-        positive = [
-            name for name, knee in zip(self.table.value_columns, self._knees, strict=True) if knee >= 0
-        ]
+        positive = list(compress(self.table.value_columns, self._knees >= 0))
         return (
             f"Split by {'time' if isinstance(self._split, SplitByTime) else 'series'} (--data.split_by). "
             f"Cycles: {', '.join(periods) or 'none'} (--data.periods). "
@@ -278,21 +273,26 @@ class SeriesTable(SeriesData):
     def _assign(self, split: SplitBySeries | SplitByTime) -> None:
         self._split, self._whole = split, {series.id: series for series in self.table.series}
         if self.long:
-            self._whole = {name: part(series, series.measured_rows) for name, series in self._whole.items()}
+            self._whole = {
+                name: take_rows(series, series.measured_rows) for name, series in self._whole.items()
+            }
         self.training, self.validation, self.testing = [], [], []
         for name, series in split.shares(self.table.series):
             getattr(self, name).extend(self._pieces(series))
 
     def _pieces(self, series: Series) -> list[Series]:
-        """What of a series can be asked about: a record's measured rows, or a short series' windows."""
-        pieces = [part(series, series.measured_rows)] if self.long else cohort.windows(series, self.window)
+        """A record's measured rows, or a short series' windows, where they have two or more measured rows."""
+        if self.long:
+            pieces = [take_rows(series, series.measured_rows)]
+        else:
+            pieces = short_series.windows(series, self.window)
         return [piece for piece in pieces if len(piece.measured_rows) >= 2]
 
     def _with_past(self, piece: Series) -> tuple[Series, int]:
         """The piece's series up to the piece's end, and the row at which the piece begins."""
         whole = self._whole[piece.id]
         first, last = whole.times.searchsorted(piece.times[[0, -1]])
-        return part(whole, slice(last + 1)), int(first)
+        return take_rows(whole, slice(last + 1)), int(first)
 
 
 def _shares_of_rows(ranges: list[Series]) -> list[float]:
@@ -301,8 +301,7 @@ def _shares_of_rows(ranges: list[Series]) -> list[float]:
 
 
 def _duration_of_rows(records: list[Series], rows: int) -> float:
-    """The time that so many rows usually take."""
+    """The median time that `rows` consecutive rows cover."""
     rows = min(rows, max(len(series.times) for series in records) - 1)
-    return float(
-        np.median(np.concatenate([series.times[rows:] - series.times[:-rows] for series in records]))
-    )
+    durations = [series.times[rows:] - series.times[:-rows] for series in records]
+    return float(np.median(np.concatenate(durations)))

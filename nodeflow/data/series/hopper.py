@@ -4,18 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from nodeflow.data.series.base import SeriesData
 from nodeflow.data.series.hopper_simulation import COLUMNS, STEP_SECONDS, STEPS, load_or_simulate
-from nodeflow.data.series.questions.question import Kind, Question
-from nodeflow.data.series.scaling import Scaling
+from nodeflow.data.series.masking.base import Kind, MaskedSeries
 from nodeflow.data.table import Series, Table, TimeFormat
 
 WINDOW = 100
 
 
 class Hopper(SeriesData):
-    """One window of 100 times from each simulated sequence. The last fifth of them is the test set."""
+    """The simulated Hopper: a window of 100 times from each sequence, with the last fifth for testing."""
 
     def __init__(
         self,
@@ -69,11 +69,9 @@ class Hopper(SeriesData):
             Series(str(index), times, simulated[index, start : start + WINDOW].astype(float))
             for index, start in enumerate(starts)
         ]
-        self.table = Table(series, "sequence", "seconds", COLUMNS, TimeFormat())
-        self.training = series[: self._val_start]
-        self.validation = series[self._val_start : self._test_start]
-        self.testing = series[self._test_start :]
-        self.scaling = Scaling.of(self.training)
+        table = Table(series, "sequence", "seconds", COLUMNS, TimeFormat())
+        val, test = self._val_start, self._test_start
+        self.set_splits(table, series[:val], series[val:test], series[test:])
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"sequences": self.sequences}
@@ -87,18 +85,18 @@ class Hopper(SeriesData):
             )
         super().load_state_dict(state_dict)
 
-    def _exercise(self, series: Series, random: np.random.Generator) -> Question:
+    def mask_for_training(self, series: Series, random: Generator) -> MaskedSeries:
         visible = WINDOW // 2 if self.extrapolate else WINDOW
         observed = np.zeros(series.values.shape, bool)
         observed[random.permutation(visible)[: max(1, round(self.observed * visible))]] = True
-        return Question(series, observed, np.ones_like(observed))
+        return MaskedSeries(series, observed, np.ones_like(observed))
 
-    def exam(self, series: Series, random: np.random.Generator, kind: Kind | None = None) -> list[Question]:
-        question = self._exercise(series, random)
+    def mask_for_evaluation(self, series: Series, random: Generator, kind: Kind) -> list[MaskedSeries]:
+        sample = self.mask_for_training(series, random)
         if self.extrapolate:
-            question.target[: WINDOW // 2] = False
-        return [question]
+            sample.target[: WINDOW // 2] = False
+        return [sample]
 
-    def _to_predict(self) -> list[Series]:
+    def series_to_predict(self) -> list[Series]:
         random = np.random.default_rng(self.split_seed)
-        return [self._exercise(series, random).shown() for series in self.testing]
+        return [self.mask_for_training(series, random).shown() for series in self.testing]

@@ -18,7 +18,7 @@ _CHUNK = 100
 
 def simulate(count: int) -> np.ndarray:
     """Positions and velocities [count, STEPS, 14] of a Hopper that is thrown and left to itself."""
-    os.environ.setdefault("MUJOCO_GL", "disable")  # nothing is drawn, and a server has no screen
+    os.environ.setdefault("MUJOCO_GL", "disable")  # Nothing is rendered, and a server has no screen.
     try:
         import mujoco.rollout
         from dm_control import suite

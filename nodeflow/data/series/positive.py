@@ -14,10 +14,10 @@ def smallest_values(series: Sequence[Series]) -> list[float]:
 
 
 def knees(table: Table, named: Sequence[str] | None, trained_on: Sequence[float] | None) -> np.ndarray:
-    """The value below which each column's predictions bend away from zero; NaN where they need not.
+    """Each column's threshold for `keep_positive`: half its smallest value, or NaN if it may be negative.
 
-    Unless columns are `named`, they are those without a negative value, in the table or among the smallest
-    that the model was `trained_on`. A column that has zeros has its knee at 0.
+    Unless they are `named`, the positive columns are those with no negative value, either in the table or in
+    `trained_on`, the smallest values that training saw.
     """
     smallest = np.array(smallest_values(table.series))
     for name in named or ():
@@ -31,6 +31,6 @@ def knees(table: Table, named: Sequence[str] | None, trained_on: Sequence[float]
 
 
 def keep_positive(values: np.ndarray, knees: np.ndarray) -> np.ndarray:
-    """`values` [..., features], of which those below their knee approach zero smoothly, in order."""
+    """Map the `values` [..., features] below their threshold smoothly and monotonically towards zero."""
     low = values < knees
     return np.divide(knees**2, 2 * knees - values, out=values.copy(), where=low)

@@ -1,4 +1,4 @@
-"""From a series' own units to the network's, and back."""
+"""The scaling from a series' own units to the network's, and back."""
 
 import math
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ class Scaling:
 
     @classmethod
     def of(cls, training: Sequence[Series], warped: bool = False) -> Self:
-        """A `warped` clock has the median time in its middle: people measure often where much happens."""
+        """Fit the scaling. `warped` maps the median time to 0.5, as samples are dense where much happens."""
         values = np.ma.masked_invalid(np.concatenate([series.values for series in training]))
         mean, std = values.mean(0).filled(0), values.std(0).filled(0)
-        # A constant column goes by its size, so that its unit does not matter either.
+        # A constant column is scaled by its magnitude, so that results do not depend on its unit.
         std = np.where(std > 1e-12 * abs(mean), std, np.where(mean != 0, abs(mean), 1))
         elapsed = np.concatenate([series.times[1:] - series.times[0] for series in training])
         median = np.median(elapsed) / elapsed.max()

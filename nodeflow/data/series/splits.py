@@ -1,4 +1,4 @@
-"""Sharing a table out among training, validation and test, in a way that a checkpoint can hold."""
+"""Splits of a table into training, validation and test, as plain data for checkpoints."""
 
 import hashlib
 import warnings
@@ -8,29 +8,26 @@ from typing import Self
 
 import numpy as np
 
-from nodeflow.data.series.questions.question import part
+from nodeflow.data.series.masking.base import take_rows
 from nodeflow.data.table import Series
 
-FEWEST_ROWS = 40  # of a series that is split by time
+FEWEST_ROWS = 40  # A shorter series is not split by time.
 
 
 @dataclass(frozen=True)
 class SplitBySeries:
-    """Whole series. Whatever training and validation did not use is for the test, also in a grown table."""
+    """A split into whole series. Any series not in `used` is for the test, even one that is added later."""
 
     used: dict[str, list[str]]
 
     @classmethod
-    def of(
-        cls, usable: Sequence[Series], val_fraction: float, test_fraction: float, seed: int
-    ) -> Self | None:
+    def of(cls, usable: list[Series], val_fraction: float, test_fraction: float, seed: int) -> Self | None:
         """None if there are too few series."""
         validating, held = _held_out(len(usable), val_fraction, test_fraction, least=1)
         if held >= len(usable):
             return None
-        marks = [
-            _fingerprint(usable[index]) for index in np.random.default_rng(seed).permutation(len(usable))
-        ]
+        order = np.random.default_rng(seed).permutation(len(usable))
+        marks = [_fingerprint(usable[index]) for index in order]
         return cls({"training": marks[held:], "validation": marks[held - validating : held]})
 
     def shares(self, table: Sequence[Series]) -> Iterator[tuple[str, Series]]:
@@ -38,7 +35,7 @@ class SplitBySeries:
         return ((splits.get(_fingerprint(series), "testing"), series) for series in table)
 
     def warn_of_changes(self, table: Sequence[Series], source: object) -> None:
-        """A table with none of the used series is another one. With only some, it may have been edited."""
+        """Warn if only some of the used series are present, which suggests that the table was edited."""
         used = {mark for marks in self.used.values() for mark in marks}
         absent = used - {_fingerprint(series) for series in table}
         if 0 < len(absent) < len(used):
@@ -69,11 +66,8 @@ class SplitByTime:
         for series in usable:
             times = series.times[series.measured_rows]
             validating, held = _held_out(len(times), val_fraction, test_fraction, least=2)
-            ends = (
-                [-1, -1]
-                if len(times) < FEWEST_ROWS
-                else [max(1, len(times) - held - 1), validating - held - 1]
-            )
+            last_rows = [max(1, len(times) - held - 1), validating - held - 1]
+            ends = [-1, -1] if len(times) < FEWEST_ROWS else last_rows
             ranges[_hash(series.id)] = times[[0, *ends]].tolist()
         return cls(ranges)
 
@@ -85,7 +79,7 @@ class SplitByTime:
                 continue
             pieces = np.split(np.arange(len(series.times)), series.times.searchsorted(ends, "right"))
             for split, rows in zip(("training", "validation", "testing"), pieces, strict=True):
-                yield split, part(series, rows)
+                yield split, take_rows(series, rows)
 
 
 def _held_out(count: int, val_fraction: float, test_fraction: float, least: int) -> tuple[int, int]:
@@ -95,7 +89,7 @@ def _held_out(count: int, val_fraction: float, test_fraction: float, least: int)
 
 
 def _fingerprint(series: Series) -> str:
-    """Knows a series again by its id and first row, without putting either in a checkpoint."""
+    """Identify a series by its id and first row, without revealing either in a checkpoint."""
     return _hash([series.id, float(series.times[0]), *series.values[0].tolist()])
 
 

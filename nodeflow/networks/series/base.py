@@ -9,17 +9,22 @@ from nodeflow.networks.checks import check_positive
 
 
 class Reconstruction(NamedTuple):
-    """A network's `curves` [samples, series, rows, features], and each series' KL term."""
+    """What a `SeriesNetwork` returns.
+
+    Attributes:
+        curves: The estimates [samples, series, rows, features]. A deterministic network has one sample.
+        kl: Each series' KL divergence from the prior [series], or zeros if there is no latent variable.
+    """
 
     curves: Tensor
     kl: Tensor
 
 
 class SeriesNetwork(nn.Module):
-    """Estimates every cell of some series from the cells that were observed.
+    """The base class for networks that estimate every cell of a series from its observed cells.
 
-    `forward(times, values, observed)` returns a `Reconstruction`. `times` is [series, rows]; each series has
-    its own, from 0 upwards. `values` and the mask `observed` are [series, rows, features].
+    A subclass defines `forward(times, values, observed)` and returns a `Reconstruction`. `times` is
+    [series, rows] and starts at 0 in each series. `values` and its mask are [series, rows, features].
     """
 
     def __init__(self, features: int) -> None:

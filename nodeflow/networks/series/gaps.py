@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def observed_first(observed: Tensor) -> tuple[Tensor, Tensor]:
-    """The observed rows' indices along dimension 1, in order and padded alike, and which are no padding."""
+    """The observed rows' indices along dimension 1, padded to one length, and the mask of the real ones."""
     longest = max(1, int(observed.sum(1).max()))
     rows = (~observed).argsort(dim=1, stable=True)[:, :longest]
     return rows, observed.gather(1, rows)

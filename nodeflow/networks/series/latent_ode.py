@@ -29,7 +29,7 @@ class LatentDynamics(ODEBlock):
 
 
 class LatentODE(SeriesNetwork):
-    """Encodes a series as a Gaussian over a latent initial state, follows an ODE from it, and reads out."""
+    """A latent ODE, which encodes a series as a Gaussian initial state, solves an ODE and decodes it."""
 
     # Version 1 always shared its steps across the batch, and models of that version keep their predictions.
     # Weights carry torch's version number, and a model pickled in version 1 gets this class default.
@@ -63,11 +63,10 @@ class LatentODE(SeriesNetwork):
         check_positive(latent_size=latent_size, encoder_size=encoder_size, gain=gain, samples=samples)
         if encoder not in ("ode_rnn", "gru"):
             raise ValueError(f"encoder must be 'ode_rnn' or 'gru'; got {encoder!r}.")
-        self.encoder = (
-            GRUEncoder(features, encoder_size)
-            if encoder == "gru"
-            else ODERNNEncoder(features, encoder_size, width, layers)
-        )
+        if encoder == "gru":
+            self.encoder: nn.Module = GRUEncoder(features, encoder_size)
+        else:
+            self.encoder = ODERNNEncoder(features, encoder_size, width, layers)
         self.to_posterior = nn.Linear(encoder_size, 2 * latent_size)
         self.ode = LatentDynamics(latent_size, width, layers, gain)
         self.readout = nn.Linear(latent_size, features)
@@ -85,16 +84,16 @@ class LatentODE(SeriesNetwork):
     def posterior(self, times: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation [series, latent_size] of the latent state at time 0."""
         mean, spread = self.to_posterior(self.encoder(times, values, observed)).to(times.dtype).chunk(2, -1)
-        # It starts narrow, or its noise would drown what an untrained encoder says.
+        # The posterior starts narrow, since a wide one's noise would swamp an untrained encoder's signal.
         return mean, softplus(spread - 4) + 1e-6
 
     def decode(self, starts: Tensor, times: Tensor) -> Tensor:
         """The curves at `times` [series, rows] from the latent `starts` [samples, series, latent_size]."""
         solver = self.ode.solver
-        can_part = self._own_steps and solver.adaptive and solver.gradient == "aca" and not solver.sync_steps
-        if solver.per_sample or (
-            can_part and (times.shape[1] > _NODES_PER_UNIT_TIME or (times != times[:1]).any())
-        ):
+        adaptive_aca = solver.adaptive and solver.gradient == "aca"
+        can_step_per_sample = self._own_steps and adaptive_aca and not solver.sync_steps
+        too_long = times.shape[1] > _NODES_PER_UNIT_TIME
+        if solver.per_sample or (can_step_per_sample and (too_long or (times != times[:1]).any())):
             return self.readout(self._at_own_times(starts, times)).to(times.dtype)
         nodes = _shared_times(times)
         curves = self.readout(self.ode.trajectory(starts, nodes)).to(times.dtype).movedim(0, 2)
@@ -106,13 +105,12 @@ class LatentODE(SeriesNetwork):
 
     def _at_own_times(self, starts: Tensor, times: Tensor) -> Tensor:
         """The latent states [samples, series, rows, latent_size], each series with steps of its own."""
-        # A solve's times start at 0, rise, and may repeat only the last.
+        # The solver needs times that start at 0 and increase strictly, with repeats only at the end.
         times = times.repeat(len(starts), 1)
         places = (times.diff(prepend=torch.zeros_like(times[:, :1])) > 0).cumsum(1)
         rising = pad(times[:, -1:].expand_as(times), (1, 0)).scatter(1, places, times)
-        solution = solve(
-            self.ode.dynamics, starts.flatten(0, 1), rising.T, replace(self.ode.solver, per_sample=True)
-        )
+        solver = replace(self.ode.solver, per_sample=True)
+        solution = solve(self.ode.dynamics, starts.flatten(0, 1), rising.T, solver)
         self.ode.record(solution)
         return solution.z.transpose(0, 1).take_along_dim(places[..., None], 1).unflatten(0, starts.shape[:2])
 

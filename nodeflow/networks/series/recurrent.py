@@ -26,7 +26,7 @@ class MaskedGRU(nn.Module):
     def forward(
         self, times: Tensor, inputs: Tensor, seen: Tensor, decay: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The state on reaching each row, times that row's `decay`; and the state after the last row."""
+        """Return the state before each row's update, multiplied by its `decay`, and the final state."""
         # Time stands still until the first observation, so that rows added before it change nothing.
         gaps = pad(times.diff() * (seen.cumsum(1) > 0)[:, :-1], (1, 0))
         state, reached = inputs.new_zeros(len(inputs), self.cell.hidden_size), []

@@ -10,17 +10,16 @@ _INPUTS_PER_FEATURE = 8
 
 
 class ResidualNetwork(nn.Module):
-    """Bends a curve through the observations, and corrects it between them from those on both sides.
+    """Makes a curve pass through the observations, and corrects it between them from both neighbours.
 
-    Unlike a residual process it sees all features together: a position can tell when a velocity jumped.
+    Unlike a residual process it sees all features together, so a position can reveal a jump in a velocity.
     """
 
     def __init__(self, features: int, width: int) -> None:
         super().__init__()
         check_positive(width=width)
-        self.hidden = nn.Sequential(
-            nn.Linear(_INPUTS_PER_FEATURE * features, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
-        )
+        inputs = _INPUTS_PER_FEATURE * features
+        self.hidden = nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU())
         self.correction = nn.Linear(width, 3 * features)
         self.spread = nn.Linear(width, features)
         nn.init.zeros_(self.correction.weight)
@@ -40,19 +39,13 @@ class ResidualNetwork(nn.Module):
         between, gap = (since > 0) & (until > 0), since + until
         rise = (last - first).where(between, 0)
         slopes = (slope.asinh() / 2 for slope in (slope_before, rise / gap.clamp(min=1e-6), -slope_after))
-        inputs = [
-            line,
-            (10 * rise).asinh(),
-            (10 * bulge).asinh(),
-            *slopes,
-            3 * since.sqrt(),
-            3 * until.sqrt(),
-        ]
-        asked = ~observed.all(-1)
-        hidden = self.hidden(torch.cat(inputs, -1)[asked])
-        # The spread only reads the hidden units, which are there to make the error small.
+        shapes = (10 * rise).asinh(), (10 * bulge).asinh()
+        inputs = [line, *shapes, *slopes, 3 * since.sqrt(), 3 * until.sqrt()]
+        unobserved = ~observed.all(-1)
+        hidden = self.hidden(torch.cat(inputs, -1)[unobserved])
+        # The spread's gradient is stopped, so that the hidden units are trained for the mean alone.
         outputs = torch.cat([self.correction(hidden), self.spread(hidden.detach())], -1).to(values.dtype)
-        outputs = values.new_zeros(*asked.shape, outputs.shape[-1]).index_put((asked,), outputs)
+        outputs = values.new_zeros(*unobserved.shape, outputs.shape[-1]).index_put((unobserved,), outputs)
         free, of_rise, of_bulge, spread = outputs.chunk(4, -1)
         reach = (since * until / gap.clamp(min=1e-6)).where(between, gap).sqrt()
         mean = line + reach * (free + 4 * of_rise * rise) + (0.5 + of_bulge) * bulge

@@ -7,16 +7,16 @@ from torch.nn.functional import softplus
 from nodeflow.networks.series.gaps import observed_first
 from nodeflow.ode.field.function import without_autocast
 
-# Variances must cross many orders of magnitude within a short run, at the network's learning rate.
-PACE = 4.0
+# Multiplies the parameters, so that log-variances can move far in a short run at the network's learning rate.
+PARAMETER_GAIN = 4.0
 _INITIAL = {"noise": 0.02, "offset": 0.1, "slope": 0.1, "walk": 0.2, "bump": 0.05, "bump_length": 0.3}
 
 
 class ResidualProcess(nn.Module):
-    """Draws a curve towards the observations near each time, and says how far off it may still be.
+    """Corrects a curve by Gaussian process regression on its residuals, and gives the predictive variance.
 
-    Each feature's residual is a learned mix of noise, an offset, a slope, a random walk and smooth bumps,
-    with a size that may follow the curve's level. The random walk alone amounts to linear interpolation.
+    Each feature's kernel is a learned sum of noise, an offset, a slope, a random walk and a Matern-3/2 term,
+    scaled by a function of the curve's level. The random walk alone amounts to linear interpolation.
     """
 
     def __init__(self, features: int) -> None:
@@ -31,7 +31,7 @@ class ResidualProcess(nn.Module):
         # Nearly noiseless series make the covariance too ill-conditioned for float32; MPS has nothing wider.
         dtype = torch.float32 if times.is_mps else torch.float64
         with without_autocast(times.device.type):
-            size = softplus(0.5 + PACE * self.level_effect * curves.detach().mean(0)) + 0.01
+            size = softplus(0.5 + PARAMETER_GAIN * self.level_effect * curves.detach().mean(0)) + 0.01
             residuals = (values - curves).where(observed, 0) / size
             shift, variance = self._condition(times.to(dtype), residuals.to(dtype), observed)
             return curves + size * shift.to(curves.dtype), size.square() * variance.to(curves.dtype)
@@ -41,7 +41,7 @@ class ResidualProcess(nn.Module):
         # From here on, tensors are [series, features, observations, samples or rows].
         known = residuals.take_along_dim(rows[None], 2).permute(1, 3, 2, 0)
         real, known_times = real.mT[..., None], times[:, None].take_along_dim(rows.mT, 2)[..., None]
-        changes = (PACE * self.log_changes.to(times.dtype)).exp()
+        changes = (PARAMETER_GAIN * self.log_changes.to(times.dtype)).exp()
         noise, *kernel = (start * change for start, change in zip(_INITIAL.values(), changes, strict=True))
 
         times = times[:, None, None]

@@ -1,4 +1,4 @@
-"""What the model makes of a batch, and the losses that follow."""
+"""The model's estimate for a batch, and the losses on it."""
 
 import math
 from typing import NamedTuple
@@ -11,10 +11,10 @@ _DEGREES_OF_FREEDOM = 8.0
 
 
 class Estimate(NamedTuple):
-    """The network's `curves` [samples, series, rows, features], and the Gaussian that follows from them.
+    """The network's `curves` [samples, series, rows, features], and the predictive mean and deviation.
 
-    The `fallback` is what the mean gives way to where validation prefers it: for a long record, the residual
-    process without the network, and for short series, straight lines.
+    The mean is blended with the simpler `fallback` by a weight that validation sets. For long records
+    that is the residual process without the network, and for short series it is linear interpolation.
     """
 
     curves: Tensor
@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
 
 
 def per_target(batch: SeriesBatch, cells: Tensor) -> Tensor:
-    """The mean over the cells that were asked for, and over any samples."""
+    """The mean over the target cells, and over any posterior samples."""
     return cells.where(batch.target, 0).sum((-3, -2, -1)).mean() / batch.target.sum().clamp(min=1)
 
 
@@ -33,15 +33,14 @@ def mse(batch: SeriesBatch, estimate: Tensor) -> Tensor:
     return per_target(batch, ((estimate - batch.values) * batch.unit).square())
 
 
-def gaussian_surprise(batch: SeriesBatch, mean: Tensor, std: Tensor | float) -> Tensor:
-    """The negative log-likelihood of a target."""
+def gaussian_nll(batch: SeriesBatch, mean: Tensor, std: Tensor | float) -> Tensor:
+    """The Gaussian negative log-likelihood per target cell."""
     std = std * batch.values.new_ones(())
-    return (
-        per_target(batch, ((batch.values - mean) / std).square() / 2 + std.log()) + math.log(2 * math.pi) / 2
-    )
+    cells = ((batch.values - mean) / std).square() / 2 + std.log()
+    return per_target(batch, cells) + math.log(2 * math.pi) / 2
 
 
-def robust_surprise(batch: SeriesBatch, mean: Tensor, std: Tensor) -> Tensor:
-    """The same under Student's t, up to a constant, so that a sensor's faulty readings count less."""
+def student_t_nll(batch: SeriesBatch, mean: Tensor, std: Tensor) -> Tensor:
+    """The negative log-likelihood under Student's t, up to a constant. Outliers count less in it."""
     squares = ((batch.values - mean) / std).square() / (_DEGREES_OF_FREEDOM - 2)
     return per_target(batch, (_DEGREES_OF_FREEDOM + 1) / 2 * squares.log1p() + std.log())

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nodeflow.checkpoint.migrations import upgrade_pickled_series_fit, upgrade_series_fit_weights
 from nodeflow.data.series.base import SeriesBatch, SeriesData
-from nodeflow.data.series.questions.question import Kind
+from nodeflow.data.series.masking.base import Kind
 from nodeflow.data.table import write_csv
 from nodeflow.networks.series.base import SeriesNetwork
 from nodeflow.networks.series.gaps import after_last, interpolate_linearly, lines_then_curve
@@ -20,26 +20,28 @@ from nodeflow.networks.series.residual_process import ResidualProcess
 from nodeflow.networks.series.stationary_process import StationaryProcess
 from nodeflow.networks.series.windows import in_windows
 from nodeflow.tasks.base import Task
-from nodeflow.tasks.series.band import Band
-from nodeflow.tasks.series.calibration import Errors, least_squares_trust
+from nodeflow.tasks.series.band import Band, Distances
+from nodeflow.tasks.series.baselines import linear
+from nodeflow.tasks.series.calibration import Errors, least_squares_blend_weight
 from nodeflow.tasks.series.caveats import caveats
-from nodeflow.tasks.series.distances import Distances
-from nodeflow.tasks.series.estimate import Estimate, gaussian_surprise, mse, robust_surprise
+from nodeflow.tasks.series.estimate import Estimate, gaussian_nll, mse, student_t_nll
 from nodeflow.tasks.series.report import report
 from nodeflow.tasks.series.scores import Scorer
-from nodeflow.tasks.series.yardsticks import linear
 
 _HEADLINES = ("mse", "mse_decoder", "mse_linear", "mse_spline", "mse_constant", "coverage")
-_BATCHES_TO_SET_TRUST = 10
-_MOST_WAVES = 6  # in the residual process; the cycles' mean course has them all
+_BATCHES_TO_SET_BLEND = 10
+_MOST_WAVES = 6  # The residual process models only the strongest waves. The seasonal component has all.
 
 
 class SeriesFit(Task):
-    """Trains a latent ODE or a recurrent baseline on the evidence lower bound (ELBO)."""
+    """Fills gaps in irregular time series and forecasts them, with a band that is calibrated in validation.
+
+    It trains a latent ODE or a recurrent network on the evidence lower bound (ELBO).
+    """
 
     monitor = "val/mse"
     network: SeriesNetwork
-    trust: Tensor  # each feature's share of the model, beside its fallback. Validation sets it.
+    trust: Tensor  # The blend weight of each feature, where 0 is the fallback. Checkpoints store this name.
 
     def __init__(
         self,
@@ -98,18 +100,18 @@ class SeriesFit(Task):
 
     @property
     def data(self) -> SeriesData:
-        """The DataModule of the current run."""
+        """The run's DataModule."""
         return self._data_as(SeriesData, "nodeflow.data.SeriesTable")  # type: ignore[type-abstract]
 
     def setup(self, stage: str) -> None:
-        data = self.data  # other data would fail deep inside the first step
+        data = self.data  # This refuses other DataModules now, and not deep inside the first step.
         if stage == "fit" and data.long and isinstance(self.residuals, ResidualProcess):
             self._use_process([wave / data.scaling.duration for wave in data.cycles.waves[:_MOST_WAVES]])
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        """The kind of residual process follows from the data, so the weights say which it was."""
+        """Load the weights, after switching to the kind of residual process that they were trained with."""
         if isinstance(self.residuals, ResidualProcess | StationaryProcess):
             stored, own = state_dict.get("residuals.periods"), getattr(self.residuals, "periods", None)
             if getattr(stored, "shape", None) != getattr(own, "shape", None):
@@ -135,26 +137,26 @@ class SeriesFit(Task):
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        """Every rank calibrates on all of the data, and so to the same result."""
+        """Calibrate the band and the blend weight. Every rank uses all the data, so the ranks agree."""
         if self.trainer.state.fn != "fit" or self.trainer.sanity_checking:
             return
         data = self.data
         self.trust.fill_(1)
-        errors = Errors.of(self._answered(data.calibration_batches("validation")))
+        errors = Errors.of(self._with_estimates(data.calibration_batches("validation")))
         if isinstance(self.residuals, StationaryProcess):
-            training = Errors.of(self._answered(data.calibration_batches("training")))
-            trust = errors.best_trust()
-            self.band.calibrate(*errors.beside(training, trust))
+            training = Errors.of(self._with_estimates(data.calibration_batches("training")))
+            weight = errors.best_blend_weight()
+            self.band.calibrate(*errors.pooled_with(training, weight))
         else:
-            scored = islice(data.exam_loader(data.validation, data.kinds[0]), _BATCHES_TO_SET_TRUST)
-            trust = least_squares_trust(self._answered(scored))
-            self.band.calibrate(errors.under(trust), errors.distances)
+            scored = islice(data.evaluation_loader(data.validation, data.kinds[0]), _BATCHES_TO_SET_BLEND)
+            weight = least_squares_blend_weight(self._with_estimates(scored))
+            self.band.calibrate(errors.blended(weight), errors.distances)
         self.band.validated.copy_(torch.tensor(errors.farthest()))
-        self.trust.copy_(torch.tensor(trust))
+        self.trust.copy_(torch.tensor(weight))
 
     def validation_step(self, batch: SeriesBatch, batch_idx: int) -> None:
         estimate, scorer = self._estimate(batch), Scorer(self.data, batch)
-        scores = {"mse": scorer.model(estimate.mean[0]), "mse_linear": scorer.yardstick(linear)}
+        scores = {"mse": scorer.model(estimate.mean[0]), "mse_linear": scorer.baseline(linear)}
         self._log("val", batch, scores | {"loss": self._loss(batch, estimate, self.kl_weight)})
 
     def test_step(self, batch: SeriesBatch, batch_idx: int) -> None:
@@ -166,16 +168,16 @@ class SeriesFit(Task):
         self._log("test", batch, {name: score for name, score in scores.items() if name in _HEADLINES})
 
     def on_test_epoch_end(self) -> None:
-        """The loader held the first exam. Every rank takes the others whole."""
+        """Score the kinds of mask after the first, which the test loader lacks. Every rank scores all."""
         limit = self.trainer.limit_test_batches
         for kind in self.data.kinds[1:]:
-            loader = self.data.exam_loader(self.data.testing, kind)
+            loader = self.data.evaluation_loader(self.data.testing, kind)
             batches = islice(loader, limit if isinstance(limit, int) else None)
-            for batch, estimate in self._answered(batches):
+            for batch, estimate in self._with_estimates(batches):
                 self._log(f"test/{kind}", batch, self._test_scores(kind, batch, estimate))
 
     def teardown(self, stage: str) -> None:
-        if stage == "test" and self.trainer.is_global_zero:  # now, so that it follows Lightning's long table
+        if stage == "test" and self.trainer.is_global_zero:  # This prints after Lightning's own table.
             scores = {name: float(score) for name, score in self.trainer.callback_metrics.items()}
             print(report(scores, self.band.percent))
 
@@ -188,10 +190,10 @@ class SeriesFit(Task):
     def curve_and_band(self, batch: SeriesBatch) -> Tensor:
         """The standardised prediction, then its lower and upper limit: [series, rows, 3, features]."""
         estimate = self._estimate(batch)
-        curve, reach = estimate.mean[0], self._reach(batch, estimate)
+        curve, half_width = estimate.mean[0], self._half_width(batch, estimate)
         if self.through_observed:
             curve = curve + interpolate_linearly(batch.times, batch.values - curve, batch.observed)
-        return torch.stack([curve, curve - reach, curve + reach], 2)
+        return torch.stack([curve, curve - half_width, curve + half_width], 2)
 
     def write_predictions(self, outputs: list[Any], path: Path) -> None:
         numbers = [number for share, _ in outputs for number in share]
@@ -201,14 +203,13 @@ class SeriesFit(Task):
             warnings.warn(sentence, stacklevel=1)
 
     def _use_process(self, periods: list[float] | None) -> None:
-        """The process for long records with waves of these periods, or for None that for short series."""
-        process = (
-            ResidualProcess(self._features) if periods is None else StationaryProcess(self._features, periods)
-        )
+        """Use the process for long records with these `periods`, or for None the one for short series."""
+        size = self._features
+        process = ResidualProcess(size) if periods is None else StationaryProcess(size, periods)
         self.residuals = process.to(self.band.factors)
 
     def _estimate(self, batch: SeriesBatch) -> Estimate:
-        """Every cell of the batch, from its observed ones."""
+        """Estimate every cell of the batch from its observed cells."""
         if batch.values.shape[-1] != self._features:
             raise ValueError(
                 f"The network has features={self._features}, but the data has {batch.values.shape[-1]} value "
@@ -236,8 +237,8 @@ class SeriesFit(Task):
         std = (variance + (self.noise_std / batch.unit).square()).sqrt()
         return Estimate(curves + batch.cycles, mean + batch.cycles, std, kl, fallback)
 
-    def _answered(self, batches: Iterable[SeriesBatch]) -> Iterator[tuple[SeriesBatch, Estimate]]:
-        """Batches that are in no loader of the Trainer's, each with its estimate."""
+    def _with_estimates(self, batches: Iterable[SeriesBatch]) -> Iterator[tuple[SeriesBatch, Estimate]]:
+        """Yield each batch with its estimate, on the device and in the precision that the Trainer uses."""
         precision = self.trainer.precision_plugin
         for batch in batches:
             batch = self.trainer.strategy.batch_to_device(precision.convert_input(batch))
@@ -246,37 +247,43 @@ class SeriesFit(Task):
             yield batch, estimate
 
     def _loss(self, batch: SeriesBatch, estimate: Estimate, kl_weight: float) -> Tensor:
-        """The negative ELBO for each cell that was asked for."""
+        """The negative ELBO per target cell."""
         curves, mean, std, kl, fallback = estimate
         if fallback is not None and isinstance(self.residuals, StationaryProcess):
-            # The process learns its spread without the network, which may learn one record by heart.
-            surprise = robust_surprise(batch, fallback, std) + robust_surprise(batch, mean, std.detach())
-        elif isinstance(self.residuals, ResidualNetwork):  # the network learns as it would without it
-            surprise = gaussian_surprise(batch, torch.cat([curves, mean]), self.noise_std / batch.unit) * 2
-            surprise = surprise + gaussian_surprise(batch, mean.detach(), std)
+            # The spread is learned from the fallback's errors, since the network may memorise a record.
+            nll = student_t_nll(batch, fallback, std) + student_t_nll(batch, mean, std.detach())
+        elif isinstance(self.residuals, ResidualNetwork):  # The uncorrected curves keep their own loss.
+            nll = gaussian_nll(batch, torch.cat([curves, mean]), self.noise_std / batch.unit) * 2
+            nll = nll + gaussian_nll(batch, mean.detach(), std)
         else:
-            surprise = gaussian_surprise(batch, mean, std)
-        return surprise + kl_weight * kl.sum() / batch.target.sum().clamp(min=1)
+            nll = gaussian_nll(batch, mean, std)
+        return nll + kl_weight * kl.sum() / batch.target.sum().clamp(min=1)
 
     def _annealed_kl_weight(self, epoch: int) -> float:
         """The KL term's weight in an epoch, counting from 0."""
         return self.kl_weight * (1 - self.kl_annealing ** max(0, epoch + 1 - self.kl_delay))
 
-    def _reach(self, batch: SeriesBatch, estimate: Estimate) -> Tensor:
-        """The band's half-width."""
-        reach = self.band(estimate.std, Distances.of(batch.elapsed, batch.observed.cpu().numpy()))
+    def _half_width(self, batch: SeriesBatch, estimate: Estimate) -> Tensor:
+        half_width = self.band(estimate.std, Distances.of(batch.elapsed, batch.observed.cpu().numpy()))
         if not batch.long:
-            return reach
-        # The factors' chance errors must not narrow the band where a forecast's spread has levelled off.
+            return half_width
+        # A forecast's band never narrows with time, although noise in the calibration could make it.
         ahead = after_last(nn.functional.pad(batch.observed[:, 1:], (0, 0, 0, 1)))
-        return reach.where(ahead, 0).cummax(1).values.where(ahead, reach)
+        return half_width.where(ahead, 0).cummax(1).values.where(ahead, half_width)
 
     def _test_scores(self, kind: Kind, batch: SeriesBatch, estimate: Estimate) -> dict[str, float]:
-        scorer, curve, reach = Scorer(self.data, batch), estimate.mean[0], self._reach(batch, estimate)
-        scores = {"mse": scorer.model(curve), "coverage": scorer.coverage(curve - reach, curve + reach)}
+        scorer, curve, half_width = (
+            Scorer(self.data, batch),
+            estimate.mean[0],
+            self._half_width(batch, estimate),
+        )
+        scores = {
+            "mse": scorer.model(curve),
+            "coverage": scorer.coverage(curve - half_width, curve + half_width),
+        }
         if self.residuals is not None:
             scores["mse_decoder"] = scorer.model(estimate.curves[0])
-        return scores | scorer.simple_methods(kind)
+        return scores | scorer.all_baselines(kind)
 
     def _log(self, group: str, batch: SeriesBatch, scores: Mapping[str, Any]) -> None:
         cells = int(batch.target.sum())

@@ -1,15 +1,15 @@
-"""The errors of the model, as the user gets its predictions, and of the simple methods."""
+"""The errors of the model's final predictions, and of the baselines."""
 
 import numpy as np
 from torch import Tensor
 
 from nodeflow.data.series.base import SeriesBatch, SeriesData
-from nodeflow.data.series.questions.question import Kind
-from nodeflow.tasks.series import yardsticks
+from nodeflow.data.series.masking.base import Kind
+from nodeflow.tasks.series import baselines
 
 
 class Scorer:
-    """Scores answers to one batch, each as the mean over the cells that it asks for."""
+    """Scores predictions for one batch, each as a mean over the batch's target cells."""
 
     def __init__(self, data: SeriesData, batch: SeriesBatch) -> None:
         self._data, self._batch = data, batch
@@ -19,27 +19,25 @@ class Scorer:
     def model(self, curve: Tensor) -> float:
         return self._mse(self._restored(curve))
 
-    def yardstick(self, yardstick: yardsticks.Yardstick) -> float:
-        return self._mse(yardsticks.answer(yardstick, self._batch))
+    def baseline(self, method: baselines.Baseline) -> float:
+        return self._mse(baselines.predict(method, self._batch))
 
-    def simple_methods(self, kind: Kind) -> dict[str, float]:
-        """Those that suit an exam, by their scores' names."""
+    def all_baselines(self, kind: Kind) -> dict[str, float]:
+        """The error of every baseline that applies to this kind of mask, by the name of its score."""
         period = next((period / self._data.scaling.duration for period in self._data.cycles.periods), None)
-        suited = yardsticks.suited(kind == "forecasts", period)
-        return {f"mse_{name}": self.yardstick(suited[name]) for name in suited} | {
-            "mse_constant": self._mse(0.0)
-        }
+        applicable = baselines.applicable(kind == "forecasts", period)
+        scores = {f"mse_{name}": self.baseline(method) for name, method in applicable.items()}
+        return scores | {"mse_constant": self._mse(0.0)}
 
     def coverage(self, lower: Tensor, upper: Tensor) -> float:
-        # A measured 0 comes back from float32 a little to either side of a band that ends at 0.
-        inside = (self._restored(lower) - 1e-6 <= self._values) & (
-            self._values <= self._restored(upper) + 1e-6
-        )
+        # The margin keeps float32's rounding from putting a measured 0 outside a band that ends at 0.
+        low, high = self._restored(lower) - 1e-6, self._restored(upper) + 1e-6
+        inside = (low <= self._values) & (self._values <= high)
         return float(inside[self._target].mean())
 
     def _restored(self, cells: Tensor) -> np.ndarray:
-        """Standardised predictions, with positive columns kept so."""
+        """Standardised predictions, after the correction that keeps positive columns positive."""
         return (self._data.restore(cells) - self._data.scaling.mean) / self._data.scaling.std
 
-    def _mse(self, answers: np.ndarray | float) -> float:
-        return float(np.square((answers - self._values) * self._unit)[self._target].mean())
+    def _mse(self, estimates: np.ndarray | float) -> float:
+        return float(np.square((estimates - self._values) * self._unit)[self._target].mean())

@@ -53,7 +53,7 @@ def test_extrapolation_scores_only_what_follows_the_observations(load):
     assert batch.observed[:, :4].all() and batch.target[:, 4:].all() and not batch.observed[:, 4:].any()
 
 
-def test_an_epoch_has_the_same_length_for_any_table_and_asks_only_for_hidden_cells(load):
+def test_an_epoch_has_the_same_length_for_any_table_and_targets_only_hidden_cells(load):
     batches = list(load(growth_table(3, rows=2), series_per_epoch=64).train_dataloader())
     assert [len(batch.times) for batch in batches] == [32, 32]
     assert all(b.target.any((1, 2)).all() and not (b.observed & b.target).any() for b in batches)
@@ -95,9 +95,9 @@ def test_long_series_come_in_windows_and_are_predicted_once_at_each_time(load):
 def test_windows_that_disagree_fade_into_each_other(load):
     data = load(growth_table(3, rows=40), window=20, predict_step=0.25, batch_size=1000)
     ((numbers, batch),) = data.predict_dataloader()
-    starts = torch.tensor([question.series.times[0] for question in data.predicted])
-    answers = (starts[:, None] / 100).expand(batch.times.shape)[batch.target[..., 0]]
-    table = data.prediction_table(numbers, answers[:, None, None].expand(-1, 3, 2), keep_observed=False)
+    starts = torch.tensor([sample.series.times[0] for sample in data.predicted])
+    estimates = (starts[:, None] / 100).expand(batch.times.shape)[batch.target[..., 0]]
+    table = data.prediction_table(numbers, estimates[:, None, None].expand(-1, 3, 2), keep_observed=False)
     own = table.weight[table.id == "000"]
     assert own.diff().max() < 0.01 * (own.max() - own.min())
 
@@ -107,7 +107,7 @@ def test_training_and_scoring_hide_blocks(load):
     (batch,) = data.train_dataloader()
     hidden = ["".join("-x"[cell] for cell in row) for row in batch.target.all(-1).int().tolist()]
     assert sum(bool(re.fullmatch("-+x{4,}-+", row)) for row in hidden) >= 10
-    (batch,) = data.exam_loader(data.testing, "gaps")
+    (batch,) = data.evaluation_loader(data.testing, "gaps")
     assert batch.target.sum(1).min() >= 4 and batch.observed[:, [0, -1]].all()
 
 

@@ -9,12 +9,14 @@ TABLE = growth_table().assign(count=lambda frame: frame.time % 3, change=lambda 
 
 
 def predicted(path, state=None, **settings):
-    """The table for a model whose answers run from far below zero to far above."""
+    """The table for a model whose estimates run from far below zero to far above."""
     data = SeriesTable(path, batch_size=100, **settings)
     data.load_state_dict(state) if state else data.setup("fit")
     ((numbers, _),) = data.predict_dataloader()
-    answers = torch.linspace(-1, 1, len(TABLE)).mul(8).sinh()[:, None, None] + torch.tensor([[0], [-1], [1]])
-    return data, data.prediction_table(numbers, answers.expand(-1, -1, 4), keep_observed=False)
+    estimates = torch.linspace(-1, 1, len(TABLE)).mul(8).sinh()[:, None, None] + torch.tensor(
+        [[0], [-1], [1]]
+    )
+    return data, data.prediction_table(numbers, estimates.expand(-1, -1, 4), keep_observed=False)
 
 
 @pytest.fixture

@@ -46,13 +46,13 @@ def test_the_test_gets_later_rows_and_new_series_but_never_those_of_training(loa
 
 
 @pytest.mark.parametrize("kind", ["rows", "gaps", "forecasts"])
-def test_each_exam_asks_once_for_each_row_of_its_range_and_shows_no_later_one(load, kind):
+def test_evaluation_scores_each_row_of_its_range_once_and_shows_no_later_one(load, kind):
     data = load(sensor_table(900))
     (own,) = data.validation
-    questions = data.exam(own, np.random.default_rng(0), kind)
-    asked = np.concatenate([q.series.times[q.target[:, 0]] for q in questions])
-    np.testing.assert_array_equal(np.sort(asked), own.times)
-    for series, observed, target in questions:
+    samples = data.mask_for_evaluation(own, np.random.default_rng(0), kind)
+    scored = np.concatenate([sample.series.times[sample.target[:, 0]] for sample in samples])
+    np.testing.assert_array_equal(np.sort(scored), own.times)
+    for series, observed, target in samples:
         assert series.times[-1] <= own.times[-1] and not (observed & target).any()
         if kind == "forecasts":
             assert (

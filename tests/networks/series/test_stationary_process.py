@@ -19,7 +19,7 @@ def test_the_smoother_gives_what_the_whole_covariance_matrix_gives():
     observed[0, 20:90], observed[1, :, 1], times[2, 140:] = False, False, times[2, 139]
     with torch.no_grad():
         kernel, noise = perturbed().kernel(times), torch.tensor([0.01, 0.2]).double()
-        mean, variance, surprise = smooth(kernel, noise, times, values[None], observed)
+        mean, variance, innovation = smooth(kernel, noise, times, values[None], observed)
     frequencies = np.pad(kernel.frequencies, (6, 0))
     for series, feature in np.ndindex(3, 2):
         seen, sizes, rates = (
@@ -37,7 +37,7 @@ def test_the_smoother_gives_what_the_whole_covariance_matrix_gives():
             variance[series, :, feature], np.diag(prior - gain @ prior[seen]), atol=1e-8
         )
         whitened = np.linalg.solve(np.linalg.cholesky(among), known.numpy())
-        np.testing.assert_allclose(surprise[0, series, seen, feature], whitened, atol=1e-7)
+        np.testing.assert_allclose(innovation[0, series, seen, feature], whitened, atol=1e-7)
 
 
 def test_the_gradient_matches_finite_differences():
@@ -51,7 +51,7 @@ def test_the_gradient_matches_finite_differences():
 
 
 @torch.no_grad()
-def test_the_spread_follows_how_restless_the_record_is_nearby():
+def test_the_spread_follows_the_local_volatility():
     times = torch.arange(2000.0).double()[None] / 64
     values = torch.randn(1, 2000, 2).double() * torch.tensor([0.02, 0.2]).repeat_interleave(1000)[:, None]
     _, variance = perturbed(())(times, values, values.isfinite(), torch.zeros_like(values)[None])

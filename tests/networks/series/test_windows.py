@@ -19,7 +19,7 @@ class Ramp(SeriesNetwork):
         return Reconstruction((10 * times[..., None]).expand_as(values)[None], values.new_zeros(len(values)))
 
 
-def test_each_row_gets_its_own_answer_whatever_the_pauses_and_group_sizes(monkeypatch):
+def test_each_row_gets_its_own_estimate_whatever_the_pauses_and_group_sizes(monkeypatch):
     monkeypatch.setattr(windows, "_ROWS_AT_ONCE", 50)
     times, values, observed = ragged(rows=200)
     times = 9 * times.numpy() + 1e9 * (np.arange(200) > 150)

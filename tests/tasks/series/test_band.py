@@ -3,8 +3,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from nodeflow.tasks.series.band import Band
-from nodeflow.tasks.series.distances import Distances
+from nodeflow.tasks.series.band import Band, Distances
 
 
 def at(time, outside=False):

@@ -66,7 +66,7 @@ def test_a_forecast_beyond_what_was_validated_says_so(trained):
         predictions(trained, "--data.predict_horizon=30d")
 
 
-def test_the_test_prints_the_model_beside_the_yardsticks(trained, capsys):
+def test_the_test_prints_the_model_beside_the_baselines(trained, capsys):
     scores, text = from_checkpoint(trained, "test").trainer.callback_metrics, capsys.readouterr().out
     assert scores["test/mse"] == scores["test/gaps/mse"] < scores["test/mse_decoder"]
     assert scores["test/forecasts/mse_last_cycle"] < 0.2 * scores["test/forecasts/mse_last_value"]
@@ -80,18 +80,18 @@ def test_the_task_loads_in_python_with_the_process_that_the_data_chose(trained):
     assert task.residuals.periods[0] == pytest.approx(24 / 64, rel=0.3)
 
 
-def test_the_network_is_trusted_as_far_as_it_helps_in_validation():
+def test_the_blend_weight_follows_how_much_the_network_helps_in_validation():
     random = np.random.default_rng(0)
     signal, noise = random.normal(size=(2, 5000, 3))
     errors = Errors(signal, signal * [1, 2, 0] + noise * [0, 0, 1], None, None)
-    assert errors.best_trust().tolist() == [1, 0.5, 0]
+    assert errors.best_blend_weight().tolist() == [1, 0.5, 0]
 
 
 def test_a_column_that_validation_lacks_gets_the_band_of_the_training_range():
     sizes = np.abs(np.random.default_rng(0).normal(size=(500, 1)))
     training, nothing = (Errors(x, x, np.ones_like(x), x > 9) for x in (sizes, np.full((50, 1), np.nan)))
-    assert nothing.best_trust() == 0 and not nothing.farthest().any()
-    np.testing.assert_array_equal(nothing.beside(training, nothing.best_trust())[0][50:], sizes)
+    assert nothing.best_blend_weight() == 0 and not nothing.farthest().any()
+    np.testing.assert_array_equal(nothing.pooled_with(training, nothing.best_blend_weight())[0][50:], sizes)
 
 
 def test_nothing_after_the_training_range_reaches_the_weights(tmp_path):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from nodeflow.tasks.series import yardsticks
+from nodeflow.tasks.series import baselines
 from nodeflow.tasks.series.report import report
 
 
@@ -18,11 +18,11 @@ def test_the_report_says_where_the_model_loses_and_to_what():
 
 def test_the_last_cycle_repeats_the_last_whole_period():
     known = np.arange(10.0)
-    repeated = yardsticks.last_cycle(4.0, np.array([10, 12.5, 13, 14]), known, 10 * known[:, None])
+    repeated = baselines.last_cycle(4.0, np.array([10, 12.5, 13, 14]), known, 10 * known[:, None])
     assert repeated[:, 0].tolist() == [60, 85, 90, 60]
 
 
 def test_the_spline_follows_a_smooth_curve_and_is_level_beyond_it():
     known = np.linspace(0, np.pi, 9)
-    values = yardsticks.spline(np.array([1.0, 5.0]), known, np.sin(known)[:, None])
+    values = baselines.spline(np.array([1.0, 5.0]), known, np.sin(known)[:, None])
     np.testing.assert_allclose(values[:, 0], [np.sin(1), 0], atol=1e-4)

@@ -1,4 +1,4 @@
-"""Rhythms that repeat, such as a day's."""
+"""Seasonal components of a series, such as a daily cycle."""
 
 from nodeflow.data.series.cycles.profile import CALENDAR as CALENDAR
 from nodeflow.data.series.cycles.profile import Cycles as Cycles

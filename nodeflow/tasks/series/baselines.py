@@ -1,4 +1,4 @@
-"""The simple methods that a model has to beat. All are level before the first and after the last value."""
+"""The baselines that a model is compared with, such as linear interpolation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,8 +8,8 @@ from scipy.interpolate import CubicSpline
 
 from nodeflow.data.series.base import SeriesBatch
 
-# From the wanted times, and the known times with their values [known, columns].
-Yardstick = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# A baseline maps the wanted times, the known times and their values [known, columns] to estimates.
+Baseline = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def linear(times: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -24,24 +24,24 @@ def spline(times: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarr
 
 def last_cycle(period: float, times: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Repeats the last whole `period` that was seen."""
-    turns = np.ceil((times - known[-1]) / period - 1e-9).clip(min=0)
-    return linear(times - turns * period, known, values)
+    repeats = np.ceil((times - known[-1]) / period - 1e-9).clip(min=0)
+    return linear(times - repeats * period, known, values)
 
 
-def suited(forecasting: bool, period: float | None) -> dict[str, Yardstick]:
-    """Those that suit an exam, by name. In a forecast, lines and splines only repeat the last value."""
+def applicable(forecasting: bool, period: float | None) -> dict[str, Baseline]:
+    """The baselines to score, by name. In a forecast, lines and splines would only repeat the last value."""
     if not forecasting:
         return {"linear": linear, "spline": spline}
     return {"last_value": linear} | ({"last_cycle": partial(last_cycle, period)} if period else {})
 
 
-def answer(yardstick: Yardstick, batch: SeriesBatch) -> np.ndarray:
-    """Its estimate of every cell, which is the training mean in a column that has no observation."""
+def predict(baseline: Baseline, batch: SeriesBatch) -> np.ndarray:
+    """The baseline's estimate of every cell. A column without observations gets the training mean."""
     values, observed = batch.values.cpu().double().numpy(), batch.observed.cpu().numpy()
     estimates = np.zeros_like(values)
     for times, own, seen, estimate in zip(batch.elapsed, values, observed, estimates, strict=True):
         alike = (seen == seen[:, :1]).all()
         for columns in [slice(None)] if alike else [slice(i, i + 1) for i in range(seen.shape[1])]:
             if (rows := seen[:, columns][:, 0]).any():
-                estimate[:, columns] = yardstick(times, times[rows], own[rows, columns])
+                estimate[:, columns] = baseline(times, times[rows], own[rows, columns])
     return estimates

@@ -1,0 +1,1 @@
+"""Masks that say which cells of a series the network sees, and on which it is scored."""
