@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 
+from nodeflow import __version__
 from nodeflow.cli.configs import SHIPPED, Config, shipped_names
 from nodeflow.cli.spelling import did_you_mean
 
@@ -48,7 +49,7 @@ def answer_or_check(args: Sequence[str]) -> None:
         print(_overview())
     elif first == "--version":
         libraries = f"torch {_version('torch')}, lightning {_version('lightning')}"
-        print(f"nodeflow {_version('nodeflow')} ({libraries})")
+        print(f"nodeflow {__version__} ({libraries})")
     elif first not in _COMMANDS:
         raise ValueError(
             f"{first} is not a command.{did_you_mean(first, [*_COMMANDS, '--help', '--version'])} "

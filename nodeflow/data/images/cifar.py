@@ -31,7 +31,7 @@ class CIFAR10(ImageData):
 
         Args:
             root: Folder with the official archive for Python, packed or unpacked, or with images in
-                train/<class>/ and test/<class>/.
+                `train/<class>/` and `test/<class>/`.
         """
         super().__init__(**kwargs)
         self.root = Path(root).expanduser()

@@ -35,8 +35,8 @@ class ImageFolder(ImageData):
         """Find the classes.
 
         Args:
-            root: Folder with images in <class>/, or in train/<class>/ and optionally val/<class>/ and
-                test/<class>/. A split without a folder is held out from the training images.
+            root: Folder with images in `<class>/`, or in `train/<class>/` and optionally `val/<class>/` and
+                `test/<class>/`. A split without a folder is held out from the training images.
             image_size: Images are scaled and centre-cropped to a square of this many pixels a side.
             grayscale: Read one channel instead of three.
             test_fraction: Share of the images that is held out for testing where there is no test/ folder.

@@ -59,15 +59,15 @@ class NativeSolve:
         if not plan.semantics.copies_state and program.changes_the_state:
             raise NotWorthCompiling("it changes the state in place")
         # Few solves measure their gradient's error, so the code for that is built when the first one does.
-        machine = None if program.with_tangent else self._run(program, captured, z, differentiable)
-        if machine is None:
+        compiled = None if program.with_tangent else self._run(program, captured, z, differentiable)
+        if compiled is None:
             if program.with_tangent is None:
                 program.with_tangent = retrace(program, captured, self._point(wanted._replace(tangent=True)))
             program = program.with_tangent
-            machine = self._run(program, captured, z, differentiable, self._directions(program, captured))
-            assert machine is not None
+            compiled = self._run(program, captured, z, differentiable, self._directions(program, captured))
+            assert compiled is not None
 
-        job = machine.job
+        job = compiled.job
         if job.has_jumped:
             warn_of_discontinuity()
         if job.has_accumulated_error:
@@ -77,7 +77,7 @@ class NativeSolve:
             t = times if plan.per_sample else times[:, 0]
             problem_for = partial(Problem, t=t, end_only=problem.end_only, warm_step=problem.warm_step)
             backward = Backward(
-                machine, program, captured, self._layout, start.shape, problem_for, plan, stats
+                compiled, program, captured, self._layout, start.shape, problem_for, plan, stats
             )
             start = start.clone() if start.is_inference() else start  # which autograd could not save
             z = Solved.apply(backward, [z], start, *[captured[i] for i in program.differentiated])
@@ -108,8 +108,8 @@ class NativeSolve:
         """Fill `z`. Returns None if that takes a tangent, which `program` lacks."""
         loop = built_loop(program, z.dtype, self._problem.f, captured)
         tensors = [_in_order(x) for x in (self._start, *captured, *directions[1:])]
-        machine = CompiledSolve(loop, self._job(program, tensors, z, differentiable), self._pointers)
-        job = machine.job
+        compiled = CompiledSolve(loop, self._job(program, tensors, z, differentiable), self._pointers)
+        job = compiled.job
         if differentiable and job.control:
             job.has_small_weight = self._pointers.to_array("B", self._small_weights(program, captured))
             job.has_kinks, job.uses_time = program.has_kinks, program.uses_time
@@ -118,13 +118,13 @@ class NativeSolve:
         if directions:
             job.first_direction, job.z0_has_gradient = directions[0].data_ptr(), self._start.requires_grad
         try:
-            status = machine.forward()
+            status = compiled.forward()
             if status not in (Status.DONE, Status.NEEDS_TANGENT):
                 self._fail(status, job, z if self._problem.end_only else z[0])
         except BaseException:
-            machine.release()  # a traceback would keep it
+            compiled.release()  # a traceback would keep it
             raise
-        return machine if status == Status.DONE else None
+        return compiled if status == Status.DONE else None
 
     def _small_weights(self, program: Program, captured: list[Tensor]) -> bytes:
         """For each clock, whether the field has a weight near zero."""
