@@ -105,8 +105,8 @@ def find_trusted(path: Any, allowed: Collection[str] = ()) -> Any:
     raise CheckpointError(
         f"The checkpoint names {path!r}, which is neither part of nodeflow nor a module, optimiser or "
         "scheduler class that is already imported, and a checkpoint may not run other code. If it is yours: "
-        "on the command line, also give the --config or flag that names it; in Python, import it first, "
-        "or pass the argument that holds it to load_from_checkpoint."
+        "on the command line, also give the --config or flag that names it; in Python, pass the argument "
+        "that holds it to load_from_checkpoint or, if it is such a class, import it first."
     )
 
 

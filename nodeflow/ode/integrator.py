@@ -18,7 +18,7 @@ from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.gradients.aca import Aca
 from nodeflow.ode.gradients.adjoint import Adjoint
-from nodeflow.ode.gradients.backprop import Backprop, ForwardSolve, GraphBudget, time_backward
+from nodeflow.ode.gradients.backprop import Backprop, ForwardSolve, GraphBudget, measure_backward_seconds
 from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.replay import Replay
 from nodeflow.ode.gradients.tangent import AutogradTangent
@@ -104,7 +104,7 @@ class Integrator:
             if torch.float16 in self.layout.dtypes:
                 self._check_fits_float16(results.z)
         if self.plan.semantics.reports_statistics:
-            time_backward(self.start, results.z, stats)
+            measure_backward_seconds(self.start, results.z, stats)
         if stepper.compiled is not None and stepper.compiled.works:
             stats.engine = "inductor"
         stats.nfe_forward, stats.forward_seconds = stepper.evaluations, perf_counter() - self._began

@@ -25,7 +25,7 @@ _explained: set[tuple[object, str]] = set()
 
 
 def run(given: Problem, given_plan: Plan, enables_autograd: bool = False) -> Result:
-    """The solution, and a good first step for the next similar problem. Callers keep it from `torch.compile`.
+    """The solution, and a good first step for the next similar problem. A caller must be `uncompiled`.
 
     Args:
         enables_autograd: Call the field with autograd on, although the caller has switched it off.

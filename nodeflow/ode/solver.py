@@ -58,8 +58,8 @@ class Solver:
         jump_times: Times at which the field jumps. A step ends there, and each side sees only its own values.
         norm: Reduces the scaled error, which has the structure of the state, to one number. By default it is
             the root mean square, and for a tuple the largest of the members' own.
-        controller: i, or pi for smoother step sizes and fewer rejections on mildly stiff problems. Or a
-            step-size controller of your own, as `Attempt` describes, which runs on the Python engine.
+        controller: i (integral), or pi (proportional-integral) for fewer rejections on mildly stiff problems.
+            Or a step-size controller of your own, as `Attempt` describes, which runs on the Python engine.
         adjoint_method: The method of the adjoint's backward solve. By default it is the forward one, with its
             step size.
         adjoint_rtol: The backward solve's relative tolerance, if not `rtol`.
@@ -128,6 +128,8 @@ class Solver:
             raise ValueError(
                 "A controller chooses the step sizes, so it takes no step_size. Drop one of them."
             )
+        if callable(self.controller) and self.gradient == "naive":
+            raise ValueError("gradient='naive' cannot differentiate your own controller. Use gradient='aca'.")
         plan_of(self)  # refuses settings that do not go together
 
     @property

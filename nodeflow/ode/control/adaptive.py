@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.control.failures import Progress, in_sample
-from nodeflow.ode.control.step_size import Attempt, PIController, StepSizeController, UserController
+from nodeflow.ode.control.step_size import Attempt, PIController, StepSizeController, UserControllerAdapter
 from nodeflow.ode.errors import SolverError
 from nodeflow.ode.step.elementwise import (
     Flags,
@@ -56,7 +56,7 @@ class AdaptiveController:
         self._settings, self._context, self._clock = settings, context, context.clock
         self._adapt: StepSizeController = settings.controller
         if not isinstance(settings.controller, PIController):
-            self._adapt = UserController(settings.controller, context.tolerance.layout.batch.numel())
+            self._adapt = UserControllerAdapter(settings.controller, context.tolerance.layout.batch.numel())
         self._size: Numbers = context.warm_step or settings.first_step
         self._previous_ratio: Numbers = 1.0
         self._attempts = 0  # the same for every sample that is still running
@@ -163,8 +163,12 @@ class AdaptiveController:
             return
         times = self._clock.start, self._clock.end, t
         counts = self._size, self._accepted, self._rejected, self._context.is_stiff_at(t)
-        if not isinstance(rows, np.ndarray):
-            raise describe(Progress(*times, z, *counts))
-        i = int(rows.argmax())
-        start, end, time, *own = (x[i] for x in np.broadcast_arrays(*times, *counts))
-        raise in_sample(i, describe(Progress(start, end, time, z[i], *own)))
+        if isinstance(rows, np.ndarray):
+            i = int(rows.argmax())
+            start, end, time, *own = (x[i] for x in np.broadcast_arrays(*times, *counts))
+            error = in_sample(i, describe(Progress(start, end, time, z[i], *own)))
+        else:
+            error = describe(Progress(*times, z, *counts))
+        if isinstance(self._adapt, UserControllerAdapter):
+            error.add_context("Your own controller chose the steps, and may be the cause")
+        raise error

@@ -20,7 +20,7 @@ from nodeflow.ode.torch_internals import as_array, as_floats, has_derivative
 
 
 class Controller(Protocol):
-    """Chooses the steps of one solve. With per-sample steps, times and flags are arrays."""
+    """The part of the loop that chooses the steps. A user's step-size controller works inside one."""
 
     @property
     def warm_step(self) -> float | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nodeflow.ode.step.elementwise import Flags, Numbers, maximum, minimum, where
 
-# A smaller previous error counts as this much, or one lucky step would shrink the next step but one.
+# A floor on the previous error ratio, so that an error near zero cannot shrink a later step.
 LOWEST_REMEMBERED_RATIO = 1e-4
 
 
@@ -19,21 +19,19 @@ class Attempt(NamedTuple):
     """A step that has just been tried, as a step-size controller sees it.
 
     A controller is any callable that takes an `Attempt`, and returns whether to accept it and the size of the
-    next attempt. Give it to `Solver(controller=...)`. Each solve calls a copy of its own, as does each sample
-    under `per_sample`, so a controller may keep a history in its attributes.
-
-    The solver does the rest: it chooses the first step, cuts a step at the end and at `step_times`, keeps to
-    `min_step`, `max_step` and `max_steps`, and rejects a step whose result is not finite.
+    next attempt. Give it to `Solver(controller=...)`. `docs/extending.md` has an example and the rules.
 
     Attributes:
         t: The time at which the step starts.
-        size: Its length, which is positive in either direction of time.
-        error_ratio: Its estimated error in units of the tolerances, so that 1 or less meets them. If the
-            solve has a gradient, the ratio covers that too. It is infinite if the result is not finite.
+        size: Its length, which is positive in either direction of time. It may be shorter than was asked for.
+        error_ratio: Its estimated error in units of the tolerances, so that 1 or less meets them. It may be
+            exactly 0, and is infinite if the result is not finite. If the solve has a gradient, the ratio is
+            raised for a step that is too long for the gradient's accuracy or stability.
         previous_error_ratio: That of the last accepted step, or 1 before the first.
-        order: The error ratio grows like the step size to this power.
-        z0: The state at the start. The members of a tuple or dict are flattened and joined.
-        z1: The state at the end, likewise.
+        order: The error ratio grows like the step size to this power, which need not be the method's order.
+        z0: A copy of the state at the start. The members of a tuple or dict are flattened and joined. In the
+            adjoint's backward solve, the state is flat and also holds the gradients.
+        z1: The same at the end.
     """
 
     t: float
@@ -76,14 +74,20 @@ class PIController:
         return accepted, attempt.size * factor
 
 
-class UserController:
+class UserControllerAdapter:
     """Calls a user's controller with plain numbers, one sample at a time, and checks what it returns."""
 
     def __init__(self, controller: StepSizeController, samples: int) -> None:
-        self._copies = [deepcopy(controller) for _ in range(samples)]
+        try:
+            self._copies = [deepcopy(controller) for _ in range(samples)]
+        except Exception as error:
+            raise TypeError(
+                f"Each solve needs its own copy of the controller, but copying it failed: {error}. A bound "
+                "method copies its whole object, so use a plain function or a small class."
+            ) from error
 
     def __call__(self, attempt: Attempt) -> tuple[Flags, Numbers]:
-        z0, z1 = attempt.z0.detach(), attempt.z1.detach()
+        z0, z1 = attempt.z0.detach().clone(), attempt.z1.detach().clone()
         if not isinstance(attempt.size, np.ndarray):
             return self._ask(0, attempt[:4], attempt.order, z0, z1)
         numbers = np.stack(np.broadcast_arrays(*attempt[:4]), axis=1)
@@ -95,17 +99,22 @@ class UserController:
     def _ask(self, sample: int, numbers: Numbers, order: int, z0: Tensor, z1: Tensor) -> tuple[bool, float]:
         t, size, ratio, previous_ratio = map(float, numbers)
         answer = self._copies[sample](Attempt(t, size, ratio, previous_ratio, order, z0, z1))
-        if not (isinstance(answer, tuple) and len(answer) == 2) or isinstance(answer[1], bool):
+        plain = (
+            [x.item() if hasattr(x, "item") else x for x in answer]
+            if isinstance(answer, tuple | list)
+            else []
+        )
+        if [*map(type, plain)] not in ([bool, float], [bool, int]):
             raise TypeError(
                 "A controller must return whether it accepts the step and the size of the next, such as "
                 f"(True, 0.1), not {answer!r}."
             )
-        accepted, next_size = bool(answer[0]), float(answer[1])
-        if math.isinf(ratio):  # for which a formula gives zero or NaN
+        accepted, next_size = bool(plain[0]), float(plain[1])
+        if math.isinf(ratio):  # always rejected; the user's formula may give a size of 0 or NaN here
             return False, next_size if 0 < next_size < size else PIController.min_factor * size
-        if not next_size > 0:
+        if not next_size > 0 or (next_size >= size and not accepted):
             raise ValueError(
                 f"The controller asked for a step of size {next_size} at t={t:.9g}. A size must be positive, "
-                "also when time runs backwards."
+                f"also when time runs backwards, and after a rejection it must be below the last, {size:.9g}."
             )
         return accepted, next_size

@@ -41,10 +41,11 @@ class Aca(Backprop):
         return self._make_replay()
 
     def record(self, step: Step) -> Step:
-        if not self._spans:
-            step = self._budget.with_sound_graph(step)
-        inside = self.outputs.claim(step)
-        if not self._spans:
+        keeps_graphs = not self._spans  # until the first step that does not fit the budget
+        if keeps_graphs:
+            step = self._budget.retaken_if_diverged(step)
+        inside = self.outputs.take_outputs_in(step)
+        if keeps_graphs:
             if self._budget.admits(self._graph_size(step), step) or self._must_keep(step):
                 self.saved_bytes = self._budget.used
                 return self._keep(step, inside)

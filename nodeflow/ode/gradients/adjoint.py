@@ -57,7 +57,7 @@ class Adjoint(Backprop):
         self._references: list[ReferenceEvaluation] = []  # of the first step and the latest
 
     def record(self, step: Step) -> Step:
-        inside = self.outputs.claim(step)
+        inside = self.outputs.take_outputs_in(step)
         if self._start is None:
             self._start = step.z0
             first = self._finder.note([step.start_slope], step.z0) if self._plan.find_more else []

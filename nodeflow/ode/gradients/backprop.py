@@ -57,7 +57,7 @@ class Backprop:
         self._last_size = self._to_skip = 0
 
     def record(self, step: Step) -> Step:
-        inside = self.outputs.claim(step)
+        inside = self.outputs.take_outputs_in(step)
         if self._measures:
             self.saved_bytes += self._graph_size(step)
         return self._keep(step, inside)
@@ -95,7 +95,7 @@ class GraphBudget:
         self.limit = 0 if limit < math.inf and saved_tensors_are_hooked() else limit
         self.used, self._forward = 0, forward
 
-    def with_sound_graph(self, step: Step) -> Step:
+    def retaken_if_diverged(self, step: Step) -> Step:
         """`step`, without a diverged sample's attempt in its graph, if that graph may be kept.
 
         No gradient is meant to flow through that attempt, but zero times an infinite derivative is NaN.
@@ -113,7 +113,7 @@ class GraphBudget:
         return fits
 
 
-def time_backward(start: Tensor, result: Tensor, stats: Stats) -> None:
+def measure_backward_seconds(start: Tensor, result: Tensor, stats: Stats) -> None:
     """Add to `stats` the time that gradients take to get from `result` back to `start`."""
     if result.grad_fn is None or result is start or is_transformed():
         return

@@ -71,7 +71,7 @@ class Replay:
         self._skips_required = follows_kept_steps and bool(self._stepper.tolerance.layout.batch)
 
     def without_graph(self, step: Step, inside: range) -> Step:
-        """The values of `step`. Before its graph goes, that shows which tensors the field has used."""
+        """Note which tensors the step's graph uses, and return the step without that graph."""
         used = self._finder.note([step.z1], step.z0)
         if len(step.results) > 1:
             self._finder.note(step.results, step.z0)

@@ -52,7 +52,7 @@ class SampleOutputs(BatchedOutputs):
         for row, fraction in enumerate(self._event_fractions, start=-len(self._event_fractions) - 1):
             np.copyto(self._times[row], step.t0 + fraction * (step.t1 - step.t0), where=later[row])
 
-    def claim(self, step: Step) -> range:
+    def take_outputs_in(self, step: Step) -> range:
         first = self._claimed
         if step.interpolant is not None:
             reached = self._keys.searchsorted(self._sortable(step.t1), side="right")

@@ -47,7 +47,7 @@ class BatchedOutputs(ABC):
         """Make `t`, which lies in `step` and needs no gradient, the last output time."""
 
     @abstractmethod
-    def claim(self, step: Step) -> range:
+    def take_outputs_in(self, step: Step) -> range:
         """The numbers of the outputs that fall in this step, which is the next accepted one."""
 
     @abstractmethod
@@ -110,7 +110,7 @@ class Outputs(BatchedOutputs):
             )
         self.stopped = True
 
-    def claim(self, step: Step) -> range:
+    def take_outputs_in(self, step: Step) -> range:
         first = self._claimed
         self._claimed = bisect_right(self._ascending, self._stepper.clock.direction * float(step.t1), first)
         if self._claimed > first and step.interpolant is not None:

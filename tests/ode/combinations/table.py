@@ -101,6 +101,12 @@ REFUSALS = [
         steps="adaptive",
     ),
     Rule("a controller chooses the steps", "takes no step_size", controller="own_controller", steps="fixed"),
+    Rule(
+        "it would have to differentiate Python",
+        "cannot differentiate your own",
+        controller="own_controller",
+        gradient="naive",
+    ),
     Rule("auto reads stiffness from adaptive steps", "takes no step_size", method="auto", steps="fixed"),
     Rule(
         "only ACA keeps the samples apart",

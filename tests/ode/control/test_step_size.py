@@ -9,7 +9,7 @@ import torch
 
 from nodeflow import MaxStepsError, NonFiniteError, ODEBlock, Solver, StepSizeError, solve
 from tests.command_line import run_cli
-from tests.ode.reference import assert_same, forced, python_modes
+from tests.ode.reference import assert_same, forced
 
 
 def textbook(attempt):
@@ -39,7 +39,7 @@ def grid(controller, times=(0, 1), z0=None, **settings):
     return solve(decay, torch.ones(1) if z0 is None else z0, times, solver).step_times
 
 
-@python_modes
+@pytest.mark.parametrize("mode", [{}, {"graph_budget_mb": 0}, {"gradient": "adjoint"}], ids=str)
 @pytest.mark.parametrize("method", ["dopri5", "heun_euler"])
 def test_the_textbooks_rule_gives_the_built_in_steps_and_gradient(method, mode):
     def outcome(controller):
@@ -49,8 +49,7 @@ def test_the_textbooks_rule_gives_the_built_in_steps_and_gradient(method, mode):
 
     (own_steps, own), (steps, expected) = outcome(textbook), outcome("i")
     assert_same(own_steps, steps)
-    # The naive method cannot follow a user's arithmetic, so to it these step sizes are constants too.
-    assert_same(own, expected, 1e-2 if mode.get("gradient") == "naive" else 1e-10)
+    assert_same(own, expected)
 
 
 def test_it_also_keeps_the_gradient_of_a_settled_system_right():
@@ -92,10 +91,18 @@ def test_the_solvers_stops_and_limits_hold():
 
     assert grid(greedy, step_times=[0.25]).tolist() == [0, 0.1, 0.25, 1]
     assert grid(greedy, max_step=0.2).diff().max() <= 0.2 + 1e-12
-    with pytest.raises(MaxStepsError):
-        grid(lambda attempt: (False, attempt.size), max_steps=20)
+    with pytest.raises(MaxStepsError, match="Your own controller chose the steps"):
+        grid(lambda attempt: (False, 0.9 * attempt.size), max_steps=20)
     with pytest.raises(StepSizeError, match="min_step"):
         grid(lambda attempt: (False, attempt.size / 2), min_step=0.01)
+
+
+def test_it_may_change_the_states_in_place_and_answer_with_tensors():
+    def careless(attempt):
+        return attempt.z1.sub_(attempt.z0.neg_()).isfinite().all(), torch.tensor(0.1)
+
+    z = solve(decay, torch.ones(1), [0, 1], Solver(controller=careless)).z[-1]
+    assert z.item() == pytest.approx(math.exp(-1))
 
 
 def test_it_cannot_accept_a_step_that_is_not_finite():
@@ -110,6 +117,9 @@ def test_it_cannot_accept_a_step_that_is_not_finite():
         (0.1, TypeError, r"such as \(True, 0.1\), not 0.1"),
         ((0.1, True), TypeError, "whether it accepts the step and the size"),
         ((True, -0.1), ValueError, "size -0.1 at t=0. A size must be positive"),
+        ((0.5, 0.1), TypeError, "whether it accepts"),
+        ((True, None), TypeError, "whether it accepts"),
+        ((False, 0.1), ValueError, "after a rejection it must be below the last"),
         ((True, math.nan), ValueError, "must be positive"),
     ],
 )
@@ -121,6 +131,10 @@ def test_a_bad_answer_is_named(answer, error, message):
 def test_settings_that_would_ignore_it_are_refused():
     with pytest.raises(ValueError, match="takes no step_size"):
         Solver("rk4", step_size=0.1, controller=textbook)
+    with pytest.raises(ValueError, match="cannot differentiate your own controller"):
+        Solver(gradient="naive", controller=textbook)
+    with pytest.raises(TypeError, match="copying it failed"):
+        grid(Growing(history=(x for x in ())))
     with pytest.raises(TypeError, match=r"an instance, such as Growing\(\)"):
         Solver(controller=Growing)
 
