@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from nodeflow.ode import Solution, Solver, Stats
-from nodeflow.ode.field.module_state import inside_a_field
+from nodeflow.ode.field.module_state import field_depth
 from nodeflow.ode.plan import Problem
 from nodeflow.ode.run import run
 from nodeflow.ode.solver import plan_of, solver_or_default
@@ -113,7 +113,7 @@ class ODEBlock(nn.Module):
     def _solve(self, problem: Problem) -> Solution[Any]:
         plan = plan_of(self.solver)
         # A block within another's field starts cold, or that field would not repeat itself.
-        warm = self.training and self.solver.warm_start and self.solver.adaptive and not inside_a_field()
+        warm = self.training and self.solver.warm_start and self.solver.adaptive and field_depth() == 0
         if warm and in_backward_pass():
             raise ValueError(
                 "A warm start would take other steps when this block is run again in the backward pass, as "

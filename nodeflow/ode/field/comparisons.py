@@ -19,7 +19,7 @@ _STEP_FUNCTIONS = frozenset(
 )
 _WRAPPING = {"remainder": torch.floor, "mod": torch.floor, "fmod": torch.trunc}
 _FINITENESS_CHECKS = frozenset(("isnan", "isinf", "isfinite", "isposinf", "isneginf"))
-# These take their values from the first tensor. The others give only a dtype or a shape.
+# These functions take values only from their first argument. Any other tensor gives a dtype or a shape.
 _FROM_THE_FIRST = frozenset(("to", "type_as", "expand_as", "view_as", "reshape_as"))
 _MAGNITUDES = frozenset(("abs", "absolute", "norm", "linalg_norm", "linalg_vector_norm"))
 _DIVISIONS = frozenset(("div", "truediv", "divide", "true_divide"))
@@ -35,7 +35,7 @@ class Comparisons(TorchFunctionMode):
         moving: The outcomes of comparisons whose switching time depends on the state or on a parameter.
         fixed: The outcomes of comparisons that depend on the time alone.
         branches: Whether Python has branched on an outcome, so that another call may make other comparisons.
-        has_kinks: Whether its Jacobian may jump as the state moves, as at a ReLU.
+        has_kinks: Whether the field's Jacobian may jump as the state moves, as at a ReLU.
         uses_time: Whether the field depends on the time.
         meets_parameter: Whether the field has used a parameter, if only in a comparison.
     """
@@ -96,14 +96,12 @@ class Comparisons(TorchFunctionMode):
             x.is_floating_point() and self._sources_of(x) for x in inputs
         ):
             return []
-        if name == "int":
+        if name in ("int", "frac"):
             return [inputs[0].trunc()]
         if name in _STEP_FUNCTIONS or kwargs.get("rounding_mode"):
             return [x for x in results if not x.is_complex()]
         if name in _WRAPPING and len(args) == 2:
             return [_WRAPPING[name](args[0] / args[1])]
-        if name == "frac":
-            return [inputs[0].trunc()]
         if name == "copysign":
             return [inputs[-1].sign()]
         if name in ("threshold", "hardshrink"):

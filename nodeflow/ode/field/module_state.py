@@ -18,13 +18,8 @@ _LARGEST_STATISTIC = 2**16  # elements; a larger buffer is data, and too costly 
 _thread = threading.local()
 
 
-def inside_a_field() -> bool:
-    """Whether the caller is itself part of a field that is being solved or replayed."""
-    return field_depth() > 0
-
-
 def field_depth() -> int:
-    """How many solves the caller is within."""
+    """How many nested solves or replays are calling their field on this thread. It is 0 outside any."""
     return getattr(_thread, "depth", 0)
 
 
@@ -102,8 +97,8 @@ class ModuleState:
         self.noisy = True
         return True
 
-    def with_lasting_draw(self, slope: Tensor, again: Callable[[], Tensor]) -> Tensor:
-        """The `slope` in which the field first drew, evaluated again unless later calls draw the same."""
+    def with_repeatable_noise(self, slope: Tensor, again: Callable[[], Tensor]) -> Tensor:
+        """Return the first noisy `slope`, or evaluate it `again` if later calls draw other numbers."""
         buffers = self.snapshot()
 
         def rewound() -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -30,7 +30,12 @@ class Layout:
 
     def __init__(self, state: State, per_sample: bool = False) -> None:
         members: list[Tensor] = []
-        self._outline = outline_of(state, members)
+
+        def number(member: Tensor) -> int:
+            members.append(member)
+            return len(members) - 1
+
+        self._outline = _map_members(number, state)
         self.has_members = not isinstance(state, Tensor)
         self._is_plain_tuple = self._outline == tuple(range(len(members))) and not hasattr(state, "_fields")
         if not members or not all(isinstance(member, Tensor) for member in members):
@@ -81,7 +86,7 @@ class Layout:
         return values.view(*values.shape, *[1] * dimensions) if self.batch else values
 
     def where(self, rows: Any, first: Tensor, second: Tensor) -> Tensor:
-        """`first` in some rows, which are given as an array of flags or as one flag, and else `second`."""
+        """Take `first` in `rows` and `second` elsewhere. `rows` is one flag, or an array of flags."""
         if not isinstance(rows, np.ndarray):
             return first if rows else second
         return torch.where(self.spread(torch.from_numpy(rows).to(second.device)), first, second)
@@ -103,7 +108,7 @@ class Layout:
 
     def assemble(self, members: list[Tensor]) -> Any:
         """The user's structure, from its members."""
-        return tuple(members) if self._is_plain_tuple else filled(self._outline, members)
+        return tuple(members) if self._is_plain_tuple else _map_members(members.__getitem__, self._outline)
 
     def unpack(self, packed: Tensor) -> Any:
         """The user's structure and dtypes. Members are copies, so that each can be changed in place."""
@@ -128,13 +133,13 @@ class Layout:
 
 
 def is_batch_full(count: int, z: Tensor, most_states: int, most_elements: int) -> bool:
-    """For `count` states like `z`. An export that leaves the size open must not be tied to a limit on it."""
+    """Whether `count` states like `z` reach a limit. A symbolic size, as in an export, always does."""
     size = z.numel()
     return count >= most_states or not isinstance(size, int) or count * size >= most_elements
 
 
 def finite(x: Tensor) -> Tensor:
-    """With zeros for NaN and infinity, as a derivative has them where it does not exist."""
+    """Replace NaN and infinity by zero, which stands for a derivative that does not exist."""
     return x.where(x.isfinite(), 0) if x.is_complex() else x.nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -144,26 +149,19 @@ def is_true(flag: Tensor) -> bool:
     return flag.untyped_storage().device.type != "meta" and bool((flag.any() if flag.dim() else flag).item())
 
 
-def outline_of(state: Any, members: list[Any]) -> Outline:
-    """The members of `state` are appended to `members`, in the order in which they are written."""
+def _map_members(function: Callable[[Any], Any], state: Any) -> Any:
+    """The same tuples and dicts, with `function` applied to each member in the order written."""
     if isinstance(state, tuple):
-        return _like(state, [outline_of(part, members) for part in state])
+        parts = [_map_members(function, part) for part in state]
+        return type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
     if isinstance(state, dict):
-        return _like(state, [outline_of(part, members) for part in state.values()])
-    members.append(state)
-    return len(members) - 1
-
-
-def filled(outline: Outline, members: Sequence[Any]) -> Any:
-    """The state that has these members."""
-    if isinstance(outline, int):
-        return members[outline]
-    parts = outline.values() if isinstance(outline, dict) else outline
-    return _like(outline, [filled(part, members) for part in parts])
+        mapped = {key: _map_members(function, part) for key, part in state.items()}
+        return OrderedDict(mapped) if isinstance(state, OrderedDict) else mapped
+    return function(state)
 
 
 def members_of(outline: Outline, value: Any) -> list[Any]:
-    """In the outline's order, whatever that of a dict's keys. A part of another structure gives None."""
+    """The members of `value`, in the outline's order. A part that does not match the outline gives None."""
     if isinstance(outline, int):
         return [value]
     if isinstance(outline, dict):
@@ -186,17 +184,10 @@ def describe(value: object) -> str:
     return "None" if value is None else f"a {type(value).__name__}"
 
 
-def _like(container: Any, parts: list[Any]) -> Any:
-    if isinstance(container, dict):
-        kind = OrderedDict if isinstance(container, OrderedDict) else dict
-        return kind(zip(container, parts, strict=True))
-    return type(container)(*parts) if hasattr(container, "_fields") else tuple(parts)
-
-
 def nested_tensors(items: Iterable[Any]) -> Iterator[Tensor]:
     """The tensors among `items`, and in any tuples and lists among them."""
     for item in items:
         if isinstance(item, Tensor):
             yield item
-        elif isinstance(item, tuple | list):
+        elif isinstance(item, (tuple, list)):
             yield from nested_tensors(item)

@@ -12,7 +12,7 @@ class UnchangingField:
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.__qualname__ = function, name
-        self.recognised: dict[Hashable, Any] = {}
+        self.programs: dict[Hashable, Any] = {}  # the native engine's cache, by the arguments' shapes
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)

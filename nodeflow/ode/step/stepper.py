@@ -133,7 +133,7 @@ class Stepper:
         if self.compiled is not None and not self.copies_state and version_of(z):
             self.compiled = None  # its code would change a copy of the state
         if module_state.noise_appeared():
-            return module_state.with_lasting_draw(slope, lambda: self.field(t, z.clone()))
+            return module_state.with_repeatable_noise(slope, lambda: self.field(t, z.clone()))
         return slope
 
     def copy_of_state(self, z: Tensor) -> Tensor:

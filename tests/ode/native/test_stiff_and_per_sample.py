@@ -195,7 +195,7 @@ def test_an_unchanging_field_is_followed_once_and_reads_each_solves_arguments():
     z0, rate, level = torch.rand(3, 2, 1, dtype=torch.float64)
     for args in ((rate, level), (level, rate), (rate, rate)):
         assert_as_python(field, z0, [0, 1], [], args, per_sample=True)
-    assert len(field.recognised) == 2  # one tensor in both places is another program
+    assert len(field.programs) == 2  # one tensor in both places is another program
 
 
 def test_a_stiff_solve_may_start_from_a_tensor_of_inference_mode():

@@ -49,10 +49,9 @@ def find_program(
         reason = f"tracing it raised {error!r}"
     finally:
         _thread.evaluating = False
-    keeps_a_result = any(ref() is not None for run in runs for ref in run.placeholders)
-    if keeps_a_result:
-        gc.collect(1)  # a reference cycle may be all that keeps the placeholder alive
-        keeps_a_result = any(ref() is not None for run in runs for ref in run.placeholders)
+    if kept := [ref for run in runs for ref in run.placeholders if ref() is not None]:
+        gc.collect(1)  # a reference cycle may be all that keeps a placeholder alive
+    keeps_a_result = any(ref() is not None for ref in kept)
     if state.undo_changes(keeps_a_result) or (keeps_a_result and not reason):
         raise Refusal(
             "it changes Python objects, such as a counter (stats has the counts) or a random stream"
@@ -67,10 +66,10 @@ def _find_once(f: UnchangingField, args: Sequence[Any], point: TracePoint) -> tu
     places = {id(x): place for place, x in enumerate(args)}
     kinds = ((places[id(x)], x.shape, x.dtype, x.device, x.requires_grad) for x in args)
     key = (point.derivatives, point.layout.batch, *point.layout.shapes, *point.layout.dtypes, *kinds)
-    if key not in f.recognised:
+    if key not in f.programs:
         program, captured = find_program(f.function, args, list(reachable(f.function, *args)), point)
-        f.recognised[key] = program, [places.get(id(x), x) for x in captured]
-    program, sources = f.recognised[key]
+        f.programs[key] = program, [places.get(id(x), x) for x in captured]
+    program, sources = f.programs[key]
     return program, [args[source] if isinstance(source, int) else source for source in sources]
 
 

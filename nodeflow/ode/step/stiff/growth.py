@@ -54,7 +54,7 @@ class GrowingModes:
         return (self._rates * _like(jacobians, size / self._longest)) ** self._order
 
     def _moving(self, z0: Tensor, z1: Tensor, slope: Tensor, rows: Tensor) -> Tensor:
-        """Which unknowns have moved. One that has always rested holds only rounding, which must not grow."""
+        """Which unknowns have moved. The rest hold only rounding errors, whose growth can be ignored."""
         if self._rest is None:
             self._rest, self._largest = torch.full_like(z0, math.inf), z0.new_zeros(len(z0), 1)
         # In its first step, each system stores the values of the unknowns at rest, and NaN for the others.
