@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from itertools import combinations, zip_longest
 from typing import NamedTuple
 
-import numpy as np
 from numpy.polynomial import Polynomial
 
-from nodeflow.ode.methods.order_conditions import TOLERANCE, Rows, dot
+from nodeflow.ode.methods.order_conditions import Rows, dot
 
 _SAME_TIME = 1e-12
 
@@ -56,20 +55,3 @@ def stability_function(a: Rows, b: Sequence[float]) -> Polynomial:
         coefficients.append(dot(b, stages))
         stages = [dot(row, stages) for row in a]
     return Polynomial(coefficients)
-
-
-def stability_limit(a: Rows, b: Sequence[float]) -> float:
-    """The largest value of h |lambda| at which the method is stable, for a real and negative lambda."""
-    rates = np.linspace(0, 2 * len(a) ** 2 + 1, 100_000)  # s stages give a limit of at most 2 s^2
-    return float(rates[np.argmax(np.abs(stability_function(a, b)(-rates)) > 1 + 1e-12) - 1])
-
-
-def error_constants(
-    a: Rows, b: Sequence[float], b_embedded: Sequence[float], power: int
-) -> tuple[float, float]:
-    """The coefficient of (h lambda)^power in the error estimate, and of the next power in the true error."""
-    solution, embedded = (np.pad(stability_function(a, weights).coef, (0, 2)) for weights in (b, b_embedded))
-    estimated = abs(solution[power] - embedded[power])
-    true = abs(1 / math.factorial(power + 1) - solution[power + 1])
-    # On linear problems the two solutions may agree to a higher order, which would make the constant zero.
-    return float(estimated if estimated > TOLERANCE else 1 / math.factorial(power)), float(true)

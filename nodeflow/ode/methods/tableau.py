@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from nodeflow.ode.methods import stability
+import numpy as np
+
 from nodeflow.ode.methods.interpolant import Interpolant, derive_interpolant
-from nodeflow.ode.methods.order_conditions import order_of
+from nodeflow.ode.methods.order_conditions import TOLERANCE, order_of
+from nodeflow.ode.methods.stability import StageDifference, stability_function, stage_difference
 
 
 @dataclass(frozen=True)
@@ -76,26 +78,35 @@ class Tableau:
     @cached_property
     def stability_limit(self) -> float:
         """The largest h |lambda| at which steps of size h are stable on a decay z' = lambda z."""
-        return stability.stability_limit(self.a, self.b)
+        rates = np.linspace(0, 2 * len(self.a) ** 2 + 1, 100_000)  # s stages give a limit of at most 2 s^2
+        return float(rates[np.argmax(np.abs(stability_function(self.a, self.b)(-rates)) > 1 + 1e-12) - 1])
 
     @cached_property
-    def stage_difference(self) -> stability.StageDifference:
-        return stability.stage_difference(self.a, self.b)
+    def stage_difference(self) -> StageDifference:
+        return stage_difference(self.a, self.b)
 
     @cached_property
     def error_constant(self) -> float:
         """For z' = lambda z, a step's error estimate is this times z (h lambda) ** error_order."""
-        return stability.error_constants(self.a, self.b, self.b_embedded or (), self.error_order)[0]
+        power = self.error_order
+        constant = abs(self._coefficient(self.b, power) - self._coefficient(self.b_embedded or (), power))
+        # On linear problems the two solutions may agree to a higher order, which would make this zero.
+        return constant if constant > TOLERANCE else 1 / math.factorial(power)
 
     @cached_property
     def error_underestimate(self) -> float:
         """How much the error estimate understates the true error, or 1 if it does not.
 
-        On z' = lambda z, this is the true error of 1 / (h lambda) steps, divided by the estimate for one
-        step.
+        On z' = lambda z, it is the true error of 1 / (h lambda) steps, divided by one step's estimate.
         """
-        estimated, true = stability.error_constants(self.a, self.b, self.b_embedded or (), self.error_order)
-        return max(1.0, true / estimated)
+        power = self.error_order + 1
+        return max(
+            1.0, abs(1 / math.factorial(power) - self._coefficient(self.b, power)) / self.error_constant
+        )
+
+    def _coefficient(self, weights: Sequence[float], power: int) -> float:
+        """The coefficient of (h lambda) ** power in the stability function of these weights."""
+        return float(np.pad(stability_function(self.a, weights).coef, (0, 2))[power])
 
     @cached_property
     def interpolant(self) -> Interpolant:
