@@ -20,7 +20,7 @@ _FEWEST_SLOPES = 3  # until then, the steps are those of the Runge-Kutta tableau
 
 @dataclass(frozen=True)
 class Adams:
-    """The settings, which make the stepper. The weights are those of equal steps, whatever the grid."""
+    """The settings of an Adams method. Its weights are those of equal steps, whatever the grid."""
 
     implicit: bool
     max_order: int = 12
@@ -35,11 +35,8 @@ class Adams:
         if self.max_order <= _FEWEST_SLOPES:
             warnings.warn("With max_order below 4, all steps are those of rk4.", stacklevel=2)
 
-    def __call__(self, *parts: Any, **named: Any) -> Stepper:
-        return _AdamsStepper(self, *parts, **named)
 
-
-class _AdamsStepper(Stepper):
+class AdamsStepper(Stepper):
     def __init__(self, settings: Adams, *parts: Any, **named: Any) -> None:
         super().__init__(*parts, **named)
         self._settings = settings

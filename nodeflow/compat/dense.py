@@ -49,7 +49,7 @@ def odeint_dense(
     # With a time between the ends, steps keep their stages.
     y0, t = in_one_dtype(y0), torch.tensor([start, end, end], dtype=torch.float64, device="cpu")
     plan = plan_for(Call(func, y0, t), method, rtol, atol, options)
-    paths: list[_Path] = []  # `auto` may start again
+    paths: list[_Path] = []  # a solve that starts again replaces its path
 
     def keeping_steps(*wrapped: Any) -> _Path:
         paths[:] = [_Path(*wrapped)]

@@ -93,7 +93,8 @@ def odeint_adjoint(
         backward = replace(backward, norm=_on_augmented_state(backward.norm, Layout(y0)))
     own = func.parameters() if isinstance(func, nn.Module) else ()
     listed = dict.fromkeys(p for p in (own if adjoint_params is None else adjoint_params) if p.requires_grad)
-    if listed and isinstance(t, Tensor) and t.shape == (1,):  # no step gives them a zero gradient
+    # A single time takes no step. The parameters still need a gradient of zero, so the state is tied to them.
+    if listed and isinstance(t, Tensor) and t.shape == (1,):
         layout = Layout(y0)
         y0 = layout.unpack(layout.pack(y0) + sum(p.flatten()[:0].sum().real for p in listed))
     adjoint = AdjointPlan(

@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from nodeflow.compat.adams import STAGE_WEIGHTS, Adams
+from nodeflow.compat.adams import STAGE_WEIGHTS, Adams, AdamsStepper
 from nodeflow.compat.call import Call, size_option
 from nodeflow.compat.grids import GivenGrid, interpolant_for
 from nodeflow.compat.scipy_solver import ScipyStepper
 from nodeflow.compat.semantics import TorchdiffeqSemantics
-from nodeflow.compat.step_hooks import KINDS, CallbackController, callbacks_of
+from nodeflow.compat.step_hooks import CallbackController, Callbacks
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.step_size import PIController
 from nodeflow.ode.methods.catalogue import METHODS
@@ -40,6 +40,7 @@ _FIXED = {"euler": "euler", "midpoint": "midpoint", "heun2": "heun_euler", "heun
 _ADAMS = ("explicit_adams", "implicit_adams", "fixed_adams")
 SCIPY = "scipy_solver"
 
+_CALLBACKS = ("step", "accept_step", "reject_step")
 _EVERYWHERE = ("norm", "compile", "graph_budget_mb")
 _OF_ADAPTIVE = (
     *("first_step", "safety", "ifactor", "dfactor", "max_num_steps"),
@@ -95,20 +96,20 @@ def _usable(options: dict[str, Any], method: str) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in known and value is not None}
 
 
-def _callbacks(call: Call, method: str) -> dict[str, Any]:
-    found = callbacks_of(call.func, call.backward)
-    called = KINDS if method in ADAPTIVE else () if method == SCIPY else ("step",)
-    if unused := [f"callback_{kind}{'_adjoint' * call.backward}" for kind in found if kind not in called]:
+def _callbacks(call: Call, method: str) -> Callbacks:
+    names = {kind: f"callback_{kind}{'_adjoint' * call.backward}" for kind in _CALLBACKS}
+    found = {kind: f for kind, name in names.items() if (f := getattr(call.func, name, None)) is not None}
+    called = _CALLBACKS if method in ADAPTIVE else () if method == SCIPY else ("step",)
+    if unused := [names[kind] for kind in found if kind not in called]:
         _warn(f"{method} never calls {' or '.join(unused)}.")
     return {kind: callback for kind, callback in found.items() if kind in called}
 
 
 def _warn(message: str) -> None:
-    """At the line that called nodeflow."""
-    modules = (
-        frame.f_globals.get("__package__") for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
-    warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda name: name == __package__, modules))))
+    """Warn at the line that called nodeflow."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    packages = (frame.f_globals.get("__package__") for frame, _ in frames)
+    warnings.warn(message, stacklevel=1 + len(list(takewhile(lambda name: name == __package__, packages))))
 
 
 def _adaptive(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, Any]) -> Stepping:
@@ -139,7 +140,7 @@ def _fixed(call: Call, method: str, levels: tuple[Any, Any], options: dict[str, 
         stepper = partial(ScipyStepper, options)
     elif method in _ADAMS:
         given = {name: options[name] for name in _OF_ADAMS if name in options}
-        stepper = Adams(**{"implicit": method != "explicit_adams"} | given)
+        stepper = partial(AdamsStepper, Adams(**{"implicit": method != "explicit_adams"} | given))
     weights = STAGE_WEIGHTS if method in _ADAMS else tableau.b
     interpolant = interpolant_for(weights, options.get("interp", "linear"))
     grid, jumps = GivenGrid.of(call, options), Jumps(everywhere=bool(options.get("perturb")))

@@ -1,6 +1,5 @@
 """torchdiffeq's treatment of a field's side effects, on which its users' programs rely."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import accumulate
 from typing import Any
@@ -22,8 +21,8 @@ from nodeflow.ode.torch_internals import changed_a_leaf, needs_autograd, version
 class TorchdiffeqSemantics(Semantics):
     """The field is called as a loop written by hand would call it.
 
-    It gets the state itself, and whatever it does to that or to its buffers stands. With fixed steps, each
-    call draws new random numbers. If a replay could not repeat what it did, all graphs are kept.
+    It gets the state itself, and its changes to that or to its buffers are never undone. With fixed steps,
+    each call draws new random numbers. If a replay could not repeat what it did, all graphs are kept.
     """
 
     copies_state = False
@@ -34,8 +33,7 @@ class TorchdiffeqSemantics(Semantics):
         return plan.stepping.adaptive or plan.compile or _takes_adjoint(plan) or in_process_group()
 
     def field(self, problem: Problem, plan: Plan, layout: Layout, device: str) -> Field:
-        linearised = bool(plan.stepping.stiff_name)
-        return _Field(problem.f, problem.args, layout, device, _takes_adjoint(plan), linearised)
+        return _Field(problem, plan, layout, device)
 
     def module_state(self, plan: Plan, reachable_objects: list[object], device: torch.device) -> ModuleState:
         return ModuleState(reachable_objects, device, isolated=False, fresh_noise=not plan.stepping.adaptive)
@@ -56,24 +54,16 @@ def _takes_adjoint(plan: Plan) -> bool:
 class _Field(Field):
     """Gets the state itself and a time of the state's precision, and may return whatever can be added to it.
 
-    Args:
-        for_adjoint: The function gets the state as a leaf, as it does from torchdiffeq. Any other state is
-            detached, since no gradient flows through the forward solve. So the backward solve, which needs
-            the derivative by the state, must pass its own leaf and not a copy of it.
-        linearised: A stiff method takes the Jacobian in the forward solve too, so no state is detached.
+    With the adjoint, the function gets the state as a leaf, as it does from torchdiffeq. Any other state is
+    detached, since no gradient flows through the forward solve. So the backward solve, which needs the
+    derivative by the state, must pass its own leaf and not a copy of it. A stiff method takes the Jacobian in
+    the forward solve too, so there no state is detached.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        layout: Layout,
-        device: str,
-        for_adjoint: bool,
-        linearised: bool,
-    ) -> None:
-        super().__init__(function, args, layout, device)
-        self._for_adjoint, self._linearised, self._takes_leaves = for_adjoint, linearised, True
+    def __init__(self, problem: Problem, plan: Plan, layout: Layout, device: str) -> None:
+        super().__init__(problem.f, problem.args, layout, device)
+        self._for_adjoint, self._linearised = _takes_adjoint(plan), bool(plan.stepping.stiff_name)
+        self._takes_leaves = True
         self._is_mixed = len(set(layout.dtypes)) > 1
         self._is_half = layout.dtypes[0] != layout.dtype
         self._offsets = list(accumulate(layout.sizes))

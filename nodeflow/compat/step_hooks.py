@@ -12,13 +12,6 @@ from nodeflow.ode.errors import MaxStepsError, mark_as_stiff
 from nodeflow.ode.step.stepper import Step
 
 Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
-KINDS = ("step", "accept_step", "reject_step")
-
-
-def callbacks_of(func: object, backward: bool) -> Callbacks:
-    suffix = "_adjoint" if backward else ""
-    found = {kind: getattr(func, f"callback_{kind}{suffix}", None) for kind in KINDS}
-    return {kind: callback for kind, callback in found.items() if callback is not None}
 
 
 class CallbackController(ControllerWrapper):
