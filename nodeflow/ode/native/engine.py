@@ -127,14 +127,13 @@ class NativeSolve:
         return compiled if status == Status.DONE else None
 
     def _small_weights(self, program: Program, captured: list[Tensor]) -> bytes:
-        """For each clock, whether the field has a weight near zero."""
-        found: Any = False
+        """For each row, whether the field has a weight near zero."""
         weights = [captured[i] for i in program.differentiated]
+        found = np.zeros(len(self._progress), bool)
         for is_small in small_weights(weights, self._reachable_objects, self._layout.batch):
-            found = found | (is_small.numpy()[()] if isinstance(is_small, Tensor) else is_small)
-        return (
-            found.tobytes() if isinstance(found, np.ndarray) else bytes([bool(found)]) * len(self._progress)
-        )
+            if is_small is not False:
+                found |= is_small.numpy() if isinstance(is_small, Tensor) else is_small
+        return found.tobytes()
 
     def _fail(self, status: int, job: Job, reached: Tensor) -> NoReturn:
         if status == Status.FAULT:
@@ -149,8 +148,8 @@ class NativeSolve:
         """`tensors` are the first state and the captured ones."""
         plan, pointers, sizes, times = self._plan, self._pointers, self._layout.sizes, self._times
         job = job_for(plan.stepping, len(times.outputs) > 2, pointers)
-        job.field, job.rows, job.members = program.field, len(self._progress), len(sizes)
-        job.member_sizes = pointers.to_array("q", sizes)
+        job.field, job.rows, job.width = program.field, len(self._progress), sum(sizes)
+        job.members, job.member_sizes = len(sizes), pointers.to_array("q", sizes)
         job.outputs, job.end_only = pointers.to_table(times.outputs), self._problem.end_only
         if times.grid is not None:
             job.stops = pointers.to_table(times.grid)
@@ -162,11 +161,11 @@ class NativeSolve:
         job.progress = pointers.to_table(self._progress).values
 
         budget = plan.graph_budget_mb * 2**20
-        if budget < math.inf and saved_tensors_are_hooked():  # whose user wants the memory
+        if budget < math.inf and saved_tensors_are_hooked():  # such hooks are meant to save memory
             budget = 0
         job.budget = budget if differentiable else -1
         job.max_checkpoints = plan.max_checkpoints or 0
-        work = (program.work + 8 * sum(sizes) * job.rows + 256) * (sum(sizes) if job.stiff_method else 1)
+        work = (program.work + 8 * job.width * job.rows + 256) * (job.width if job.stiff_method else 1)
         job.slice = 1 + _WORK_BETWEEN_PAUSES // work
         return job
 
@@ -198,5 +197,5 @@ class NativeSolve:
 
 
 def _in_order(x: Tensor) -> Tensor:
-    """With its elements one after another in memory."""
+    """`x` with its elements stored consecutively, and without a lazy negation."""
     return x if x.is_contiguous() and not x.is_neg() else x.detach().resolve_neg().contiguous()

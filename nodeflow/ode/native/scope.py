@@ -16,7 +16,7 @@ _MOST_STIFF_UNKNOWNS = 128
 
 
 def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
-    stepping, members = plan.stepping, layout.leaves(problem.z0)
+    stepping, control, members = plan.stepping, plan.stepping.control, layout.leaves(problem.z0)
     if not all(map(is_ordinary, members)):
         raise Refusal("its state is not an ordinary tensor on the CPU")
     if not {*layout.dtypes} <= {torch.float32, torch.float64}:
@@ -27,9 +27,7 @@ def check_scope(problem: Problem, plan: Plan, layout: Layout) -> None:
         raise Refusal(f"its gradient is {plan.gradient}, not aca")
     if stepping.norm is not None and stepping.adaptive:
         raise Refusal("the solve has a norm of its own")
-    if isinstance(stepping.control, AdaptiveSteps) and not isinstance(
-        stepping.control.controller, PIController
-    ):
+    if isinstance(control, AdaptiveSteps) and not isinstance(control.controller, PIController):
         raise NotWorthCompiling("the solve has a step controller of its own")
     if stepping.wrappers:
         raise Refusal("the solve has callbacks or max_num_steps")

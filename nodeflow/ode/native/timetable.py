@@ -1,4 +1,4 @@
-"""The times of a native solve, and its failures, which are told in terms of them."""
+"""The output times and the fixed steps of a native solve, and the errors that say where it failed."""
 
 from itertools import zip_longest
 
@@ -18,7 +18,7 @@ from nodeflow.ode.time.traced import Traced
 
 
 class Timetable:
-    """Each table has a column for each clock: one, or with `per_sample` one for each row of the state.
+    """Each table has one column, or with `per_sample` a column for each row of the state.
 
     Attributes:
         outputs: The output times.
@@ -43,7 +43,7 @@ class Timetable:
         self.grid = self._fixed_grid(control, start) if isinstance(control, GridSteps) else None
 
     def failure(self, status: int, row: int, own: np.void, z: Tensor) -> SolverError:
-        """`own` is the `Progress` of the clock that failed, and `z` the state that was reached."""
+        """`own` is the `Progress` of the row that failed, and `z` the state that was reached."""
         t, size, _, accepted, rejected, stiff = own.item()
         control, per_sample = self._plan.stepping.control, self._plan.per_sample
         if self.grid is not None:

@@ -294,8 +294,8 @@ def test_what_other_threads_write_stays():
 
 
 def test_a_number_that_keeps_changing_stops_being_traced(monkeypatch):
-    traces, build_program = [], guards.build_program
-    monkeypatch.setattr(guards, "build_program", lambda *args: traces.append(None) or build_program(*args))
+    traces, program = [], guards.Program
+    monkeypatch.setattr(guards, "Program", lambda *args: traces.append(None) or program(*args))
     z0 = torch.randn(5, requires_grad=True)
     for gain in torch.linspace(0.1, 0.9, 20).tolist():
         assert_as_python(lambda t, z, gain=gain: gain * z.cos() - z / (1 + gain), z0, [0, 1], [z0])

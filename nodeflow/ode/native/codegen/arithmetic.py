@@ -1,7 +1,7 @@
 """Sums, products and powers of tensors, and everything that is built from them."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,25 +12,10 @@ Combine = Callable[[Graph, Value, Value], Value]
 
 _SMALLEST_MATRIX_KERNEL = 64  # multiply-adds; a smaller product is written out element by element
 _LARGEST_WRITTEN_POWER = 8
+_NO_ADDRESS = -1  # for an operation without a neutral element
 
 
-def add(graph: Graph, a: Value, b: Value) -> Value:
-    return _skipping(graph, "a + b", ZERO, a, b)
-
-
-def multiply(graph: Graph, a: Value, b: Value) -> Value:
-    return _skipping(graph, "a * b", ONE, a, b)
-
-
-def larger(graph: Graph, a: Value, b: Value) -> Value:
-    return graph.map("larger(a, b)", {"a": a, "b": b}, a.dtype)
-
-
-def smaller(graph: Graph, a: Value, b: Value) -> Value:
-    return graph.map("smaller(a, b)", {"a": a, "b": b}, a.dtype)
-
-
-def _skipping(graph: Graph, expression: str, neutral: int, a: Value, b: Value) -> Value:
+def _combine(expression: str, neutral: int, graph: Graph, a: Value, b: Value) -> Value:
     """Compute `expression` only where no operand is `neutral`. Gradients of indexing mostly add zeros."""
     check_size(np.broadcast(a.at, b.at).size)
     left, right = np.broadcast_arrays(a.at, b.at)
@@ -39,6 +24,10 @@ def _skipping(graph: Graph, expression: str, neutral: int, a: Value, b: Value) -
         operands = {"a": Value(left[both], a.dtype), "b": Value(right[both], a.dtype)}
         at[both] = graph.map(expression, operands, a.dtype).at
     return Value(at, a.dtype)
+
+
+add, multiply = partial(_combine, "a + b", ZERO), partial(_combine, "a * b", ONE)
+larger, smaller = (partial(_combine, f"{name}(a, b)", _NO_ADDRESS) for name in ("larger", "smaller"))
 
 
 def power(graph: Graph, x: Value, exponent: float) -> Value:

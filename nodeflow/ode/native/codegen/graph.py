@@ -110,7 +110,7 @@ class Graph:
         return self.buffer(values.dtype, array.shape, array.tobytes())
 
     def number(self, number: float, dtype: torch.dtype) -> Value:
-        return self.constant(torch.tensor(number, device="cpu", dtype=_WIDEST[type(number)]).to(dtype))
+        return self.constant(torch.from_numpy(np.array(number, dtype=type(number))).to(dtype))
 
     def is_constant(self, value: Value) -> bool:
         return all(self.buffers[i].constant is not None for i in np.unique(buffer_of(value.at)))
@@ -158,9 +158,6 @@ class Graph:
         flat = x.at.ravel()
         in_place = flat.size and flat[0] > ONE and (np.diff(flat) == 1).all()
         return x if in_place else self.map("x", {"x": x}, x.dtype)
-
-
-_WIDEST = {bool: torch.bool, int: torch.int64, float: torch.float64}
 
 
 def check_size(elements: int) -> None:

@@ -33,11 +33,6 @@ class Source(NamedTuple):
     constants: bytes  # what `prepare` takes first, before the captured tensors
 
 
-def write_source(graph: Graph, captured: Sequence[Value], routines: Mapping[str, Routine]) -> Source:
-    """`routines` must include `evaluate`, because the other functions read the tape that it writes."""
-    return _Writer(graph, captured, routines).source()
-
-
 class _Arena:
     def __init__(self, name: str) -> None:
         self.name, self.size = name, 0
@@ -49,7 +44,9 @@ class _Arena:
         return f"{self.name} + {start}"
 
 
-class _Writer:
+class SourceWriter:
+    """`routines` must include `evaluate`, because the other functions read the tape that it writes."""
+
     def __init__(self, graph: Graph, captured: Sequence[Value], routines: Mapping[str, Routine]) -> None:
         self._graph = graph
         self._captured = {_buffer(x): i for i, x in enumerate(captured, 1) if x.at.size}
@@ -92,26 +89,28 @@ class _Writer:
             if (constant := graph.buffers[i].constant) is not None:
                 self._locations[i] = self._fixed.take(graph.buffers[i])
                 constants += bytes(self._fixed.size - len(constant) - len(constants)) + constant
-        copies = [_copy("fixed", "tensors[0]", len(constants))]
+        copies = [f"__builtin_memcpy(fixed, tensors[0], {len(constants)});"]
         for i in everything:
             if i in self._taped:
                 self._locations[i] = self._tape.take(graph.buffers[i])
             elif i not in self._varying and i not in self._locations:
                 self._locations[i] = self._fixed.take(graph.buffers[i])
             if i in self._captured:
-                copies.append(
-                    _copy(self._locations[i], f"tensors[{self._captured[i]}]", graph.buffers[i].nbytes)
-                )
+                copies.append(self._copy_in(i, f"tensors[{self._captured[i]}]"))
         lines["prepare"][:0] = copies
         for i in sorted(self._given & self._taped):
-            lines["evaluate"].insert(0, _copy(self._locations[i], self._pointers[i], graph.buffers[i].nbytes))
+            lines["evaluate"].insert(0, self._copy_in(i, self._pointers[i]))
 
         functions = [self._function(name, bodies[name], used[name] - {0}, lines[name]) for name in bodies]
-        sizes = f"{self._fixed.size}, {self._tape.size}, {self._scratch_bytes}"
-        members = "".join(f"field.{name} = {name}; " for name in bodies)
         reads_time = any(self._pointers.get(i) == "t" for i in used["evaluate"])
-        ending = f"FIELD {{ Field field{{{sizes}, {reads_time:d}}}; {members}return field; }}"
-        return Source("\n\n".join(['#include "kernels.h"', *functions, ending, ""]), bytes(constants))
+        sizes = f"{self._fixed.size}, {self._tape.size}, {self._scratch_bytes}, {reads_time:d}"
+        members = "".join(f"field.{name} = {name}; " for name in bodies)
+        functions.append(f"static Field described() {{ Field field{{{sizes}}}; {members}return field; }}")
+        parts = ['#include "kernels.h"', *functions, "EXPORTED const Field field = described();\n"]
+        return Source("\n\n".join(parts), bytes(constants))
+
+    def _copy_in(self, buffer: int, source: str) -> str:
+        return f"__builtin_memcpy({self._locations[buffer]}, {source}, {self._graph.buffers[buffer].nbytes});"
 
     def _add_results(self, routine: Routine) -> set[int]:
         """Add the statements that write the results, and return their targets."""
@@ -170,7 +169,3 @@ class _Writer:
 
 def _buffer(value: Value) -> int:
     return int(buffer_of(value.at.flat[0]))
-
-
-def _copy(target: str, source: str, nbytes: int) -> str:
-    return f"__builtin_memcpy({target}, {source}, {nbytes});"

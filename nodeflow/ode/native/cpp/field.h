@@ -29,7 +29,7 @@ using Out = void* __restrict;
 // For a stiff method: how the Jacobian's product with (along_z, along_t) changes under the same move.
 #define PUSH_JACOBIAN(f) void f(WORKSPACE, In tangent, In along_z, In along_t, Out change)
 
-// A function that no solve has needed yet is null.
+// A generated library exports one of these as `field`. A function that no solve has needed yet is null.
 struct Field {
     Index fixed_bytes, tape_bytes, scratch_bytes;
     bool reads_time;
@@ -44,10 +44,3 @@ struct Field {
 };
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))
-#define FIELD \
-    static Field described(); \
-    EXPORTED const Field* field() { \
-        static const Field once = described(); \
-        return &once; \
-    } \
-    static Field described()

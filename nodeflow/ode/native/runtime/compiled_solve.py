@@ -75,8 +75,8 @@ def built_loop(
         except Refusal as refusal:
             program.failure = str(refusal)
             raise
-        field.field.restype = c_void_p
-        _loops[dtype], program.field = _loops.get(dtype) or _with_signatures(loop), field.field()
+        _loops[dtype] = _loops.get(dtype) or _with_signatures(loop)
+        program.field = ctypes.addressof(ctypes.c_char.in_dll(field, "field"))
     return _loops[dtype]
 
 

@@ -99,25 +99,12 @@ def _method(tableau: Tableau | RosenbrockTableau, weights: Any, extra_stages: An
 
 
 def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
-    rule = steps.controller
-    assert isinstance(rule, PIController)
-    control = Control(
-        first_step=steps.first_step or 0.0,
-        min_step=steps.min_step,
-        max_step=steps.max_step,
-        max_steps=steps.max_steps,
-        force_min_step=steps.force_min_step,
-        even_finish=steps.even_finish,
-        control_gradient=steps.control_gradient,
-        safety=rule.safety,
-        min_factor=rule.min_factor,
-        max_factor=rule.max_factor,
-        shrink_after_accepting=rule.shrink_after_accepting,
-        most_shortening=accumulated_error.MOST_SHORTENING if steps.tightens else 1.0,
-        **_CONSTANTS,
-    )
-    control.gain, control.previous_gain = rule.gains
-    if switch is not None:
-        control.stiffness_limit = switch.limit
-        control.stiff_steps, control.calm_steps = switch.stiff_steps, switch.calm_steps
-    return control
+    """Each member of the struct takes the setting or the constant of its name, which must exist."""
+    assert isinstance(steps.controller, PIController)
+    values = _CONSTANTS | vars(steps) | vars(steps.controller)
+    values["first_step"] = steps.first_step or 0.0
+    values["gain"], values["previous_gain"] = steps.controller.gains
+    values["most_shortening"] = accumulated_error.MOST_SHORTENING if steps.tightens else 1.0
+    values |= vars(switch) if switch else {"limit": 0.0, "stiff_steps": 0, "calm_steps": 0}
+    values["stiffness_limit"] = values["limit"]
+    return Control(*[values[name] for name, *_ in Control._fields_])

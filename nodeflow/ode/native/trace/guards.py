@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from nodeflow.ode.field.state import Layout, nested_tensors
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.trace.calls import CallKey, Encoder, returned
-from nodeflow.ode.native.trace.program import Derivatives, Program, build_program
+from nodeflow.ode.native.trace.program import Derivatives, Program
 from nodeflow.ode.native.trace.tracer import FieldTracer
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.torch_internals import needs_autograd
@@ -146,7 +146,7 @@ class GuardedEvaluation(TorchFunctionMode):
             self._tracer, self.traced = self._tracer or self._start_tracing(), True
             self._tracer.trace(key)
             if key[0] is returned:
-                return build_program(self._calls, self._tracer, self.point.derivatives)
+                return Program(self._calls, self._tracer, self.point.derivatives)
         except Refusal as refusal:
             return str(refusal)
         except RuntimeError as error:
@@ -167,7 +167,7 @@ def retrace(program: Program, captured: Sequence[Tensor], point: TracePoint) -> 
     try:
         with saving_plainly():
             tracer = _trace_calls(program.calls, captured, point)
-            return build_program(program.calls, tracer, point.derivatives)
+            return Program(program.calls, tracer, point.derivatives)
     except RuntimeError as error:
         raise NotWorthCompiling(f"differentiating it twice raised {error!r}") from None
 

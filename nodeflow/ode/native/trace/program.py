@@ -2,7 +2,6 @@
 
 import ctypes
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -12,30 +11,12 @@ from nodeflow.ode.field.comparisons import Comparisons
 from nodeflow.ode.gradients.tangent import push_forward
 from nodeflow.ode.native.codegen.graph import Value
 from nodeflow.ode.native.codegen.independence import rows_are_independent
-from nodeflow.ode.native.codegen.source import Routine, Source, write_source
+from nodeflow.ode.native.codegen.source import Routine, SourceWriter
 from nodeflow.ode.native.refusal import Refusal
 from nodeflow.ode.native.trace.calls import CallKey
 from nodeflow.ode.native.trace.tracer import FieldTracer
 
 Pairs = Sequence[tuple[Tensor, Tensor]]
-
-
-@dataclass(eq=False)
-class Program:
-    calls: Sequence[CallKey]
-    source: Source
-    differentiated: list[int]  # the captured tensors that get a gradient
-    work: int  # of one evaluation, roughly in multiply-adds
-    outcomes: tuple[int, int]  # how many elements its moving and its fixed comparisons have
-    has_kinks: bool
-    uses_time: bool
-    changes_the_state: bool  # whether the field modifies its argument z in place
-    field: int | None = None  # the address of its `Field`, once that is built
-    with_tangent: "Program | None" = None  # built when a solve first has to measure its gradient's error
-    failure: str = ""  # why the build failed, if it did
-
-    def __post_init__(self) -> None:
-        self.constants = ctypes.cast(ctypes.c_char_p(self.source.constants), ctypes.c_void_p).value or 0
 
 
 class Derivatives(NamedTuple):
@@ -46,25 +27,29 @@ class Derivatives(NamedTuple):
     tangent: bool = False  # the program then takes a direction for each differentiated tensor too
 
 
-def build_program(calls: Sequence[CallKey], traced: FieldTracer, wanted: Derivatives) -> Program:
-    routines = _Routines(traced)
-    if wanted.gradient:
-        routines.add_pull_back("pull_back", {}, [(routines.slope, routines.cotangent)])
-    if wanted.jacobian:
-        routines.add_jacobian(wanted.gradient)
-    outcomes = routines.add_comparisons(traced.comparisons) if wanted.gradient else (0, 0)
-    directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
-    graph, tensors = traced.operations.graph, [value for _, value in traced.captured]
-    return Program(
-        calls,
-        write_source(graph, [*tensors, *directions], routines.all),
-        routines.differentiated,
-        graph.work,
-        outcomes,
-        traced.comparisons.has_kinks,
-        traced.comparisons.uses_time,
-        traced.changes_the_state,
-    )
+class Program:
+    """The C++ source of a traced field, and what a solve needs to know about that field."""
+
+    field: int | None = None  # the address of its `Field`, once that is built
+    with_tangent: "Program | None" = None  # built when a solve first has to measure its gradient's error
+    failure = ""  # why the build failed, if it did
+
+    def __init__(self, calls: Sequence[CallKey], traced: FieldTracer, wanted: Derivatives) -> None:
+        routines, comparisons, graph = _Routines(traced), traced.comparisons, traced.operations.graph
+        if wanted.gradient:
+            routines.add_pull_back("pull_back", [(routines.slope, routines.cotangent)])
+        if wanted.jacobian:
+            routines.add_jacobian(wanted.gradient)
+        # How many elements the moving and the fixed comparisons have.
+        self.outcomes = routines.add_comparisons(comparisons) if wanted.gradient else (0, 0)
+        directions = routines.add_tangent(wanted.jacobian) if wanted.tangent else []
+        tensors = [value for _, value in traced.captured]
+        self.source = SourceWriter(graph, [*tensors, *directions], routines.all).source()
+        self.constants = ctypes.cast(ctypes.c_char_p(self.source.constants), ctypes.c_void_p).value or 0
+        self.differentiated = routines.differentiated  # the captured tensors that get a gradient
+        self.work = graph.work  # of one evaluation, roughly in multiply-adds
+        self.has_kinks, self.uses_time = comparisons.has_kinks, comparisons.uses_time
+        self.calls, self.changes_the_state = calls, traced.changes_the_state
 
 
 class _Routines:
@@ -85,7 +70,7 @@ class _Routines:
             tracer.input(x)[0] for x in (self._z, self._z, self._t)
         )
 
-    def add_pull_back(self, name: str, inputs: dict[str, Value], pairs: Pairs) -> None:
+    def add_pull_back(self, name: str, pairs: Pairs, **inputs: Tensor) -> None:
         wanted = [i for i, x in enumerate(self._captured) if x.requires_grad]
         grad_z, *grads = self._gradients(pairs, [self._z, *(self._captured[i] for i in wanted)])
         found = {
@@ -94,17 +79,18 @@ class _Routines:
         self.differentiated += [i for i in found if i not in self.differentiated]
         sums = {f"sums[{self.differentiated.index(i)}]": grad for i, grad in found.items()}
         self.all[name] = Routine(
-            inputs | self._values(cotangent=self.cotangent), self._values(grad_z=grad_z), sums
+            self._values(**inputs, cotangent=self.cotangent), self._values(grad_z=grad_z), sums
         )
 
     def add_jacobian(self, with_curvature: bool) -> None:
         by_z, by_t = self._gradients([(self.slope, self.cotangent)], [self._z, self._t], again=True)
-        self.all["jacobian_row"] = Routine(
-            self._values(cotangent=self.cotangent), self._values(grad_z=by_z, grad_t=by_t)
-        )
+        self._add_jacobian_row(grad_z=by_z, grad_t=by_t)
         if with_curvature:
-            inputs = self._values(along_z=self._along_z, along_t=self._along_t)
-            self.add_pull_back("curvature", inputs, [(by_z, self._along_z), (by_t, self._along_t)])
+            pairs = [(by_z, self._along_z), (by_t, self._along_t)]
+            self.add_pull_back("curvature", pairs, along_z=self._along_z, along_t=self._along_t)
+
+    def _add_jacobian_row(self, **results: Tensor) -> None:
+        self.all["jacobian_row"] = Routine(self._values(cotangent=self.cotangent), self._values(**results))
 
     def add_comparisons(self, comparisons: Comparisons) -> tuple[int, int]:
         if not comparisons.moving:
@@ -125,9 +111,7 @@ class _Routines:
         self.all["push_forward"] = Routine({"tangent": tangent}, self._values(change=change))
         if not with_jacobian:  # the power iteration needs it too
             (by_z,) = self._gradients([(self.slope, self.cotangent)], [self._z])
-            self.all["jacobian_row"] = Routine(
-                self._values(cotangent=self.cotangent), self._values(grad_z=by_z)
-            )
+            self._add_jacobian_row(grad_z=by_z)
         else:
             with self._tracer.tracing():
                 product = push_forward(

@@ -59,7 +59,7 @@ public:
         copy(grad_z0, adjoint.z, system.size);
         for (Index r = 0; r < system.rows && !job.end_only; ++r) {
             // The first output is z0 itself, and so is every output of a row whose interval has no length.
-            const Clock& clock = system.clocks[r].clock;
+            const Clock& clock = system.controllers[r].clock;
             for (Index j = 0; j < (clock.start == clock.end ? job.outputs.count - 1 : 1); ++j)
                 for (Index i = r * system.width; i < (r + 1) * system.width; ++i)
                     grad_z0[i] += adjoint.outputs[j * system.size + i];
@@ -103,7 +103,7 @@ private:
         const Span* spans = recomputing->spans;
         step_again(*recomputing->stepper, spans, recomputed);
         for (Index r = 0; r < system.rows; ++r)
-            if (spans[r].moves() && spans[r].t1 != system.clocks[r].clock.end)
+            if (spans[r].moves() && spans[r].t1 != system.controllers[r].clock.end)
                 system.copy_row(recomputed, recomputing->stepper->z1, r);
         recomputing = recomputing->next;
         if (recomputing->number == next_to_hold && recomputing != next)
@@ -113,9 +113,8 @@ private:
     // Repeats a step in the spare buffer. Returns the first slope's tape, which lies after the step's memory.
     char* step_again(Stepper& stepper, const Span* spans, const Real* z0) {
         char* tape = spare + stepper.memory_bytes + (-stepper.memory_bytes & 63);
-        system.set_start_times(spans);
         system.set_steps(spans);
-        system.evaluate(tape, z0, slope);
+        system.evaluate_start(spans, tape, z0, slope);
         stepper.step(spans, z0, slope, spare, true);
         return tape;
     }

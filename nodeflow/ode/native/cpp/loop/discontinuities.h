@@ -65,7 +65,8 @@ private:
     void find_least_jump(const Point& start, const Point& end) {
         double length = 0;
         for (Index r = 0; r < system.rows; ++r)
-            length = larger(length, magnitude(system.clocks[r].clock.end - system.clocks[r].clock.start));
+            length = larger(length,
+                            magnitude(system.controllers[r].clock.end - system.controllers[r].clock.start));
         for (Index i = 0; i < system.size; ++i) {
             const double negligible =
                 (system.atol[i] + (system.rtol[i] + job.rounding) * magnitude(end.z[i])) / length;
@@ -92,7 +93,7 @@ private:
 
     void evaluate(Point& point, bool leaving) {
         for (Index r = 0; r < system.rows; ++r) {
-            const Clock& clock = system.clocks[r].clock;
+            const Clock& clock = system.controllers[r].clock;
             system.t[r] = Real(leaving ? clock.leaving(point.t[r]) : clock.arriving(point.t[r]));
         }
         system.evaluate(tape, point.z, point.slope);

@@ -11,7 +11,7 @@ static void estimate_first_steps(System& system, const Real* z, const Real* slop
     copy(sizes, z, padded), system.scale(sizes, z, z);
     copy(speeds, slope, padded), system.scale(speeds, z, z);
     for (Index r = 0; r < system.rows; ++r) {
-        const Controller& own = system.clocks[r];
+        const Controller& own = system.controllers[r];
         const double size = system.norm(sizes, r), speed = system.norm(speeds, r);
         const bool usable = size >= 1e-5 && speed >= 1e-5 && speed < infinity;
         trials[r] = smaller(usable ? 0.01 * size / speed : 1e-6, magnitude(own.stop - own.t) / 2);
@@ -23,7 +23,7 @@ static void estimate_first_steps(System& system, const Real* z, const Real* slop
     for (Index i = 0; i < padded; i += lanes) at(bends, i) -= at(slope, i);
     system.scale(bends, z, z);
     for (Index r = 0; r < system.rows; ++r) {
-        Controller& own = system.clocks[r];
+        Controller& own = system.controllers[r];
         if (own.size || !system.is_finite(z, r) || !system.is_finite(slope, r)) continue;
         const double bend = system.norm(bends, r) / trials[r];
         const double rate = larger(system.norm(speeds, r), bend < infinity ? bend : 0);

@@ -36,7 +36,7 @@ public:
             if (const double own = limit && mode.limits ? spans[r].size() * mode.rate : 0) {
                 row.of_stability =
                     power(smaller(own / (job.control->stable_share * limit), 1e3), method.error_order);
-                const bool shortened = own > limit / 2 && row.of_stability > ratios[r];
+                const bool shortened = own > limit / 2 && row.of_stability > smaller(ratios[r], 1.0);
                 stiffness[r] = larger(stiffness[r], shortened ? limit : own);
             }
             row.needed = row.magnification * ratios[r] > trusted * row.slack || row.unpredictable ||
@@ -83,7 +83,7 @@ private:
     double* const of_tangent;
 
     double tightened(const Method& method, const Span& span, Index r, double ratio) const {
-        return rows[r].accumulated.tightened(system.job, system.clocks[r], method.error_order, ratio,
+        return rows[r].accumulated.tightened(system.job, system.controllers[r], method.error_order, ratio,
                                              span.size());
     }
 
@@ -114,7 +114,8 @@ private:
         const auto& [due, rests, is_quiet, size, mode] = estimates[r];
         const double trusted = job.control->trusted_ratio, root = __builtin_sqrt(job.level);
         const bool always = job.control->control_gradient;
-        const double elapsed = mode.decays * mode.rate * magnitude(span.t0 - system.clocks[r].clock.start);
+        const double elapsed =
+            mode.decays * mode.rate * magnitude(span.t0 - system.controllers[r].clock.start);
         const double surviving = elapsed ? (1 + elapsed) * __builtin_exp(-elapsed) : 1;
         const double change = system.length(changes, r), bend = system.length(bends, r);
         const double own = quotient(2 * bend, larger(change, bend));

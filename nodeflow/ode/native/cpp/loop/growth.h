@@ -33,7 +33,7 @@ public:
             for (Index i = 0; i < n; ++i)
                 for (Index j = 0, k = i * n; j < n; ++j, ++k)
                     matrix[k] = moves(i) && moves(j) && jacobian[k] - jacobian[k] == 0 ? jacobian[k] : 0;
-            row.rate = fastest_growing(system.clocks[r].clock.end - span.t0);
+            row.rate = fastest_growing(system.controllers[r].clock.end - span.t0);
         }
         return method.error_constant / system.job.level * power(span.size() * row.rate, method.error_order);
     }

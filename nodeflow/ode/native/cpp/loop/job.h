@@ -55,7 +55,7 @@ struct Job {
     Times stops, jumps;  // ascending; for fixed steps, `stops` is the grid as [count, rows]
     Index jumps_everywhere;
 
-    Index rows, members;  // each row has its own time and step size
+    Index rows, width, members;  // each row has its own time and step size, and `width` elements
     const Index* member_sizes;
     const void *rtol, *atol;  // one for each element, or null if `same_rtol` or `same_atol` applies
     double same_rtol, same_atol;

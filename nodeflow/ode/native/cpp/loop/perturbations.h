@@ -14,14 +14,14 @@ public:
 
     void restart_tangent(Index r) {
         prepare();
-        if (system.job.z0_has_gradient || system.clocks[r].accepted) set_to_first_direction(tangent, r);
+        if (system.job.z0_has_gradient || system.controllers[r].accepted) set_to_first_direction(tangent, r);
         else clear(tangent + r * system.width, system.width);
     }
 
     // Takes the tangent through the step, and finds its error ratio for each row that moves.
     void measure_tangent(Stepper& stepper, const Span* spans, const Real* z0, const Real* first_slope,
                          char* memory, double* ratios) {
-        evaluate_start(spans, z0);
+        system.evaluate_start(spans, tape, z0, slope);
         stepper.step(spans, z0, first_slope, memory, false);  // as Python does, so the counts agree
         system.push_forward(tape, tangent, slope);
         for (Index i = 0; i < system.padded; ++i) {
@@ -35,7 +35,7 @@ public:
 
     void iterate(const Span* spans, const Real* z0) {
         prepare();
-        evaluate_start(spans, z0);
+        system.evaluate_start(spans, tape, z0, slope);
         multiply(vector, once);
         multiply(once, twice);
     }
@@ -73,10 +73,5 @@ private:
     void multiply(const Real* x, Real* product) {
         system.field.jacobian_row(system.fixed, tape, system.scratch, system.fault, x, product, slope);
         system.make_finite(product);
-    }
-
-    void evaluate_start(const Span* spans, const Real* z0) {
-        system.set_start_times(spans);
-        system.evaluate(tape, z0, slope);
     }
 };

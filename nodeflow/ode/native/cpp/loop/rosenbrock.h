@@ -118,8 +118,7 @@ private:
     // The systems are independent, so one vector-Jacobian product gives the same row of all their Jacobians.
     void linearise(const Span* spans, const Real* z0, char* memory) {
         const Index n = system.width;
-        system.set_start_times(spans);
-        system.evaluate(memory, z0, part);
+        system.evaluate_start(spans, memory, z0, part);
         for (Index i = 0; i < n; ++i) {
             for (Index r = 0; r < system.rows; ++r) unit[r * n + i] = 1;
             system.field.jacobian_row(system.fixed, memory, system.scratch, system.fault, unit, part,

@@ -28,7 +28,7 @@ public:
         copy(z, (const Real*)job.z0, system.size);
         for (Index r = 0; r < system.rows; ++r) {
             rows[r].next_output = 1;
-            rows[r].t0 = system.clocks[r].t;
+            rows[r].t0 = system.controllers[r].t;
             for (Index j = 0; j < (job.end_only || is_running(r) ? 1 : job.outputs.count); ++j)
                 system.copy_row(output(j), z, r);
             rows[r].needs_slope = is_running(r);
@@ -54,8 +54,8 @@ public:
         }
         if (running) return PAUSED;
         for (Index r = 0; r < system.rows; ++r)
-            for (Index i = system.clocks[r].accepted; i < job.grid.count; ++i)
-                grid[i * system.rows + r] = system.clocks[r].t;
+            for (Index i = system.controllers[r].accepted; i < job.grid.count; ++i)
+                grid[i * system.rows + r] = system.controllers[r].t;
         return reported(DONE);
     }
 
@@ -91,8 +91,8 @@ private:
         if (job.control && job.grid.count == 1) find_first_sizes();
         for (Index r = 0; r < system.rows; ++r) {
             job.failed_row = r;
-            rows[r].t1 = is_running(r) ? system.clocks[r].propose(job, r) : rows[r].t0;
-            rows[r].stiff = system.clocks[r].stiff;
+            rows[r].t1 = is_running(r) ? system.controllers[r].propose(job, r) : rows[r].t0;
+            rows[r].stiff = system.controllers[r].stiff;
         }
         attempt_with(explicit_stepper);
         attempt_with(stiff_stepper);
@@ -101,12 +101,11 @@ private:
     void find_first_slopes() {
         bool any = false;
         for (Index r = 0; r < system.rows; ++r) {
-            spans[r] = {rows[r].t0, rows[r].needs_slope ? system.clocks[r].clock.end : rows[r].t0};
+            spans[r] = {rows[r].t0, rows[r].needs_slope ? system.controllers[r].clock.end : rows[r].t0};
             any |= rows[r].needs_slope;
         }
         if (!any) return;
-        system.set_start_times(spans);
-        system.evaluate(aca.memory_for(system.tape_bytes), z, fresh_slope);
+        system.evaluate_start(spans, aca.memory_for(system.tape_bytes), z, fresh_slope);
         aca.record_slope(spans);
         for (Index r = 0; r < system.rows; ++r)
             if (spans[r].moves()) {
@@ -118,7 +117,7 @@ private:
     void find_first_sizes() {
         const auto any_without_size = [&] {
             for (Index r = 0; r < system.rows; ++r) {
-                if (is_running(r) && !system.clocks[r].size) {
+                if (is_running(r) && !system.controllers[r].size) {
                     job.failed_row = r;
                     return true;
                 }
@@ -176,9 +175,9 @@ private:
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
             job.failed_row = r;
-            if (system.clocks[r].accepts(job, spans[r].t1, ratios[r], stepper.method.error_order)) {
+            if (system.controllers[r].accepts(job, spans[r].t1, ratios[r], stepper.method.error_order)) {
                 any = true;
-                if (may_switch) system.clocks[r].detect_stiffness(*job.control, stiffness[r]);
+                if (may_switch) system.controllers[r].detect_stiffness(*job.control, stiffness[r]);
             } else {
                 spans[r].t1 = spans[r].t0;
                 diverged |= ratios[r] > job.control->diverged_ratio;
@@ -203,7 +202,7 @@ private:
     bool claim_outputs() {
         bool any = false;
         for (Index r = 0; r < system.rows; ++r) {
-            const double direction = system.clocks[r].clock.direction;
+            const double direction = system.controllers[r].clock.direction;
             Index& next = rows[r].next_output;
             spans[r].first_output = next;
             while (spans[r].moves() && next < job.outputs.count - 1 &&
@@ -219,7 +218,7 @@ private:
     void advance(const Real* z1, const Real* end_slope) {
         for (Index r = 0; r < system.rows; ++r) {
             if (!spans[r].moves()) continue;
-            const double t = system.clocks[r].t = spans[r].t1;
+            const double t = system.controllers[r].t = spans[r].t1;
             record_time(r);
             if (!is_running(r)) {
                 system.copy_row(output(job.end_only ? 0 : job.outputs.count - 1), z1, r);
@@ -228,28 +227,28 @@ private:
             }
             rows[r].t0 = t;
             system.copy_row(z, z1, r);
-            rows[r].needs_slope = !end_slope || system.clocks[r].clock.jumps_at(t);
+            rows[r].needs_slope = !end_slope || system.controllers[r].clock.jumps_at(t);
             if (!rows[r].needs_slope) system.copy_row(slope, end_slope, r);
         }
     }
 
-    bool is_running(Index r) const { return system.clocks[r].t != system.clocks[r].clock.end; }
+    bool is_running(Index r) const { return system.controllers[r].t != system.controllers[r].clock.end; }
     Real* output(Index j) const { return (Real*)job.z + j * system.size; }
 
     void record_time(Index r) {
-        const Index step = system.clocks[r].accepted;
+        const Index step = system.controllers[r].accepted;
         if (step == grid_capacity) {
             grid_capacity = 2 * grid_capacity + 64;
             void* longer = __builtin_realloc(grid, grid_capacity * system.rows * sizeof(double));
             if (!longer) throw OUT_OF_MEMORY;
             job.grid.values = grid = (double*)longer;
         }
-        grid[step * system.rows + r] = system.clocks[r].t;
+        grid[step * system.rows + r] = system.controllers[r].t;
         job.grid.count = larger(job.grid.count, step + 1);
     }
 
     Status reported(Status status) {
-        for (Index r = 0; r < system.rows; ++r) job.progress[r] = system.clocks[r];
+        for (Index r = 0; r < system.rows; ++r) job.progress[r] = system.controllers[r];
         return system.fault ? FAULT : status;
     }
 

@@ -38,7 +38,7 @@ public:
           noise(noise) {}
 
     bool is_ready(const Method& method, Index r) const {
-        return !method.of_end_slope || rows[r].last_size || !system.clocks[r].accepted;
+        return !method.of_end_slope || rows[r].last_size || !system.controllers[r].accepted;
     }
 
     void estimate(Stepper& stepper, const Span* spans, const Real* z0, ModeEstimate* estimates) {
@@ -86,7 +86,7 @@ private:
     Mode from_stages(const Method& method, StageDifferences stages, const Span& span, Index r) const {
         const double size = !method.of_end_slope
                                 ? span.size()
-                                : rows[r].last_size * !system.clocks[r].clock.jumps_at(span.t0);
+                                : rows[r].last_size * !system.controllers[r].clock.jumps_at(span.t0);
         const double slopes = system.length(stages.of_slopes, r), states = system.length(stages.of_states, r);
         if (!(size * states > noise)) return {};
         const double cosine = quotient(system.dot(stages.of_slopes, stages.of_states, r), slopes * states);
@@ -96,7 +96,7 @@ private:
 
     Mode from_power_iteration(Index r) {
         const auto [before, between, after, both] = perturbations.keep_iterations(r);
-        const double cosine = quotient(system.clocks[r].clock.direction * both, between * after);
+        const double cosine = quotient(system.controllers[r].clock.direction * both, between * after);
         const double least = system.job.control->decay_cosine;
         const double last = quotient(after, between), mean = __builtin_sqrt(quotient(after, before));
         const bool decays = cosine < -least && 2 * last >= mean;

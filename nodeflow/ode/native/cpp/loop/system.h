@@ -17,7 +17,7 @@ struct System {
     const Field field;
     Arena arena;
     const Index rows, width, size, padded, tape_bytes;
-    Controller* const clocks;
+    Controller* const controllers;
     Real *const t, *const h, *const rtol, *const atol;
     char *const fixed, *const scratch;
     const Real* const first_direction = (const Real*)job.first_direction;
@@ -28,11 +28,11 @@ struct System {
         : job(job),
           field(*job.field),
           rows(job.rows),
-          width(width_of(job)),
+          width(job.width),
           size(rows * width),
           padded(size + (-size & (lanes - 1))),
           tape_bytes(field.tape_bytes + (-field.tape_bytes & 63)),
-          clocks(arena.zeros<Controller>(rows)),
+          controllers(arena.zeros<Controller>(rows)),
           t(arena.zeros<Real>(rows)),
           h(states(1)),
           rtol(levels(job.rtol, job.same_rtol)),
@@ -40,8 +40,8 @@ struct System {
           fixed(arena.take<char>(field.fixed_bytes)),
           scratch(arena.take<char>(field.scratch_bytes)) {
         for (Index r = 0; r < rows; ++r)
-            clocks[r].begin(job, output_time(0, r), output_time(job.outputs.count - 1, r),
-                            job.progress[r].size);
+            controllers[r].begin(job, output_time(0, r), output_time(job.outputs.count - 1, r),
+                                 job.progress[r].size);
         field.prepare(fixed, nullptr, scratch, fault, job.tensors);
     }
 
@@ -58,6 +58,12 @@ struct System {
         ++job.evaluations;
         field.evaluate(fixed, tape, scratch, fault, t, z, slope);
     }
+    __attribute__((noinline)) void evaluate_start(const Span* spans, char* tape, const Real* z0,
+                                                  Real* slope) {
+        for (Index r = 0; field.reads_time && r < rows; ++r)
+            t[r] = Real(controllers[r].clock.leaving(spans[r].t0));
+        evaluate(tape, z0, slope);
+    }
     void pull_back(char* tape, const Real* cotangent, Real* grad_z) {
         field.pull_back(fixed, tape, scratch, fault, cotangent, grad_z, sums);
     }
@@ -69,15 +75,11 @@ struct System {
         for (Index r = 0; r < rows; ++r)
             for (Index i = r * width; i < (r + 1) * width; ++i) h[i] = Real(spans[r].t1 - spans[r].t0);
     }
-    __attribute__((noinline)) void set_start_times(const Span* spans) {
-        if (!field.reads_time) return;
-        for (Index r = 0; r < rows; ++r) t[r] = Real(clocks[r].clock.leaving(spans[r].t0));
-    }
     __attribute__((noinline)) void set_stage_times(const Span* spans, double fraction) {
         if (!field.reads_time) return;
         for (Index r = 0; r < rows; ++r) {
             const Span& span = spans[r];
-            const Clock& clock = clocks[r].clock;
+            const Clock& clock = controllers[r].clock;
             t[r] = Real(!span.moves()   ? clock.leaving(span.t0)
                         : fraction == 1 ? clock.arriving(span.t1)
                                         : clock.inside(span.t0 + fraction * (span.t1 - span.t0)));
@@ -138,12 +140,6 @@ struct System {
     }
 
 private:
-    static Index width_of(const Job& job) {
-        Index total = 0;
-        for (Index m = 0; m < job.members; ++m) total += job.member_sizes[m];
-        return total;
-    }
-
     Real* levels(const void* each, double same) {
         Real* level = states(1);
         for (Index i = 0; i < padded; ++i)
