@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import ControllerWrapper
-from nodeflow.ode.errors import MaxStepsError, mark_as_stiff
+from nodeflow.ode.errors import MaxStepsError, mark
 from nodeflow.ode.step.stepper import Step
 
 Callbacks = dict[str, Callable[[Tensor, Any, Tensor], object]]
@@ -48,7 +48,7 @@ class CallbackController(ControllerWrapper):
             f"and atol, or raise max_num_steps.{advice}",
             float(t),
         )
-        mark_as_stiff(error, is_stiff)
+        mark(error, "stiff method", is_stiff)
         return error
 
     def _report(self, kind: str, t0: float, t1: float, z: Tensor) -> None:

@@ -1,10 +1,13 @@
 """What a solve raises when it cannot give a right answer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 from torch import nn
+
+Choice = Literal["stiff method", "tighter tolerances"]
 
 
 class SolverError(RuntimeError):
@@ -16,11 +19,9 @@ class SolverError(RuntimeError):
         sample: The row of the batch that failed, if each took its own steps.
     """
 
-    after_tightening = False  # whether the solver had made the tolerances tighter than the user asked
-
     def __init__(self, message: str, time: float | None = None) -> None:
         super().__init__(message)
-        self.time = time
+        self.time = None if time is None else float(time)
         self.block: nn.Module | None = None
         self.sample: int | None = None
 
@@ -49,13 +50,13 @@ class GradientError(SolverError):
     """The gradient that was asked for cannot be computed correctly with these settings."""
 
 
-def mark_as_stiff(error: Exception, is_stiff: bool = True) -> None:
-    """Note that a stiff method has failed, so that `auto` may try again with its explicit one."""
-    vars(error)["in_stiff_method"] = is_stiff
+def mark(error: Exception, choice: Choice, applies: bool = True) -> None:
+    """Note that `error` may come from a choice that the solver made by itself, which `run` can undo."""
+    vars(error)[choice] = applies
 
 
-def is_marked_as_stiff(error: Exception) -> bool:
-    return vars(error).get("in_stiff_method", False)
+def is_marked(error: Exception, choice: Choice) -> bool:
+    return vars(error).get(choice, False)
 
 
 @contextmanager
@@ -63,8 +64,23 @@ def in_stiff_method() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        mark_as_stiff(error)
+        mark(error, "stiff method")
         raise
+
+
+def in_sample(sample: int, error: SolverError) -> SolverError:
+    """`error`, as the failure of one row of a per-sample solve."""
+    error.sample = sample
+    error.add_context(f"In sample {sample}")
+    return error
+
+
+def first_failure(rows: Any, describe: Callable[..., SolverError], *values: Any) -> SolverError:
+    """`describe(*values)`. If `rows` has a flag for each sample, the values are the first flagged one's."""
+    if not np.ndim(rows):
+        return describe(*values)
+    i = int(rows.argmax())
+    return in_sample(i, describe(*(value[i] if np.ndim(value) else value for value in values)))
 
 
 @contextmanager

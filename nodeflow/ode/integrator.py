@@ -1,5 +1,6 @@
 """The Python engine: it makes the three parts that a plan asks for, and runs the loop with them."""
 
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -27,7 +28,6 @@ from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import Plan, Problem
 from nodeflow.ode.solution import Event, Solution, Stats
 from nodeflow.ode.step.compiled.engine import CompiledField
-from nodeflow.ode.step.events.derivatives import EventDerivatives
 from nodeflow.ode.step.events.locator import EventLocator
 from nodeflow.ode.step.outputs import BatchedOutputs, Outputs
 from nodeflow.ode.step.stepper import Stepper
@@ -88,14 +88,15 @@ class Integrator:
         with stepper.module_state.solving():
             if (results := self._before_stepping()) is None:
                 context = self._make_context()
-                locator = None if self.problem.event is None else self._make_locator()
-                outputs = self._make_outputs(() if locator is None else locator.fractions)
-                gradient_method = self._make_gradient_method(outputs, context.sync)
-                z, slope, t = self._first_state, None, stepper.clock.start
+                z, slope, t, event = self._first_state, None, stepper.clock.start, self.problem.event
+                locator = (
+                    None if event is None else EventLocator(event, stepper, z, self.plan.adjoint is None)
+                )
+                gradient_method = self._make_gradient_method(self._make_outputs(locator), context.sync)
                 # The field's first call shows whether it may jump, and so which controllers it needs.
                 if stepper.may_jump is None and not stepper.clock.is_over(t):
                     slope = stepper.first_slope(t, z := stepper.copy_of_state(z))
-                controller = self._wrapped(self._make_controller(context), context)
+                controller = self._make_controller(context)
 
                 grid, rejected = integrate(stepper, controller, gradient_method, z, slope, locator)
 
@@ -123,6 +124,7 @@ class Integrator:
             "field": self._field.direct_call(),
             "module_state": module_state,
             "tableau": stepping.tableau,
+            "tolerance": Tolerance(stepping.rtol, stepping.atol, stepping.norm, layout, self.start.device),
             "adaptive": stepping.adaptive,
             "interpolant": (stepping.interpolant or stepping.tableau.interpolant) if interpolates else None,
             "trace_error": self._gradient == "naive",
@@ -135,11 +137,16 @@ class Integrator:
             "inner_times": None if asks_any_time else np.asarray(self.times[1:-1]),
         }
 
-    def _wrapped(self, controller: Controller, context: SolveContext) -> Controller:
-        """The basic controller, inside those that this solve needs besides."""
+    def _make_outputs(self, locator: EventLocator | None) -> BatchedOutputs:
+        inner = None if self.perturbations is None else self.perturbations[1:-1]
+        return self._outputs_class(
+            self.stepper, self.times[1:-1], inner, locator.fractions if locator else ()
+        )
+
+    def _make_controller(self, context: SolveContext) -> Controller:
+        """The plan's controller, inside those that this solve needs besides."""
         stepper, stepping = self.stepper, self.plan.stepping
-        for wrapper in stepping.wrappers:
-            controller = wrapper(controller, stepper, context)
+        controller = stepping.controller(stepper, context)
         if isinstance(stepping.control, AdaptiveSteps) and (
             self._gradient in ("aca", "naive") or is_transformed()
         ):
@@ -180,6 +187,8 @@ class Integrator:
 
     # The rest is what differs with per-sample steps.
 
+    _outputs_class: Callable[..., BatchedOutputs] = Outputs
+
     @property
     def _first_state(self) -> Tensor:
         return self.start
@@ -194,11 +203,10 @@ class Integrator:
         stepping, start, end = self.plan.stepping, self.times[0], self.times[-1]
         if self.perturbations is not None:
             start, end = Traced(start, self.perturbations[0]), Traced(end, self.perturbations[-1])
-        tolerance = Tolerance(stepping.rtol, stepping.atol, stepping.norm, self.layout, self.start.device)
         if self.problem.event is None and settings["interpolant"] and settings["interpolant"].is_straight:
             settings["interpolant"] = None  # the ends of a step are enough
         clock = Clock(start, end, self.start, stepping.jumps, stepping.control.stops)
-        return stepping.stepper(clock=clock, tolerance=tolerance, **settings)
+        return stepping.stepper(clock=clock, **settings)
 
     def _before_stepping(self) -> Results | None:
         """The results if all times are the same. Moving one of the times would still move its output."""
@@ -222,27 +230,17 @@ class Integrator:
             )
         return SolveContext.of(stepper, self.times, sync, warm_step)
 
-    def _make_controller(self, context: SolveContext) -> Controller:
-        return self.plan.stepping.control(context)
-
-    def _make_locator(self) -> Any:
-        assert self.problem.event is not None
-        return EventLocator(
-            self.problem.event, self.stepper, EventDerivatives.of(self.stepper, self.plan.adjoint is None)
-        )
-
-    def _make_outputs(self, event_fractions: tuple[float, ...]) -> BatchedOutputs:
-        inner = None if self.perturbations is None else self.perturbations[1:-1]
-        return Outputs(self.stepper, self.times[1:-1], inner, event_fractions)
-
     def _collect(self, grid: list[Time], rejected: Any, gradient_method: Backprop, locator: Any) -> Results:
         (between, last), outputs = gradient_method.finish(), gradient_method.outputs
         self.stats.accepted, self.stats.rejected = len(grid) - 1, rejected
         step_times = torch.tensor(grid, dtype=torch.float64, device="cpu")
-        if not outputs.stopped:
+        if not self.stepper.clock.stopped:
             return Results(self._joined(between, last), step_times)
         reached, of_event = outputs.joined(between, self.start).tensor_split([-outputs.count_for_event])
-        return Results(self._joined([reached], None), step_times, locator.event(of_event))
+        (t, z), indices = locator.event(of_event), tuple(np.flatnonzero(locator.elements).tolist())
+        return Results(
+            self._joined([reached], None), step_times, Event(t, self.layout.unpack(z), indices[0], indices)
+        )
 
     def _joined(self, between: list[Tensor], last: Tensor | None) -> Tensor:
         """All outputs. `last` is None if the last time was not reached, or is the first."""

@@ -22,7 +22,7 @@ class GradientMethod(Protocol):
 
 class EventLocator(Protocol):
     def locate(self, step: Step) -> Time | None:
-        """The time of the event, if it falls in `step`."""
+        """The time of the event, if it falls in `step`. It then stops the clock."""
 
 
 def integrate(
@@ -43,7 +43,7 @@ def integrate(
     """
     clock, outputs = stepper.clock, gradient_method.outputs
     t, grid, rejected = clock.start, [clock.start], 0
-    while not (clock.is_over(t) or outputs.stopped):
+    while not clock.is_over(t):
         if slope is None:
             z = stepper.copy_of_state(z) if outputs.need_last_state else z
             slope = stepper.first_slope(t, z) if stepper.adaptive else None

@@ -23,6 +23,8 @@ from nodeflow.ode.step.tolerance import Levels, Norm, loosest
 from nodeflow.ode.time.clock import Jumps
 from nodeflow.ode.time.output_times import Times
 
+Wrapper = Callable[[Controller, Stepper, SolveContext], Controller]  # makes a controller around another
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -52,9 +54,13 @@ class Stepping:
     dense_output: bool = False  # whether the solution may later be asked for at any time
     switch: Switch | None = None  # when to change from `tableau` to a stiff method, and to which
     stepper: Callable[..., Stepper] = Stepper  # replaced for a method that has no tableau
-    wrappers: tuple[
-        Callable[[Controller, Stepper, SolveContext], Controller], ...
-    ] = ()  # around the controller
+    wrappers: tuple[Wrapper, ...] = ()
+
+    def controller(self, stepper: Stepper, context: SolveContext) -> Controller:
+        controller: Controller = self.control(context)
+        for wrapper in self.wrappers:
+            controller = wrapper(controller, stepper, context)
+        return controller
 
     @property
     def adaptive(self) -> bool:

@@ -21,6 +21,7 @@ from torch.autograd.function import FunctionCtx
 from torch.autograd.graph import Node
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -63,6 +64,23 @@ generator_identity: Callable[[torch.Generator], int] = attrgetter("_cdata")
 
 def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     return _pytree.tree_map_only(Tensor, function, nested)
+
+
+class TensorMapping(TorchFunctionMode):
+    """Applies `before` to each tensor that goes into a torch function, and shows `after` each result."""
+
+    def __init__(
+        self, before: Callable[[Tensor], Tensor], after: Callable[[Tensor], object] | None = None
+    ) -> None:
+        super().__init__()
+        self._before, self._after = before, after
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tensors(self._before, (args, kwargs or {}))
+        result = function(*args, **kwargs)
+        if self._after is not None:
+            map_tensors(self._after, result)
+        return result
 
 
 def mps_generator() -> torch.Generator:

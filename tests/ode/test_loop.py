@@ -1,5 +1,6 @@
 """The loop by itself, with stubs for its three parts. A state is a number that counts the time passed."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,8 +13,9 @@ class StubStepper:
     def __init__(self, log, end, start=0.0, adaptive=True, jumps=(), passes_slope_on=True):
         self.log, self.adaptive, self._passes_slope_on = log, adaptive, passes_slope_on
         self.clock = SimpleNamespace(
-            start=start, is_over=lambda t: np.all(t == end), jumps_at=lambda t: bool(jumps) and t in jumps
+            start=start, stopped=False, jumps_at=lambda t: bool(jumps) and t in jumps
         )
+        self.clock.is_over = lambda t: np.all(t == end) or self.clock.stopped
 
     def copy_of_state(self, z):
         return z
@@ -56,19 +58,17 @@ class StubController:
 class StubGradientMethod:
     def __init__(self, shift=0):
         self.steps, self._shift = [], shift
-        self.outputs = SimpleNamespace(stopped=False, need_last_state=False, stop_at=self._stop_at)
-
-    def _stop_at(self, t, step):
-        self.outputs.stopped = True
+        self.outputs = SimpleNamespace(need_last_state=False, stop_at=lambda t, step: None)
 
     def record(self, step):
         self.steps.append(step)
         return SimpleNamespace(**vars(step) | {"z1": step.z1 + self._shift})
 
 
-def run(script, end=2.0, z=0.0, slope=None, locator=None, shift=0, **stepper):
+def run(script, end=2.0, z=0.0, slope=None, locate=None, shift=0, **stepper):
     log, method = [], StubGradientMethod(shift)
     parts = StubStepper(log, end, **stepper), StubController(log, script), method
+    locator = locate and SimpleNamespace(locate=partial(locate, parts[0].clock))
     grid, rejected = integrate(*parts, z, slope, locator)
     return SimpleNamespace(grid=grid, rejected=rejected, log=log, steps=method.steps)
 
@@ -111,11 +111,12 @@ def test_the_next_step_starts_from_what_the_gradient_method_returns():
 def test_an_event_ends_the_grid_and_only_accepted_steps_are_searched():
     searched = []
 
-    def locate(step):
+    def locate(clock, step):
         searched.append(step.t1)
-        return 1.25 if step.t1 > 1.25 else None
+        clock.stopped = step.t1 > 1.25
+        return 1.25 if clock.stopped else None
 
-    result = run([(2.0, False), (1.0, True), (1.5, True)], locator=SimpleNamespace(locate=locate))
+    result = run([(2.0, False), (1.0, True), (1.5, True)], locate=locate)
     assert (result.grid, searched, result.log[-1]) == ([0.0, 1.0, 1.25], [1.0, 1.5], ("finish",))
 
 

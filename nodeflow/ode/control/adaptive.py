@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import SolveContext
-from nodeflow.ode.control.failures import Progress, in_sample
+from nodeflow.ode.control.failures import Progress
 from nodeflow.ode.control.step_size import Attempt, PIController, StepSizeController, UserControllerAdapter
-from nodeflow.ode.errors import SolverError
+from nodeflow.ode.errors import SolverError, first_failure
 from nodeflow.ode.step.elementwise import (
     Flags,
     Numbers,
@@ -161,14 +161,9 @@ class AdaptiveController:
         """Raise for the first of `rows`, if there is one."""
         if not any_of(rows):
             return
-        times = self._clock.start, self._clock.end, t
         counts = self._size, self._accepted, self._rejected, self._context.is_stiff_at(t)
-        if isinstance(rows, np.ndarray):
-            i = int(rows.argmax())
-            start, end, time, *own = (x[i] for x in np.broadcast_arrays(*times, *counts))
-            error = in_sample(i, describe(Progress(start, end, time, z[i], *own)))
-        else:
-            error = describe(Progress(*times, z, *counts))
+        progress = self._clock.start, self._clock.end, t, z, *counts
+        error = first_failure(rows, lambda *own: describe(Progress(*own)), *progress)
         if isinstance(self._adapt, UserControllerAdapter):
             error.add_context("Your own controller chose the steps, and may be the cause")
         raise error

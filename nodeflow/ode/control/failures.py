@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError, mark_as_stiff
+from nodeflow.ode.errors import MaxStepsError, NonFiniteError, SolverError, StepSizeError, mark
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Progress:
             f"{advice}",
             float(self.t),
         )
-        mark_as_stiff(error, bool(self.stiff_method))
+        mark(error, "stiff method", bool(self.stiff_method))
         return error
 
 
@@ -102,10 +102,3 @@ def non_finite_fixed_step(index: int, t0: float, t1: float) -> SolverError:
         "step_size, or let an adaptive method choose).",
         t0,
     )
-
-
-def in_sample(sample: int, error: SolverError) -> SolverError:
-    """`error`, as the failure of one row of a per-sample solve."""
-    error.sample = sample
-    error.add_context(f"In sample {sample}")
-    return error

@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.control.failures import non_finite_fixed_step
-from nodeflow.ode.errors import MaxStepsError
+from nodeflow.ode.errors import MaxStepsError, SolverError, first_failure
 from nodeflow.ode.field.state import is_batch_full, is_true
 from nodeflow.ode.step.stepper import Step
-from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.torch_internals import is_transformed, unwrapped
+from nodeflow.ode.time.clock import Clock, Time
+from nodeflow.ode.torch_internals import as_array, is_transformed
 
 _MAX_FIXED_STEPS = 10**7
 # How many states wait to be checked for finite values together.
@@ -35,7 +36,7 @@ class GridSteps(ABC):
         """The end of each step."""
 
     def __call__(self, context: SolveContext) -> "GridController":
-        return GridController(self.grid(context.clock, context.times), self.most_unchecked)
+        return GridController(self, context)
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,22 @@ class GridController:
 
     warm_step: float | None = None
 
-    def __init__(self, grid: Iterator[float], most_unchecked: int) -> None:
-        self._grid, self._most_unchecked = grid, most_unchecked
-        self._spans: list[tuple[float, float]] = []
+    def __init__(self, settings: GridSteps, context: SolveContext) -> None:
+        self._clock, self._batch = context.clock, context.tolerance.layout.batch
+        self._grid = self._clock.grid(lambda interval: settings.grid(interval, context.times))
+        self._most_unchecked = settings.most_unchecked
+        self._times = [self._clock.start]
         self._finite_steps: Tensor | int = 0
         self._unchecked: list[Tensor] = []
+        self._latest: Step | None = None  # until its state is among the unchecked ones
 
-    def propose(self, t: float, z: Tensor, slope: Tensor) -> float:
-        if states := self._unchecked:
-            states[-1] = z  # the same values, without a graph that the gradient method has dropped
-            if is_batch_full(len(states), z, self._most_unchecked, _UNCHECKED_ELEMENTS):
+    def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
+        if self._latest is not None:
+            self._latest = None
+            self._unchecked.append(
+                z
+            )  # that step's state, without a graph that the gradient method has dropped
+            if is_batch_full(len(self._unchecked), z, self._most_unchecked, _UNCHECKED_ELEMENTS):
                 self._count_finite()
         try:
             return next(self._grid)
@@ -107,16 +114,19 @@ class GridController:
             raise
 
     def accepts(self, step: Step) -> bool:
-        self._spans.append((step.t0, step.t1))
-        self._unchecked.append(step.z1)
+        self._times.append(step.t1)
+        self._latest = step
         return True
 
     def finish(self) -> None:
+        self._unchecked += [] if self._latest is None else [self._latest.z1]
         self._count_finite()
-        missing = self._finite_steps < len(self._spans)
-        if is_true(missing) if isinstance(missing, Tensor) else missing:
-            index = int(unwrapped(torch.as_tensor(self._finite_steps)).min())
-            raise non_finite_fixed_step(index, *map(float, self._spans[index]))
+        finite, steps = self._finite_steps, len(self._times) - 1
+        if isinstance(finite, Tensor) and is_true(finite < steps):
+            # Under vmap each count is a batch of them.
+            counts = np.reshape([as_array(count).min() for count in finite.flatten()], self._batch)
+            failed = (counts < steps) & (self._clock.start != self._clock.end)
+            raise first_failure(failed, _non_finite_after, counts, np.array(self._times).T)
 
     def _count_finite(self) -> None:
         states, self._unchecked = self._unchecked, []
@@ -124,8 +134,13 @@ class GridController:
             self._finite_steps = self._finite_steps + len(states)
             return
         with torch.no_grad():
-            sums = torch.stack(states).unsqueeze(-1).flatten(1).sum(1) if states[1:] else states[0].sum()
-            self._finite_steps = self._finite_steps + sums.isfinite().sum()
+            stacked = torch.stack(states) if states[1:] else states[0].unsqueeze(0)
+            sums = stacked.unsqueeze(-1).sum(tuple(range(1 + len(self._batch), stacked.dim() + 1)))
+            self._finite_steps = self._finite_steps + sums.isfinite().sum(0)
+
+
+def _non_finite_after(finite_steps: int, times: np.ndarray) -> SolverError:
+    return non_finite_fixed_step(finite_steps, times[finite_steps], times[finite_steps + 1])
 
 
 def _is_plainly_finite(z: Tensor) -> bool:

@@ -31,7 +31,7 @@ from torch import Tensor
 from nodeflow.ode.control.accumulated_error import AccumulatedError
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.base import Controller, ControllerWrapper, SolveContext
-from nodeflow.ode.errors import SolverError
+from nodeflow.ode.errors import SolverError, mark
 from nodeflow.ode.methods.tableau import Tableau
 from nodeflow.ode.step.elementwise import (
     Flags,
@@ -144,7 +144,7 @@ class GradientErrorControl(ControllerWrapper):
         try:
             return method(*args)
         except SolverError as error:
-            error.after_tightening = self._accumulated.has_tightened
+            mark(error, "tighter tolerances", self._accumulated.has_tightened)
             raise
 
     def _readings(self, step: Step) -> list[Tensor]:

@@ -5,16 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from nodeflow.ode.torch_internals import map_tensors
+from nodeflow.ode.torch_internals import TensorMapping, map_tensors
 
 
 def with_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function(t, z, *args)` with autograd on, as in training. Under `no_grad` its result has no graph."""
 
     def differentiable(t: Tensor, z: Any, *args: Any) -> Any:
-        with torch.enable_grad(), _OrdinaryTensors():
+        with torch.enable_grad(), TensorMapping(_ordinary):
             result = function(t, map_tensors(_in_a_graph, z), *args)
         # Unlike `detach`, a copy keeps the tangent of forward mode.
         return result if torch.is_grad_enabled() else map_tensors(Tensor.clone, result)
@@ -26,9 +25,6 @@ def _in_a_graph(x: Tensor) -> Tensor:
     return x if x.requires_grad else x.clone().requires_grad_().clone()
 
 
-class _OrdinaryTensors(TorchFunctionMode):
-    """Hands autograd copies of tensors that were made in inference mode, which it cannot save."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tensors(lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
-        return func(*args, **kwargs or {})
+def _ordinary(x: Tensor) -> Tensor:
+    """A copy of a tensor that was made in inference mode, which autograd cannot save."""
+    return x.clone() if x.is_inference() else x

@@ -4,18 +4,20 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Controller, SolveContext
+from nodeflow.ode.control.base import SolveContext
 from nodeflow.ode.errors import GradientError, NonFiniteError, SolverError, error_context
 from nodeflow.ode.field.module_state import ModuleState
 from nodeflow.ode.field.state import Layout, is_true
 from nodeflow.ode.gradients.backprop import Backprop, ForwardSolve
 from nodeflow.ode.gradients.captured_tensors import CapturedTensors, field_changed
 from nodeflow.ode.gradients.find_tensors import TensorFinder
+from nodeflow.ode.gradients.node import SolveNode
 from nodeflow.ode.gradients.sparse import Entries
 from nodeflow.ode.loop import integrate
 from nodeflow.ode.plan import AdjointPlan
@@ -23,7 +25,7 @@ from nodeflow.ode.step.outputs import Outputs
 from nodeflow.ode.step.stepper import Step
 from nodeflow.ode.step.tolerance import Levels, Tolerance, largest, per_element, rms
 from nodeflow.ode.time.clock import Clock
-from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained
+from nodeflow.ode.torch_internals import for_each_in_vmap
 
 _RESTING_RATIO = 1e-2  # below this error ratio, z and its adjoint count as being at rest
 _MOST_DRIFT = 100  # in tolerances; the errors of two ordinary solves add up to less
@@ -68,15 +70,16 @@ class Adjoint(Backprop):
 
     def finish(self) -> tuple[list[Tensor], Tensor]:
         assert self._start is not None
-        between, last = super().finish()
-        clock, stopped = self._forward.stepper.clock, self.outputs.stopped
-        times = [clock.start, *self.outputs.times, *([] if stopped else [clock.end])]
+        pieces, last = super().finish()
+        clock, between = self._forward.stepper.clock, self.outputs.joined(pieces, last)
+        times = [clock.start, *self.outputs.times, *([] if clock.stopped else [clock.end])]
+        slabs = [between] if clock.stopped else [between, last.unsqueeze(0)]
         captured = self._finder.captured(self._required, self._plan.parameters, searched=self._plan.find_more)
-        backward = BackwardSolve(self._plan, self._forward, times, captured, self._references)
-        values = (self.outputs.joined(between, last), last)
-        self.saved_bytes = values[0].nbytes + (1 + 2 * len(self._references)) * last.nbytes
-        outputs, last = _Adjoint.apply(backward, stopped, values, self._start, self._t, *captured.tensors)
-        return [outputs], last
+        backward = BackwardSolve(self._plan, self._forward, times, self._t, captured, self._references)
+        self.saved_bytes = between.nbytes + (1 + 2 * len(self._references)) * last.nbytes
+        inputs = self._start, self._t, *captured.tensors
+        between, last = SolveNode.apply(backward, (between.clone(), last.clone()), slabs, *inputs)
+        return [between], last
 
 
 @dataclass
@@ -86,17 +89,26 @@ class BackwardSolve:
     plan: AdjointPlan
     forward: ForwardSolve
     times: list[float]
+    t: Tensor | None  # the output times, if they need a gradient
     captured: CapturedTensors
     references: list[ReferenceEvaluation]
 
     def __post_init__(self) -> None:
         self._used = [i < len(self.plan.parameters) for i in range(len(self.captured.tensors))]
 
-    def gradients(
-        self, states: Sequence[Tensor], grads: Sequence[Tensor], for_times: bool
-    ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-        """Those of the first state, the times and the captured tensors. `grads` starts at `states[1]`."""
-        stepper = self.forward.stepper
+    def __call__(self, states: Sequence[Tensor], *grads: Tensor) -> Sequence[Tensor | None]:
+        if torch.is_grad_enabled():
+            raise GradientError(
+                "gradient='adjoint' has first derivatives only. For create_graph=True use 'aca'."
+            )
+        # Each cotangent of a batch needs its own steps.
+        return for_each_in_vmap(partial(self._gradients, states), *grads)
+
+    def _gradients(
+        self, states: Sequence[Tensor], grad_between: Tensor, grad_last: Tensor
+    ) -> list[Tensor | None]:
+        """Those of the first state, the times and the captured tensors."""
+        stepper, grads = self.forward.stepper, [*grad_between, grad_last][: len(states) - 1]
         with (
             error_context(self.forward.block),
             self.captured.restored(),
@@ -106,10 +118,16 @@ class BackwardSolve:
                 self._check(reference)
             self._entries = self._choose_entries()
             adjoint, totals = self._solve(states, grads)
-            moves = zip(self.times, states, [-adjoint, *grads], strict=True) if for_times else []
-            time_grads = [(self._slope(t, z).detach().conj() * grad).real.sum() for t, z, grad in moves]
+            grad_t = None if self.t is None else self._time_gradient(self.t, states, [-adjoint, *grads])
         parts = zip(self._entries, totals, self._used, strict=True)
-        return adjoint, time_grads, [entries.gradient(g) if used else None for entries, g, used in parts]
+        return [adjoint, grad_t, *(entries.gradient(g) if used else None for entries, g, used in parts)]
+
+    def _time_gradient(self, t: Tensor, states: Sequence[Tensor], grads: Sequence[Tensor]) -> Tensor:
+        """It is zero for the times after an event. The event's own time gets its gradient elsewhere."""
+        moves = zip(self.times, states, grads, strict=True)
+        sums = [(self._slope(time, z).detach().conj() * grad).real.sum() for time, z, grad in moves]
+        reached = torch.stack(sums[:-1] if self.forward.stepper.clock.stopped else sums).to(t)
+        return torch.cat([reached, reached.new_zeros(len(t) - len(reached))])
 
     def _choose_entries(self) -> list[Entries]:
         """A sparse leaf's gradient is dense if autograd's is, which depends on the operation that uses it."""
@@ -141,10 +159,10 @@ class BackwardSolve:
             parts = self._dynamics, module_state, clock, stepping.tableau, tolerance, stepping.adaptive
             stepper = stepping.stepper(*parts, copies_state=False)
             context = SolveContext.of(stepper, times, self.forward.sync, warm_step)
-            controller: Controller = stepping.control(context)
-            for wrapper in stepping.wrappers:
-                controller = wrapper(controller, stepper, context)
-            gradient_method = Backprop(Outputs(stepper, [], None))
+            controller, gradient_method = (
+                stepping.controller(stepper, context),
+                Backprop(Outputs(stepper, [], None)),
+            )
             try:
                 # z restarts from each stored output, which is all that limits its drift.
                 integrate(stepper, controller, gradient_method, layout.pack((states[i], adjoint, *totals)))
@@ -218,49 +236,3 @@ class BackwardSolve:
             allowed = self.forward.stepper.rounding * (reference.slope.abs().max() + 0.1 * z.abs().max())
             if is_true((slope - reference.slope).abs().max() > allowed):
                 raise field_changed(f"it now gives another derivative at t={reference.t:.6g}")
-
-
-class _Adjoint(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        backward: BackwardSolve,
-        stopped: bool,
-        values: tuple[Tensor, Tensor],
-        start: Tensor,
-        t: Tensor | None,
-        *captured: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        ctx.solve, ctx.stopped, ctx.t = backward, stopped, t
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(start, *values)
-        return values[0].clone(), values[1].clone()
-
-    @staticmethod
-    def backward(
-        ctx: Any, grad_between: Tensor | None, grad_last: Tensor | None
-    ) -> tuple[Tensor | None, ...]:
-        if grad_between is None and grad_last is None:
-            return (None,) * len(ctx.needs_input_grad)
-        if torch.is_grad_enabled():
-            raise GradientError(
-                "gradient='adjoint' has first derivatives only. For create_graph=True use 'aca'."
-            )
-        (start, between, last), solve = ctx.saved_tensors, ctx.solve
-        if not graph_is_retained():
-            del ctx.solve  # it holds the field, which may hold this node
-        states = [start, *between, *([] if ctx.stopped else [last])]
-
-        def gradients(grad_between: Tensor, grad_last: Tensor) -> list[Tensor | None]:
-            grads = [*grad_between, grad_last][: len(states) - 1]
-            grad_start, time_grads, others = solve.gradients(states, grads, ctx.t is not None)
-            grad_t = None
-            if ctx.t is not None:
-                reached = torch.stack(time_grads[:-1] if ctx.stopped else time_grads).to(ctx.t)
-                grad_t = torch.cat([reached, reached.new_zeros(len(ctx.t) - len(reached))])
-            return [grad_start, grad_t, *others]
-
-        grad_between = torch.zeros_like(between) if grad_between is None else grad_between
-        grad_last = torch.zeros_like(last) if grad_last is None else grad_last
-        # Each cotangent of a batch needs its own steps.
-        return None, None, None, *for_each_in_vmap(gradients, grad_between, grad_last)

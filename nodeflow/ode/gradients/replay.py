@@ -14,11 +14,12 @@ from nodeflow.ode.gradients.backprop import ForwardSolve
 from nodeflow.ode.gradients.captured_tensors import field_changed
 from nodeflow.ode.gradients.find_tensors import TensorFinder
 from nodeflow.ode.gradients.graph import stop_gradient_at
+from nodeflow.ode.gradients.node import SolveNode
 from nodeflow.ode.gradients.stored_states import Checkpoints, FewCheckpoints
 from nodeflow.ode.step.outputs import BatchedOutputs
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
-from nodeflow.ode.torch_internals import for_each_in_vmap, graph_is_retained, in_func_transform
+from nodeflow.ode.torch_internals import for_each_in_vmap, in_func_transform
 
 Gradients = list[Tensor | None]
 
@@ -53,14 +54,10 @@ class Replay:
         max_checkpoints: int | None,
         can_repeat: Callable[[Step, Stepper, TensorFinder], bool],
     ) -> None:
-        self._stepper, self._stats, self.block = forward.stepper, forward.stats, forward.block
+        self._stepper, self._stats, self._block = forward.stepper, forward.stats, forward.block
         self._outputs, self._finder, self._can_repeat = outputs, finder, can_repeat
         self.checkpoints = Checkpoints() if max_checkpoints is None else FewCheckpoints(max_checkpoints)
         self._required: set[Tensor] = set()  # what the backward pass must meet, or the field has changed
-
-    @property
-    def draws_noise(self) -> bool:
-        return self._stepper.module_state.noisy
 
     def is_possible(self, step: Step) -> bool:
         return self._can_repeat(step, self._stepper, self._finder)
@@ -95,12 +92,20 @@ class Replay:
         start, earlier, slabs = self._start, self._earlier_outputs, self.checkpoints.slabs()
         between = self._outputs.joined(self._outputs.collect(), start).detach()
         self._few = self.checkpoints if isinstance(self.checkpoints, FewCheckpoints) else None
-        # From here on autograd holds the states, so that it can free them, and hooks can move them.
-        del self._start, self._earlier_outputs, self._finder, self.checkpoints
-        between, last = _ReplayedSteps.apply(self, (between, slabs), start, *self.theta)
+        del self._start, self._earlier_outputs, self._finder, self.checkpoints  # the node holds the states
+        between, last = SolveNode.apply(
+            self._backward, (between, slabs[-1][-1].clone()), slabs, start, *self.theta
+        )
         return [*earlier, between], last
 
-    def backward(self, states: Sequence[Tensor], grad_between: Tensor, grad_last: Tensor) -> Gradients:
+    def _backward(self, states: Sequence[Tensor], *grads: Tensor) -> Sequence[Tensor | None]:
+        with error_context(self._block):
+            # vmap allows no new leaf, and no random draw.
+            if in_func_transform() or self._stepper.module_state.noisy:
+                return for_each_in_vmap(partial(self._gradients, states), *grads)
+            return self._gradients(states, *grads)
+
+    def _gradients(self, states: Sequence[Tensor], grad_between: Tensor, grad_last: Tensor) -> Gradients:
         """The gradients for the first state and for `theta`. `states` includes the first and the last."""
         self._grad_between, create_graph = grad_between, torch.is_grad_enabled()
         self._drifts: list[Tensor] = []
@@ -164,35 +169,3 @@ class Replay:
         size, change = expected.abs().max(), (expected - step.z0).abs().max()
         allowed = 16 * torch.finfo(expected.dtype).eps * size + self._stepper.rounding * change
         return ~((step.z1 - expected).abs().max() <= self._steps_between_checkpoints * allowed)
-
-
-class _ReplayedSteps(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, replay: Replay, values: tuple[Tensor, list[Tensor]], start: Tensor, *theta: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        between, slabs = values
-        ctx.replay, ctx.between_shape = replay, between.shape
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(start, *slabs)
-        return between, slabs[-1][-1].clone()
-
-    @staticmethod
-    def backward(
-        ctx: Any, grad_between: Tensor | None, grad_last: Tensor | None
-    ) -> tuple[Tensor | None, ...]:
-        if grad_between is None and grad_last is None:
-            return (None,) * len(ctx.needs_input_grad)
-        (start, *slabs), replay = ctx.saved_tensors, ctx.replay
-        states = [start, *(z for slab in slabs for z in slab)]
-        if not graph_is_retained():
-            del ctx.replay  # it holds the field, which may hold this node
-        if grad_between is None:
-            grad_between = start.new_zeros(()).expand(ctx.between_shape)
-        if grad_last is None:
-            grad_last = torch.zeros_like(states[0])
-        with error_context(replay.block):
-            backward = partial(replay.backward, states)
-            if in_func_transform() or replay.draws_noise:  # vmap allows no new leaf, and no random draw
-                return None, None, *for_each_in_vmap(backward, grad_between, grad_last)
-            return None, None, *backward(grad_between, grad_last)

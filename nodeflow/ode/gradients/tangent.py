@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
@@ -21,12 +20,7 @@ from nodeflow.ode.step.elementwise import Flags
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
 from nodeflow.ode.step.tolerance import Tolerance
-from nodeflow.ode.torch_internals import (
-    has_derivative,
-    in_forward_mode,
-    in_func_transform,
-    map_tensors,
-)
+from nodeflow.ode.torch_internals import TensorMapping, has_derivative, in_forward_mode, in_func_transform
 
 
 class AutogradTangent:
@@ -78,11 +72,8 @@ class AutogradTangent:
         twin.growing_modes = None
 
         def take_step(z: Tensor, *stand_ins: Tensor) -> list[Any]:
-            with (
-                _Substituting(dict(zip(map(id, ranks), stand_ins, strict=True)))
-                if stand_ins
-                else nullcontext()
-            ):
+            by_identity = dict(zip(map(id, ranks), stand_ins, strict=False))
+            with TensorMapping(lambda x: by_identity.get(id(x), x)) if stand_ins else nullcontext():
                 again = twin.attempt(t0, t1, z := z.clone(), twin.first_slope(t0, z))
             return [again.z1, again.error_ratio, *again.further_ratios]
 
@@ -105,18 +96,6 @@ class AutogradTangent:
         finally:
             buffers.restore()
             stepper.evaluations = twin.evaluations
-
-
-class _Substituting(TorchFunctionMode):
-    """Has torch use stand-ins for some tensors, which are given by their identity."""
-
-    def __init__(self, stand_ins: dict[int, Tensor]) -> None:
-        super().__init__()
-        self._stand_ins = stand_ins
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tensors(lambda x: self._stand_ins.get(id(x), x), (args, kwargs or {}))
-        return function(*args, **kwargs)
 
 
 class _Unmeasured(Tolerance):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nodeflow.ode.control.accumulated_error import warn_of_accumulated_error
 from nodeflow.ode.control.discontinuities import warn_of_discontinuity
+from nodeflow.ode.errors import mark
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.reach import reachable
 from nodeflow.ode.field.state import Layout
@@ -141,7 +142,7 @@ class NativeSolve:
         if status == Status.OUT_OF_MEMORY:
             raise MemoryError("The solve ran out of memory. Lower graph_budget_mb, or set max_checkpoints.")
         error = self._times.failure(status, job.failed_row, self._progress[job.failed_row], reached)
-        error.after_tightening = bool(job.has_tightened)
+        mark(error, "tighter tolerances", bool(job.has_tightened))
         raise error
 
     def _job(self, program: Program, tensors: list[Tensor], z: Tensor, differentiable: bool) -> Job:

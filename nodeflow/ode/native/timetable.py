@@ -8,7 +8,7 @@ from torch import Tensor
 from nodeflow.ode.control import failures
 from nodeflow.ode.control.adaptive import AdaptiveSteps
 from nodeflow.ode.control.fixed import GridSteps
-from nodeflow.ode.errors import SolverError
+from nodeflow.ode.errors import SolverError, in_sample
 from nodeflow.ode.native.refusal import NotWorthCompiling, Refusal
 from nodeflow.ode.native.runtime.structures import Status
 from nodeflow.ode.plan import Plan
@@ -60,7 +60,7 @@ class Timetable:
                 error = progress.out_of_steps(control.max_steps)
             else:
                 error = progress.non_finite()
-        return failures.in_sample(row, error) if per_sample else error
+        return in_sample(row, error) if per_sample else error
 
     def _fixed_grid(self, control: GridSteps, like: Tensor) -> np.ndarray:
         grids = {}

@@ -1,12 +1,13 @@
 """An interval for each sample, and the times that the field gets to see."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from nodeflow.ode.errors import MaxStepsError, in_sample
 from nodeflow.ode.time.clock import Clock, Jumps
 
 SampleTimes = NDArray[np.float64]  # a time for each sample
@@ -23,8 +24,6 @@ class SampleClock:
         adaptive: Whether each step is measured from the one before, and not from the start.
 
     Attributes:
-        intervals: A clock for each distinct interval.
-        interval_of: Which of them each sample has.
         stops: Where each sample's steps must end, as `[batch, stops]`. Its end fills the row.
         stopped: The samples that have met their event.
         finish: The time of that event, or else the end.
@@ -44,21 +43,33 @@ class SampleClock:
         self.stopped, self.finish = np.zeros(len(self.start), dtype=bool), self.end
         self._perturbations, self._jumps, self._adaptive = perturbations, list(jumps.times), adaptive
 
+        # There is a clock for each distinct interval, which several samples may share.
         numbers: dict[tuple[float, float], int] = {}
         pairs = zip(self.start.tolist(), self.end.tolist(), strict=True)
-        self.interval_of = np.array(
+        self._interval_of = np.array(
             [numbers.setdefault(pair, len(numbers)) for pair in pairs], dtype=np.int64
         )
-        self.intervals = [Clock(start, end, like, jumps) for start, end in numbers]
+        self._intervals = [Clock(start, end, like, jumps) for start, end in numbers]
         table = np.empty((len(numbers), 4 + len(stops)))
-        for row, clock in zip(table, self.intervals, strict=True):
+        for row, clock in zip(table, self._intervals, strict=True):
             known = [clock.direction, clock.low, clock.high, *clock.between_ends(stops)]
             row[: len(known)], row[len(known) :] = known, clock.end
-        self.direction, self._low, self._high = table[self.interval_of, :3].T
-        self.stops = table[self.interval_of, 3:]
+        self.direction, self._low, self._high = table[self._interval_of, :3].T
+        self.stops = table[self._interval_of, 3:]
 
     def stop(self, rows: Rows, t: SampleTimes) -> None:
         self.stopped, self.finish = self.stopped | rows, np.where(rows, t, self.finish)
+
+    def grid(self, grid_of: Callable[[Clock], Iterator[float]]) -> Iterator[SampleTimes]:
+        grids, t = [*map(grid_of, self._intervals)], self.start
+        while True:
+            running, ends = self.running(t), np.zeros(len(grids))
+            for i in np.unique(self._interval_of[running]):
+                try:
+                    ends[i] = next(grids[i])
+                except MaxStepsError as error:
+                    raise in_sample(int((running & (self._interval_of == i)).argmax()), error) from None
+            yield (t := np.where(running, ends[self._interval_of], t))
 
     def running(self, t: SampleTimes) -> Rows:
         return (t != self.end) & ~self.stopped
@@ -82,22 +93,14 @@ class SampleClock:
 
     def exact(self, t: SampleTimes) -> Tensor:
         """Times at which steps end, as a float64 CPU tensor that carries their gradient."""
-        return (
-            torch.from_numpy(t)
-            if self._perturbations is None
-            else torch.from_numpy(t) + self._perturbation(t)
-        )
+        return self._with_gradient_of(t, t)
 
     def leaving(self, t: SampleTimes) -> Tensor:
         """The times of the first stage of steps from `t`."""
         inside = t.clip(self._low, self._high)
         for row in self._on_jumps(t):
-            inside[row] = self.intervals[self.interval_of[row]].leaving(t[row])
-        return (
-            torch.from_numpy(inside)
-            if self._perturbations is None
-            else torch.from_numpy(inside) + self._perturbation(t)
-        )
+            inside[row] = self._intervals[self._interval_of[row]].leaving(t[row])
+        return self._with_gradient_of(t, inside)
 
     def timing(self, t0: SampleTimes, t1: SampleTimes, fractions: Sequence[float]) -> Tensor:
         """A table with the time of each stage after the first, and then the step size, for each sample."""
@@ -106,7 +109,7 @@ class SampleClock:
         rows = np.array([*stages, h])
         rows[:-1] = np.minimum(np.maximum(rows[:-1], self._low), self._high)
         for i in self._on_jumps(t1):
-            rows[:-1, i] = self.intervals[self.interval_of[i]].stage_times(t0[i], t1[i], fractions)
+            rows[:-1, i] = self._intervals[self._interval_of[i]].stage_times(t0[i], t1[i], fractions)
         timing = torch.from_numpy(rows)
         if self._perturbations is not None:
             first, last = self._perturbation(t0), self._perturbation(t1)
@@ -115,6 +118,10 @@ class SampleClock:
 
     def _on_jumps(self, t: SampleTimes) -> list[int]:
         return np.flatnonzero(self.are_jumps(t)).tolist() if self._jumps else []
+
+    def _with_gradient_of(self, t: SampleTimes, values: SampleTimes) -> Tensor:
+        times = torch.from_numpy(values)
+        return times if self._perturbations is None else times + self._perturbation(t)
 
     def _perturbation(self, t: SampleTimes) -> Tensor:
         """Step sizes are constants, so a step's end moves with the interval's start until the first stop."""

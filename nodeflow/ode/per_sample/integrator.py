@@ -6,21 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nodeflow.ode.control.base import Controller, HostSync, SolveContext
-from nodeflow.ode.control.fixed import GridSteps
+from nodeflow.ode.control.base import HostSync, SolveContext
 from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.gradients.backprop import Backprop
 from nodeflow.ode.integrator import Integrator, Results
 from nodeflow.ode.per_sample.clock import SampleClock, SampleTimes
 from nodeflow.ode.per_sample.coupling import refuse_coupled_rows, refusing_batch_norm
-from nodeflow.ode.per_sample.events import SampleEventLocator
-from nodeflow.ode.per_sample.fixed import SampleGridController
 from nodeflow.ode.per_sample.outputs import SampleOutputs
 from nodeflow.ode.per_sample.padding import IdleRows
 from nodeflow.ode.per_sample.stepper import SampleStepper
-from nodeflow.ode.per_sample.tolerance import SampleTolerance
 from nodeflow.ode.solution import Event
-from nodeflow.ode.step.events.derivatives import EventDerivatives
+from nodeflow.ode.step.events.locator import EventLocator
 from nodeflow.ode.time.output_times import read_sample_times
 from nodeflow.ode.time.traced import perturbation_of
 
@@ -29,6 +25,7 @@ class SampleIntegrator(Integrator):
     """Replaces the parts of a solve that know about time. Its `times` have the shape `[times, batch]`."""
 
     stepper: SampleStepper
+    _outputs_class = SampleOutputs
 
     @property
     def _first_state(self) -> Tensor:
@@ -45,8 +42,7 @@ class SampleIntegrator(Integrator):
         clock = SampleClock(
             self.times, self.perturbations, start, stepping.jumps, stepping.control.stops, stepping.adaptive
         )
-        tolerance = SampleTolerance(stepping.rtol, stepping.atol, stepping.norm, self.layout, start.device)
-        return SampleStepper(start, clock=clock, tolerance=tolerance, **settings)
+        return SampleStepper(start, clock=clock, **settings)
 
     def _before_stepping(self) -> None:
         if not self.stepper.clock.is_over(self.stepper.clock.start):
@@ -54,20 +50,6 @@ class SampleIntegrator(Integrator):
 
     def _make_context(self) -> SolveContext:
         return SolveContext.of(self.stepper, self.times, HostSync(), None)
-
-    def _make_controller(self, context: SolveContext) -> Controller:
-        if isinstance(control := self.plan.stepping.control, GridSteps):
-            return SampleGridController(control, self.stepper.clock, self.layout)
-        return control(context)
-
-    def _make_locator(self) -> SampleEventLocator:
-        assert self.problem.event is not None
-        derivatives = EventDerivatives.of(self.stepper, beyond_first=True)
-        return SampleEventLocator(self.problem.event, self.stepper, derivatives, self.stepper.start)
-
-    def _make_outputs(self, event_fractions: tuple[float, ...]) -> SampleOutputs:
-        inner = None if self.perturbations is None else self.perturbations[1:-1]
-        return SampleOutputs(self.stepper, self.times[1:-1], inner, event_fractions)
 
     def _collect(
         self, grid: list[SampleTimes], rejected: Any, gradient_method: Backprop, locator: Any
@@ -100,29 +82,34 @@ class SampleIntegrator(Integrator):
         return field if padding is None else padding.made_harmless(field, slope)
 
     def _padding(self, t: Tensor, z: Tensor) -> IdleRows:
-        idle, owners = (
-            self.stepper.clock.start == self.stepper.clock.end,
-            (self.problem.f, *self.problem.args),
+        stepper, owners = self.stepper, (self.problem.f, *self.problem.args)
+        return IdleRows(
+            stepper.clock.start == stepper.clock.end, t, z, owners, stepper.rounding, stepper.probe_with
         )
-        return IdleRows(idle, t, z, owners, self.stepper.rounding, self.stepper.probe_with)
 
     def _with_own_padding(self, z: Tensor) -> Tensor:
         """The outputs, in which a row that took no step has its own start again."""
         if self.stepper.start is self.start:
             return z
-        return z.where(self.stepper.flags(self.stepper.clock.start != self.stepper.clock.end), self.start)
+        return self.layout.where(self.stepper.clock.start != self.stepper.clock.end, z, self.start)
 
     def _hold_at_events(
-        self, locator: SampleEventLocator, z: Tensor, of_event: Tensor
+        self, locator: EventLocator, z: Tensor, of_event: Tensor
     ) -> tuple[Tensor, Event[Any]]:
         """The outputs, in which a sample stays at its event. One that has met none reports its end."""
-        clock = self.stepper.clock
+        clock, crossing = self.stepper.clock, locator.crossing
+        if not clock.stopped.all():
+            point = clock.tensor(crossing.t), crossing.z
+            others = IdleRows(~clock.stopped, *point, [self.problem.event], self.stepper.rounding)
+            locator.values = others.made_harmless(locator.values, others.evaluate(locator.values))
         time, state = locator.event(of_event)
         later = clock.stopped & (clock.direction * self.times > clock.direction * clock.finish)
         later[-1] = clock.stopped
-        z = torch.where(self.stepper.flags(later), state, z)
+        z = self.layout.where(later, state, z)
         time = torch.where(torch.from_numpy(clock.stopped), time, clock.exact(clock.end))
-        return z, Event(time, self.layout.unpack(z[-1].clone()), locator.first_elements, locator.elements)
+        first = torch.from_numpy(np.where(clock.stopped, locator.elements.argmax(axis=1), -1))
+        indices = tuple(tuple(np.flatnonzero(row).tolist()) for row in locator.elements)
+        return z, Event(time, self.layout.unpack(z[-1].clone()), first, indices)
 
     def _drift_of_resting(self) -> Tensor:
         """Zeros that carry the times' gradient for a sample whose times are all the same."""

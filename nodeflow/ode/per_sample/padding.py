@@ -10,11 +10,10 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from nodeflow.ode.field.function import Evaluate, without_autocast
 from nodeflow.ode.field.reach import reachable
@@ -23,7 +22,12 @@ from nodeflow.ode.gradients.graph import sources_of, stop_gradient_at
 from nodeflow.ode.per_sample.clock import Rows
 from nodeflow.ode.per_sample.coupling import perturbed
 from nodeflow.ode.step.stiff.jacobian import saving_plainly
-from nodeflow.ode.torch_internals import has_derivative, in_func_transform, map_tensors, unwrapped
+from nodeflow.ode.torch_internals import (
+    TensorMapping,
+    has_derivative,
+    in_func_transform,
+    unwrapped,
+)
 
 
 class Axis(NamedTuple):
@@ -46,7 +50,7 @@ class WithCopiedRows:
 
     def __call__(self, t: Tensor, z: Tensor) -> Tensor:
         t, z = self._with_row_of(self.t, t, 0), self._with_row_of(self.z, z, 0)
-        with _Mapping(self._copied):
+        with TensorMapping(self._copied):
             return self.function(t, z)
 
     def _copied(self, x: Tensor) -> Tensor:
@@ -172,19 +176,6 @@ def _identity(x: Tensor) -> Hashable:
     return (x.data_ptr(), x.shape, x.stride(), x.dtype) if x.layout == torch.strided else None
 
 
-class _Mapping(TorchFunctionMode):
-    """Applies `before` to each tensor that goes into a torch function, and `after` to each result."""
-
-    def __init__(self, before: Callable[[Tensor], Tensor], after: Callable[[Tensor], object] = id) -> None:
-        super().__init__()
-        self._before, self._after = before, after
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_tensors(self._before, (args, kwargs or {}))
-        map_tensors(self._after, result := function(*args, **kwargs))
-        return result
-
-
 class _Inputs:
     """Wraps `function`, and records the tensors that it uses but has neither been given nor computed."""
 
@@ -200,5 +191,5 @@ class _Inputs:
                 self.found[_identity(x)] = x
             return x
 
-        with _Mapping(note, lambda x: seen.setdefault(id(x), x)):
+        with TensorMapping(note, lambda x: seen.setdefault(id(x), x)):
             return self._function(t, z)

@@ -27,7 +27,6 @@ class BatchedOutputs(ABC):
     """
 
     def __init__(self, perturbations: Tensor | None, event_fractions: Sequence[float]) -> None:
-        self.stopped = False  # whether an event has ended the whole solve
         self.need_last_state = True  # whether an output still needs the state that the solve has reached
         self._perturbations, self._event_fractions = perturbations, event_fractions
         self._pending: list[tuple[Step, range]] = []
@@ -108,7 +107,6 @@ class Outputs(BatchedOutputs):
             self._perturbations = torch.cat(
                 [self._perturbations[:count], self._perturbations.new_zeros(len(added))]
             )
-        self.stopped = True
 
     def take_outputs_in(self, step: Step) -> range:
         first = self._claimed

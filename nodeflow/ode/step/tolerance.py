@@ -60,17 +60,23 @@ class Tolerance:
         return torch.maximum(start.abs(), end.abs()) * self.rtol + absolute
 
     def norm(self, scaled: Tensor) -> Tensor:
-        members = self.layout.members(scaled)
+        """One number, or with per-sample steps one for each sample."""
+        layout = self.layout
         if self._norm is None:
-            return largest([rms(member) for member in members])
-        size = torch.as_tensor(self._norm(self.layout.assemble(members)), device=scaled.device)
-        if size.numel() != 1:
-            raise ValueError(f"`norm` must return one number, not a tensor of shape {tuple(size.shape)}.")
-        return size.reshape(()).abs()
+            return largest([rms(member, bool(layout.batch)) for member in layout.members(scaled)])
+        if layout.batch:  # the user's norm gives one number, so it sees each sample as a batch of one
+            return torch.stack([self._users_norm(self._norm, row) for row in scaled.split(1)])
+        return self._users_norm(self._norm, scaled)
 
     def ratio(self, error: Tensor, z0: Tensor, z1: Tensor) -> Tensor:
         """The size of a step's error estimate. The step is good enough at 1 or less."""
         return self.norm(error / self.scale_of_step(z0, z1))
+
+    def _users_norm(self, norm: Norm, scaled: Tensor) -> Tensor:
+        size = torch.as_tensor(norm(self.layout.assemble(self.layout.members(scaled))), device=scaled.device)
+        if size.numel() != 1:
+            raise ValueError(f"`norm` must return one number, not a tensor of shape {tuple(size.shape)}.")
+        return size.reshape(()).abs()
 
 
 def level_of(rtol: Levels, atol: Levels) -> float:
@@ -85,12 +91,15 @@ def loosest(levels: Levels | Sequence[Levels]) -> float:
     return float(levels.detach().max()) if isinstance(levels, Tensor) else levels
 
 
-def rms(tensor: Tensor) -> Tensor:
+def rms(tensor: Tensor, of_rows: bool = False) -> Tensor:
+    if of_rows:
+        rows = tensor.flatten(1) if tensor.dim() > 1 else tensor.unsqueeze(1)
+        return torch.linalg.vector_norm(rows, dim=1) * max(rows.shape[1], 1) ** -0.5
     return torch.linalg.vector_norm(tensor) * max(tensor.numel(), 1) ** -0.5
 
 
 def largest(sizes: list[Tensor]) -> Tensor:
-    return sizes[0] if len(sizes) == 1 else torch.stack(sizes).max()
+    return sizes[0] if len(sizes) == 1 else torch.stack(sizes).amax(0)
 
 
 def per_element(name: str, levels: Levels, layout: Layout, device: torch.device) -> Level:

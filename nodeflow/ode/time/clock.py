@@ -3,7 +3,7 @@
 import math
 import struct
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -37,6 +37,7 @@ class Clock:
         self.direction = 1.0 if end >= start else -1.0
         self.dtype, self.device = like.dtype.to_real(), like.device
         self.jumps_at = jumps.test
+        self.stopped = False  # whether an event has ended the solve
         self._stops = [*self.between_ends(stops), end]
         low, high = sorted((float(start), float(end)))
         # Rounding an end to float32 could move it out of the interval.
@@ -54,7 +55,14 @@ class Clock:
         return t != self.end
 
     def is_over(self, t: float) -> bool:
-        return t == self.end
+        return t == self.end or self.stopped
+
+    def stop(self, rows: Any, t: Time) -> None:
+        self.stopped = True
+
+    def grid(self, grid_of: Callable[["Clock"], Iterator[float]]) -> Iterator[Time]:
+        """The ends of fixed steps, given those for one interval."""
+        return grid_of(self)
 
     def tensor(self, t: float) -> Tensor:
         """`t` as the field receives it."""

@@ -13,7 +13,7 @@ EventFunction = Callable[[Tensor, Any], Tensor]
 
 
 class EventValues:
-    """Calls `function(t, z)` and checks what comes back."""
+    """Calls `function(t, z)`, checks what comes back, and returns it as `[*batch, elements]`."""
 
     def __init__(self, function: EventFunction, layout: Layout) -> None:
         self._function, self._layout = function, layout
@@ -34,4 +34,9 @@ class EventValues:
                 f"The event function must return a floating-point tensor, not {given}. The event is where "
                 "that changes sign, so write z - 1 in place of z > 1."
             )
-        return values
+        if (batch := self._layout.batch) and values.shape[:1] != batch:
+            raise ValueError(
+                f"With per_sample=True, the event function must return a value or a row for each of the "
+                f"{len(t)} samples, not {describe(values)}."
+            )
+        return values.reshape(*batch, -1)

@@ -1,12 +1,12 @@
 """The solution within one step, where an event is looked for."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from nodeflow.ode.step.elementwise import where
 from nodeflow.ode.step.runge_kutta import Sum
 from nodeflow.ode.step.stepper import Step, Stepper
 from nodeflow.ode.time.clock import Time
@@ -15,30 +15,22 @@ from nodeflow.ode.time.clock import Time
 class Path:
     """A step's interpolant, detached from the autograd graph.
 
-    Args:
+    Attributes:
         t0: Where the step starts.
-        h: Its size.
-        column: Reshapes times so that they broadcast against the state.
-        moving: The rows that take part in the step, if not all do.
+        h: Its size, or 1 for a sample that takes no part in it.
     """
 
-    def __init__(
-        self,
-        step: Step,
-        stepper: Stepper,
-        t0: Time,
-        h: Time,
-        column: Callable[[Time], Any] = float,
-        moving: Tensor | None = None,
-    ) -> None:
+    def __init__(self, step: Step, stepper: Stepper) -> None:
         step = step.detached()
         stepper.prepare_interpolation(step)
         assert step.interpolant is not None and step.slopes is not None
-        self.t0, self.h, self._z0, self._column = t0, h, step.z0, column
+        self._clock, self._layout, self._z0 = stepper.clock, stepper.tolerance.layout, step.z0
+        t0, t1 = (step.t0, step.t1) if self._layout.batch else (float(step.t0), float(step.t1))
+        self.t0, self.h = t0, where(t0 != t1, t1 - t0, 1.0)
         # The terms of a high order are large and nearly cancel, which would cost float32 half its digits.
         wide = step.z0.dtype if step.z0.is_mps else torch.promote_types(step.z0.dtype, torch.float64)
         slopes, zero = step.slopes.detach().to(wide), torch.zeros_like(step.z0, dtype=wide)
-        stages = (slopes if moving is None else slopes.where(moving, 0)).unbind()
+        stages = self._layout.where(t0 != t1, slopes, zero.expand_as(slopes)).unbind()
         self._terms = [Sum.of(row).added_to(zero, 1.0, stages) for row in step.interpolant.weights]
 
     def state(self, t: Time) -> Tensor:
@@ -53,6 +45,10 @@ class Path:
             term = polynomial(derived or [torch.zeros_like(self._terms[0])], fraction)
             terms.append(term * self._column(self.h ** (1 - k)))
         return torch.stack(terms).to(self._z0.dtype)
+
+    def _column(self, t: Time) -> float | Tensor:
+        """In a form that broadcasts against the state."""
+        return self._layout.spread(self._clock.tensor(t)) if self._layout.batch else float(t)
 
 
 def polynomial(terms: Sequence[Tensor], x: float | Tensor) -> Tensor:

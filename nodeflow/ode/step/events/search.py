@@ -4,7 +4,6 @@ Times are arrays with the shape of the batch, which is empty where the whole sta
 function's values have one more dimension, for its elements.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from nodeflow.ode.errors import NonFiniteError, SolverError, StepSizeError
+from nodeflow.ode.errors import NonFiniteError, SolverError, StepSizeError, first_failure
+from nodeflow.ode.field.function import Evaluate
 from nodeflow.ode.step.events.derivatives import Crossing
 from nodeflow.ode.step.events.path import Path
 from nodeflow.ode.step.stepper import Step, Stepper
@@ -38,20 +38,11 @@ class CrossingSearch:
 
     Args:
         values: The event function, as `[*batch, elements]`.
-        path: Makes the interpolant of a step.
         order: How many Taylor terms of the interpolant to compute at a crossing.
-        in_row: Adds the number of the failing row to an error.
     """
 
-    def __init__(
-        self,
-        values: Callable[[Tensor, Tensor], Tensor],
-        path: Callable[[Step], Path],
-        stepper: Stepper,
-        order: int,
-        in_row: Callable[[int, SolverError], SolverError] = lambda row, error: error,
-    ) -> None:
-        self._function, self._path, self._order, self._in_row = values, path, order, in_row
+    def __init__(self, values: Evaluate, stepper: Stepper, order: int) -> None:
+        self._function, self._stepper, self._order = values, stepper, order
         self._clock, self._layout = stepper.clock, stepper.tolerance.layout
         self._start = np.asarray(stepper.clock.start, dtype=np.float64)
         self._signs = np.zeros((*self._layout.batch, 1))
@@ -70,7 +61,7 @@ class CrossingSearch:
                 heading = self._heading(step, at_zero & first[..., None])
                 signs, leaves_zero = np.where(heading != 0, heading, signs), heading != 0
             settled = before + _PROBE_FRACTIONS[0] * (t1 - before)
-            just_after = np.sign(self._values(settled, self._path(step).state(settled)))
+            just_after = np.sign(self._values(settled, Path(step, self._stepper).state(settled)))
             self._signs = np.where(at_zero & ~leaves_zero, just_after, signs)
 
         def crossed(t: Numbers, values: Numbers) -> Flags:
@@ -86,7 +77,7 @@ class CrossingSearch:
             if leaves_zero.any():
                 self._signs = np.where(leaves_zero & (beyond == 0), 0.0, self._signs)
             return None
-        path, resolution = self._path(step), 2 * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
+        path, resolution = Path(step, self._stepper), 2 * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
         while (searching := rows & (abs(after - before) > resolution)).any():
             middle = (before + after) / 2
             values = self._values(middle, path.state(middle))
@@ -98,12 +89,13 @@ class CrossingSearch:
             beyond = np.where(earlier[..., None], values, beyond)
         if (undefined := rows & np.isnan(beyond + self._signs).any(-1)).any():
             finite = as_array(self._layout.flat(step.z1.detach()).isfinite().all(-1))
-            raise self._failure(undefined, before, _undefined if finite[undefined][0] else _non_finite_state)
+            describe = _undefined if finite[undefined][0] else _non_finite_state
+            raise first_failure(undefined, describe, before)
         elements = crossed(after, beyond)
         if (rows & first).any():
             unresolved = elements & self._is_unresolved(step, path, after, resolution)
             if (piled_up := rows & first & unresolved.any(-1)).any():
-                raise self._failure(piled_up, t0, _piled_up)
+                raise first_failure(piled_up, _piled_up, t0)
 
         # The event is placed just before the crossing, so that a bouncing ball is still above the ground.
         z, terms = path.state(before), path.taylor_terms(before, self._order)
@@ -163,10 +155,6 @@ class CrossingSearch:
 
     def _time(self, t: Any) -> Tensor:
         return self._clock.tensor(t if self._layout.batch else float(t))
-
-    def _failure(self, rows: Flags, t: Numbers, describe: Callable[[float], SolverError]) -> SolverError:
-        """The error for the first of `rows`."""
-        return self._in_row(int(rows.argmax()), describe(float(np.asarray(t)[rows][0])))
 
 
 def _undefined(t: float) -> SolverError:
