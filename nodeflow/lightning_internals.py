@@ -1,11 +1,24 @@
-"""Every use of Lightning's private attributes, and every reliance on the wording of its messages."""
+"""Every use of Lightning's private or undocumented API, and of the wording of its messages."""
 
 import logging
+import sys
 import warnings
+from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities.parsing import collect_init_args
 
 _IRRELEVANT_LOGS = ("Tip: For seamless cloud", "TPU available: False", "estimate number of stepping batches")
+
+
+def constructor_arguments(base: type) -> dict[str, Any]:
+    """Called from the constructor of `base`, the arguments that the most derived class's constructor got."""
+    return collect_init_args(sys._getframe(1), [], classes=(base,))[-1]
+
+
+def attached_trainer(module: LightningModule) -> Trainer | None:
+    """The module's Trainer, or None. The public `trainer` raises an error if there is none."""
+    return module._trainer
 
 
 def complete_restored_epoch(trainer: Trainer) -> None:

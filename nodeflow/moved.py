@@ -7,9 +7,7 @@ import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
-from pkgutil import resolve_name
 from types import ModuleType
-from typing import Any
 
 MODULES = {
     "nodeflow.callbacks.board": "nodeflow.callbacks.monitor.board",
@@ -58,7 +56,11 @@ MODULES = {
     "nodeflow.tasks.series_fit": "nodeflow.tasks.series.fit",
     "nodeflow.tasks.trajectory": "nodeflow.tasks.fitting.base",
 }
-NAMES = {"nodeflow.cli.main": "nodeflow.main:main"}
+# The classes that were renamed when their module moved: the old module, with the old and the new name.
+CLASSES = {
+    "nodeflow.data.series.questions.question": {"Question": "MaskedSeries"},
+    "nodeflow.data.trajectories.drive": {"Drive": "ExogenousInputs"},
+}
 
 
 class _OldModules(MetaPathFinder, Loader):
@@ -68,15 +70,10 @@ class _OldModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if name in MODULES else None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+        new = sys.modules[module.__name__] = import_module(MODULES[module.__name__])
+        for old_name, name in CLASSES.get(module.__name__, {}).items():
+            setattr(new, old_name, getattr(new, name))
 
 
 def keep_old_modules() -> None:
     sys.meta_path.append(_OldModules())
-
-
-def old_name(module: str, name: str) -> Any:
-    """For a module's `__getattr__`: what it used to offer as `name`."""
-    if f"{module}.{name}" not in NAMES:
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    return resolve_name(NAMES[f"{module}.{name}"])

@@ -6,9 +6,10 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 
 import nodeflow
+from nodeflow.lightning_internals import attached_trainer, constructor_arguments
 
 SOURCES = {path: ast.parse(path.read_bytes()) for path in Path(nodeflow.__file__).parent.rglob("*.py")}
 
@@ -24,6 +25,32 @@ def test_the_loops_have_the_attributes_that_resuming_uses():
         for value in (True, False):
             loop._restarting = value
             assert loop.restarting is value
+
+
+def test_a_base_class_learns_the_arguments_of_its_subclass():
+    class Base:
+        def __init__(self, size=1):
+            super().__init__()
+            self.arguments = constructor_arguments(Base)
+
+    class Derived(Base):
+        def __init__(self, width, depth=2, **kwargs):
+            super().__init__(**kwargs)
+
+    class Owner:
+        def __init__(self, name):
+            super().__init__()
+            self.part = Derived(3, size=4)
+
+    assert Base().arguments == {"size": 1}
+    assert Owner("other").part.arguments == {"width": 3, "depth": 2, "size": 4}
+
+
+def test_a_module_has_no_trainer_until_one_is_attached():
+    module = LightningModule()
+    assert attached_trainer(module) is None
+    module.trainer = trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
+    assert attached_trainer(module) is trainer
 
 
 @pytest.mark.parametrize(
@@ -50,6 +77,7 @@ def test_no_private_member_of_a_lightning_class_is_overridden_or_used():
             own = getattr(import_module(".".join(parts).removesuffix(".__init__")), node.name)
             bases = [base for base in own.__mro__ if base.__module__.startswith("lightning.")]
             private = {name for base in bases for name in vars(base) if name[0] == "_" and name[1] != "_"}
+            private |= {"_trainer"} if bases else set()  # Only instances have this one.
             used = {inner.attr for inner in ast.walk(node) if isinstance(inner, ast.Attribute)}
             found += [f"{node.name}.{name}" for name in private & (used | set(vars(own))) - {"_abc_impl"}]
     assert found == []

@@ -2,8 +2,8 @@
 
 To change what a checkpoint stores, add a function to `MIGRATIONS`, which also raises the format number.
 Weights and a DataModule's state can arrive without a format number: in a pickled model, in a bare
-`load_state_dict`, or in the checkpoint of a LightningModule that is not a task. Their classes therefore call
-the `upgrade_*` functions on every load. The values here are written out, because today's defaults may change.
+`load_state_dict`, or in the checkpoint of a LightningModule that is not a task. They are therefore upgraded
+on every load. The values here are written out, because today's defaults may change.
 """
 
 from copy import copy
@@ -11,7 +11,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _CIFAR10 = {"size": 32, "channels": 3, "mean": (0.4914, 0.4822, 0.4465), "std": (0.2023, 0.1994, 0.2010)}
 _CIFAR100_STATISTICS = (0.5071, 0.4865, 0.4409), (0.2673, 0.2564, 0.2762)
@@ -66,19 +66,35 @@ def upgrade_series_table_state(state: dict[str, Any]) -> dict[str, Any]:
     return {"cycles": {}, "records": None, "smallest": None, "blend": False} | state
 
 
-def upgrade_series_fit_weights(weights: dict[str, Tensor], prefix: str, band_factors: Tensor) -> None:
-    """The first release had no blend with a fallback, and a band that was the same at every distance."""
-    percents, features = band_factors.shape
-    weights.setdefault(prefix + "trust", band_factors.new_ones(features))
-    weights.setdefault(prefix + "band.validated", band_factors.new_full((2, features), torch.inf))
-    weights.setdefault(prefix + "band.knots", band_factors.new_zeros(2, features, 4))
-    weights.setdefault(prefix + "band.adjustments", band_factors.new_ones(percents, 2, features, 4))
+def upgrade_trajectory_table_state(state: dict[str, Any], own_columns: list[str]) -> dict[str, Any]:
+    """The first release did not store the measured columns, so the table's own are taken to be right."""
+    return {"value_columns": own_columns} | state
 
 
-def upgrade_pickled_series_fit(task: Any) -> None:
-    """Register the buffers that an unpickled task lacks."""
-    buffers = dict(task.named_buffers())
-    upgrade_series_fit_weights(buffers, "", task.band.factors)
-    for path in sorted(buffers.keys() - dict(task.named_buffers())):
-        owner, _, name = path.rpartition(".")
-        task.get_submodule(owner).register_buffer(name, buffers[path])
+class SeriesFitUpgrades(nn.Module):
+    """A base of `SeriesFit`, which in the first release had no blend and the same band at every distance."""
+
+    # torch calls this also when the task is part of another module. A public pre-hook would have to be stored
+    # in every pickle, and added to the old ones.
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        for path, buffer in self._later_buffers().items():
+            state.setdefault(prefix + path, buffer)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for path, buffer in self._later_buffers().items():
+            owner, _, name = path.rpartition(".")
+            if not hasattr(module := self.get_submodule(owner), name):
+                module.register_buffer(name, buffer)
+
+    def _later_buffers(self) -> dict[str, Tensor]:
+        """The buffers that the first release lacked, with values that leave its predictions unchanged."""
+        factors = self.get_buffer("band.factors")
+        percents, features = factors.shape
+        return {
+            "trust": factors.new_ones(features),
+            "band.validated": factors.new_full((2, features), torch.inf),
+            "band.knots": factors.new_zeros(2, features, 4),
+            "band.adjustments": factors.new_ones(percents, 2, features, 4),
+        }

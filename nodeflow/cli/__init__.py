@@ -1,9 +1,9 @@
 """The command line: ``nodeflow {fit,validate,test,predict} --config RECIPE.yaml``."""
 
 from collections.abc import Sequence
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
-from nodeflow import moved
 from nodeflow.cli import usage
 
 if TYPE_CHECKING:
@@ -29,4 +29,6 @@ def run(args: Sequence[str]) -> "NodeflowCLI":
 
 
 def __getattr__(name: str) -> Any:
-    return moved.old_name(__name__, name)
+    if name == "main":  # It also runs the export and the studies, so it lives in a layer above this one.
+        return resolve_name("nodeflow.main:main")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

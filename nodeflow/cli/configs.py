@@ -14,7 +14,8 @@ from nodeflow.cli.spelling import did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, a checkout beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-# The digests of the shipped recipes in earlier releases, which those releases' checkpoints store.
+# The digests of the shipped recipes in earlier releases, which those releases' checkpoints store. They are
+# not migrated, because they stand for a recipe only while it is the shipped one and not a user's copy.
 _EARLIER_DIGESTS = {
     "equations.yaml": ["254045fb2d8579993bd32f280f6de3ccc37738bb74810d122eb86337c12257b3"],
     "hopper_quick.yaml": ["a000b3c923746a232327f0dda7d5d6db3b809792863afe45b43d9ca5437fb716"],

@@ -1,7 +1,6 @@
 """What all tasks share: the solver setting, the optimiser, and checkpoints that rebuild the model."""
 
 import math
-import sys
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,7 +10,6 @@ from typing import IO, Any, Literal, Self, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities.parsing import collect_init_args
 from lightning.pytorch.utilities.types import LRSchedulerConfigType, OptimizerLRScheduler
 from torch import nn
 from torch.optim import Optimizer
@@ -21,6 +19,7 @@ from nodeflow import Solver
 from nodeflow.block import named_blocks
 from nodeflow.checkpoint.file import FORMAT, SECTION, CheckpointError, migrate, read_checkpoint
 from nodeflow.checkpoint.settings import check_precision, check_resumed_optimizer, describe, rebuild
+from nodeflow.lightning_internals import attached_trainer, constructor_arguments
 from nodeflow.tasks.lbfgs import BacktrackingLBFGS
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
@@ -75,9 +74,8 @@ class Task(LightningModule, ABC):
             scheduler_interval: How often any other schedule moves.
         """
         super().__init__()
-        *_, arguments = collect_init_args(sys._getframe(), [], classes=(Task,))
         # What checkpoints store about how the task was made. The command line puts its whole config here.
-        self.run_config: dict[str, Any] = describe(type(self), arguments)
+        self.run_config: dict[str, Any] = describe(type(self), constructor_arguments(Task))
         self.network = network
         self.make_optimizer = optimizer
         self.make_scheduler = scheduler
@@ -105,7 +103,7 @@ class Task(LightningModule, ABC):
 
     def log(self, *args: Any, **kwargs: Any) -> None:
         # Lightning averages the ranks' sample counts as integers, and the lost remainder inflates the mean.
-        if kwargs.get("sync_dist") and kwargs.get("batch_size") and self._trainer is not None:
+        if kwargs.get("sync_dist") and kwargs.get("batch_size") and attached_trainer(self) is not None:
             kwargs["batch_size"] *= self.trainer.world_size
         super().log(*args, **kwargs)
 
@@ -149,7 +147,7 @@ class Task(LightningModule, ABC):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)  # A user's Trainer reads the file itself, and calls this hook before any other.
-        if self._trainer is None:
+        if attached_trainer(self) is None:
             return
         check_precision(checkpoint[SECTION]["config"], self.trainer.precision)
         # Lightning converts the module only after loading, which would round float64 weights to float32.

@@ -14,6 +14,7 @@ from torchmetrics import MeanMetric
 from nodeflow.data.images import ImageData
 from nodeflow.data.images.preprocessing import Preprocessing
 from nodeflow.data.table import write_csv
+from nodeflow.lightning_internals import attached_trainer
 from nodeflow.tasks.base import Task, evaluating
 
 _MOST_PREDICTIONS_PRINTED = 10
@@ -162,7 +163,7 @@ class Classifier(Task):
 
     @property
     def _datamodule(self) -> Any:
-        return getattr(self._trainer, "datamodule", None)
+        return getattr(attached_trainer(self), "datamodule", None)
 
     def _from_data(self, name: str) -> list[str] | None:
         values = getattr(self._datamodule, name, None)

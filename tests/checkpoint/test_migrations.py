@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from nodeflow.checkpoint import CheckpointFiles, read_checkpoint
 from nodeflow.checkpoint.file import FORMAT, migrate
 from nodeflow.checkpoint.migrations import MIGRATIONS
-from nodeflow.data import CIFAR10, CIFAR100, SeriesTable
+from nodeflow.data import CIFAR10, CIFAR100, SeriesTable, TrajectoryTable
 from nodeflow.tasks import Task
 from tests.checkpoint.stand_ins import FORMAT_1, write_data
 from tests.checkpoint.store import RUNS
@@ -91,6 +91,23 @@ def test_bare_old_weights_reset_the_buffers_that_they_lack():
         buffer.fill_(0.5)
     task.load_state_dict(as_stored("latent_ode")["state_dict"])
     assert_same_weights(task, expected)
+
+
+def test_old_weights_load_into_a_task_inside_another_module():
+    task, expected = (Task.load_from_checkpoint(FORMAT_1 / "latent_ode/last.ckpt") for _ in range(2))
+    task.trust.fill_(0.5)
+    weights = {f"inner.{name}": weight for name, weight in as_stored("latent_ode")["state_dict"].items()}
+    torch.nn.ModuleDict({"inner": task}).load_state_dict(weights)
+    assert_same_weights(task, expected)
+
+
+@pytest.mark.parametrize("has_observe", [False, True])
+def test_a_table_takes_a_state_without_its_columns(has_observe):
+    state = as_stored("lotka_volterra")["TrajectoryTable"]
+    table = TrajectoryTable(FORMAT_1 / "hares.csv", id_column="site")
+    table.arrange_for(False, has_observe)
+    table.load_state_dict(state)
+    assert "value_columns" not in state and table.observed_names == state["state_names"]
 
 
 def test_an_old_pickle_gets_the_buffers_of_a_new_model():

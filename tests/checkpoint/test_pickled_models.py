@@ -34,6 +34,12 @@ def test_an_old_module_is_the_new_one(old, new):
     assert import_module(old) is import_module(new)
 
 
+@pytest.mark.parametrize("module", moved.CLASSES)
+def test_a_renamed_class_is_found_under_its_old_name(module):
+    for old, new in moved.CLASSES[module].items():
+        assert getattr(import_module(module), old) is getattr(import_module(moved.MODULES[module]), new)
+
+
 def test_a_config_may_name_a_class_by_its_old_module(tmp_path):
     old = ["--model.network=nodeflow.networks.node18.NODE18", "--data=nodeflow.data.digits.Digits"]
     small = ["--model.network.width=1", "--trainer.fast_dev_run=1"]

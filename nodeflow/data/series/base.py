@@ -179,7 +179,7 @@ class SeriesData(LightningDataModule, ABC):
         owners, ids = pd.factorize(np.array([series.id for series, _ in samples], object))
         owners = owners.repeat([rows.sum() for _, rows in samples])
         times = np.concatenate([series.times[rows] for series, rows in samples])
-        # Where windows overlap, a row is the sample sum of their predictions.
+        # Where windows overlap, a row is the weighted sum of their predictions.
         _, kept, places = np.unique(owners + 1j * times, return_index=True, return_inverse=True)
         cells, weights = np.zeros((len(kept), *estimates.shape[1:])), [self._weights[n] for n in numbers]
         np.add.at(cells, places, np.concatenate(weights)[:, None, None] * self.restore(estimates))

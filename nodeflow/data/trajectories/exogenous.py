@@ -51,6 +51,3 @@ class ExogenousInputs:
             elif impulses and len(knots):
                 values[:, place] = np.where(knots[latest] == times, levels[latest], 0.0)
         return values, rates
-
-
-Drive = ExogenousInputs  # the name in pickles from earlier releases

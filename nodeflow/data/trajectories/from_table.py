@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nodeflow.checkpoint.migrations import upgrade_trajectory_table_state
 from nodeflow.data.prediction_grid import PredictionGrid
 from nodeflow.data.table import Series, TableError, TableFormat, read_table
 from nodeflow.data.table.conditions import Role
@@ -132,8 +133,9 @@ class TrajectoryTable(TrajectoryData):
         return {"state_names": self.state_names, "value_columns": self.observed_names}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state_dict = upgrade_trajectory_table_state(state_dict, self.observed_names)
         if not self.observed_names:
-            self._arrange(replace(self._arrangement, value_columns=state_dict.get("value_columns", [])))
+            self._arrange(replace(self._arrangement, value_columns=state_dict["value_columns"]))
         _check_order("the state", state_dict["state_names"], self.state_names)
         if self._arrangement.has_observe:
             _check_order("the columns", state_dict["value_columns"], self.observed_names)

@@ -31,8 +31,9 @@ class LatentDynamics(ODEBlock):
 class LatentODE(SeriesNetwork):
     """A latent ODE, which encodes a series as a Gaussian initial state, solves an ODE and decodes it."""
 
-    # Version 1 always shared its steps across the batch, and models of that version keep their predictions.
-    # Weights carry torch's version number, and a model pickled in version 1 gets this class default.
+    # Version 1 always shared its steps across the batch, and its models must keep their predictions. No
+    # migration can see to that, because a network is also stored alone. So bare weights are told apart by
+    # torch's version number, as BatchNorm's are, and a model pickled in version 1 gets this class default.
     _version = 2
     _own_steps = False
 

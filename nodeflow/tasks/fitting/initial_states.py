@@ -48,6 +48,7 @@ class InitialStates(nn.Module):
 
     def leave_out_others(self, data: TrajectoryData) -> None:
         """Drop the trajectories with one measurement, which older checkpoints were fitted without."""
+        # This is not a migration, because it depends on the data with which the run resumes.
         known = [self.covers([trajectory]) for trajectory in data.training]
         others = [whole for whole, is_known in zip(data.testing, known, strict=True) if not is_known]
         if not any(known) or any(whole.values.isfinite().any(1).sum() > 1 for whole in others):

@@ -215,8 +215,8 @@ class ODEFit(ReportingTask):
             )
         self._horizon.share, self._horizon.solved = stored["horizon"], stored["solved"]
         self._positive.guesses, self._best = stored["guesses"], stored["best"]
-        self._best_parameters = stored.get("best_parameters")
-        self._search = Search(**stored["search"]) if stored.get("search") else None
+        self._best_parameters = stored["best_parameters"]
+        self._search = Search(**stored["search"]) if stored["search"] else None
         if stored["starts"]:
             scale = checkpoint["state_dict"]["initial_states.scale"]
             self.initial_states = InitialStates(stored["starts"], scale.to(self.device))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nodeflow.checkpoint.migrations import upgrade_pickled_series_fit, upgrade_series_fit_weights
+from nodeflow.checkpoint.migrations import SeriesFitUpgrades
 from nodeflow.data.series.base import SeriesBatch, SeriesData
 from nodeflow.data.series.masking.base import Kind
 from nodeflow.data.table import write_csv
@@ -33,7 +33,7 @@ _BATCHES_TO_SET_BLEND = 10
 _MOST_WAVES = 6  # The residual process models only the strongest waves. The seasonal component has all.
 
 
-class SeriesFit(Task):
+class SeriesFit(Task, SeriesFitUpgrades):
     """Fills gaps in irregular time series and forecasts them, with a band that is calibrated in validation.
 
     It trains a latent ODE or a recurrent network on the evidence lower bound (ELBO).
@@ -117,14 +117,6 @@ class SeriesFit(Task):
             if getattr(stored, "shape", None) != getattr(own, "shape", None):
                 self._use_process(None if stored is None else stored.tolist())
         return super().load_state_dict(state_dict, strict, assign)
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        upgrade_series_fit_weights(state, prefix, self.band.factors)
-        super()._load_from_state_dict(state, prefix, *args)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        upgrade_pickled_series_fit(self)
 
     def training_step(self, batch: SeriesBatch, batch_idx: int) -> Tensor:
         estimate = self._estimate(batch)

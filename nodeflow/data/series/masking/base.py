@@ -33,9 +33,6 @@ class MaskedSeries(NamedTuple):
         return self._replace(target=self.target & (self.series.times >= time)[:, None])
 
 
-Question = MaskedSeries  # Pickled DataModules know the class by this name.
-
-
 def take_rows(series: Series, rows: np.ndarray | slice) -> Series:
     return Series(series.id, series.times[rows], series.values[rows])
 

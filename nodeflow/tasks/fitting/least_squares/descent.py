@@ -63,7 +63,7 @@ class _Descent:
         lengths: np.ndarray | None,
         options: Options,
     ) -> None:
-        self._residuals, self._start, self._lengths, self._effort = residuals, start, lengths, options
+        self._residuals, self._start, self._lengths, self._options = residuals, start, lengths, options
         self._unknowns = unknowns = residuals.unknowns
         self._units = unknowns.units(start, guess)
         self._latest = self._best = (start, residuals.linearise(start, self._units, lengths))
@@ -82,7 +82,7 @@ class _Descent:
         self._curvature = MissingCurvature(len(self._padding) // 2)
 
     def run(self) -> Outcome:
-        unknowns, options = self._unknowns, self._effort
+        unknowns, options = self._unknowns, self._options
         # SciPy's first radius is the norm of its starting point, so the coordinates are offset by `radius`.
         ends = unknowns.moves_to(unknowns.bounds, self._start, self._units) + options.radius
         try:
@@ -106,7 +106,7 @@ class _Descent:
         return Outcome(values, self._residuals.loss(found), converged, self._solver_error)
 
     def _errors(self, x: np.ndarray) -> np.ndarray:
-        moves = x - self._effort.radius
+        moves = x - self._options.radius
         values = self._unknowns.moved(self._start, self._units, moves)
         if not np.array_equal(values, self._latest[0]):
             units = np.where(self._unknowns.logarithmic, values, self._units)
@@ -134,11 +134,11 @@ class _Descent:
         damped = np.vstack([jacobian, damping])
         step = np.linalg.lstsq(damped, np.pad(self._vector, (0, len(x))), rcond=None)[0]
         predicted_reduction = np.square(jacobian @ step).sum() / (self._vector @ self._vector or 1)
-        if predicted_reduction <= self._effort.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
+        if predicted_reduction <= self._options.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
             raise _Converged
-        if (known := self._effort.known) and known.converged:
+        if (known := self._options.known) and known.converged:
             to_known = (
-                self._unknowns.moves_to(known.values, self._start, self._units) + self._effort.radius - x
+                self._unknowns.moves_to(known.values, self._start, self._units) + self._options.radius - x
             )
             lowest = self._residuals.loss(found) * (1 - predicted_reduction)
             if np.abs(to_known + step).max() < _SAME_MINIMUM and lowest > known.loss * (1 - _SAME_MINIMUM):
