@@ -147,10 +147,10 @@ class Command:
         """The parser's arguments, weakest first: recipes, the checkpoint, then overlays and flags."""
         helps = (_CLASS_HELP.fullmatch(item) for item in self._items if isinstance(item, str))
         if asked := {match[1].replace(".init_args", ""): match[2] for match in helps if match}:
-            return [self.subcommand, *self._help_arguments(asked)]
+            return self._help_arguments(asked)
         changes = [item for item in self._items if item not in self.recipes]
         items = [*(self._with_stored() if self.checkpoint else self.recipes), *changes]
-        return [self.subcommand, *(item.argument if isinstance(item, Config) else item for item in items)]
+        return [item.argument if isinstance(item, Config) else item for item in items]
 
     def _help_arguments(self, asked: dict[str, str | None]) -> list[str]:
         """Name the class at each level. The parser needs that for nested help, and does not read configs."""

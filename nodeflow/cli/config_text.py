@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from nodeflow.text_encoding import decode_legacy, wide_encoding
+from nodeflow.text_encoding import decode
 
 _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs", "prior_init_args")
 _MERGE = "tag:yaml.org,2002:merge"
@@ -35,7 +35,10 @@ class Entry:
 def read_settings(source: str | bytes, name: str) -> tuple[dict[str, Any], list[Entry]]:
     """The settings of the config called `name`, and where each is written."""
     data = source.encode(errors="surrogateescape") if isinstance(source, str) else source
-    text, guessed = _decode(data, name)
+    try:
+        text, guessed = decode(data)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{name} is not valid {error.encoding}. Save it as UTF-8.") from error
     text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\0\x1a")
     try:
         text, root = _compose(text)
@@ -61,17 +64,6 @@ def decimal_comma_advice(text: str) -> str:
     if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text) or text.count(",") > 1:
         return " A number has no commas, and a list goes in brackets."
     return f" Write {text.replace(',', '.')}, with a decimal point."
-
-
-def _decode(data: bytes, name: str) -> tuple[str, bool]:
-    """The text, and whether its encoding had to be guessed."""
-    encoding = wide_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError as error:
-        if encoding is None:
-            return decode_legacy(data), True
-        raise ValueError(f"{name} is not valid {encoding}. Save it as UTF-8.") from error
 
 
 def _is_guess(text: str, data: bytes) -> bool:

@@ -6,6 +6,7 @@ import signal
 import sys
 import sysconfig
 import traceback
+from contextlib import AbstractContextManager
 from pathlib import Path
 from types import FrameType, TracebackType
 
@@ -14,11 +15,8 @@ _CHECKING_PACKAGES = ("lightning.", "torch.optim.")
 _LIBRARIES = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
 
 
-class exiting_with_a_message:
+class exiting_with_a_message(AbstractContextManager):
     """Exits with a message on a user's mistake. `contextmanager` would undo the trimming of tracebacks."""
-
-    def __enter__(self) -> None:
-        pass
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if isinstance(error, KeyboardInterrupt):

@@ -45,6 +45,7 @@ class NodeflowCLI(LightningCLI):
     """Parses a command and builds its task, data and Trainer; ``execute`` then runs it."""
 
     model: Task
+    parser: Parser
     subcommand: str
     run_dir: Path
 
@@ -66,18 +67,15 @@ class NodeflowCLI(LightningCLI):
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
-        # Lightning has been kept from seeing the subcommand, which it would have run at once.
+        # Lightning must not see the subcommand any earlier. It would run it at once, and would let a
+        # checkpoint's settings override the flags, which `Command.arguments` has ranked the other way round.
         self.subcommand = subcommand
         self.config = Namespace({"subcommand": subcommand, subcommand: self.settings})
 
-    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = cast(Parser, super().init_parser(**kwargs))
-        parser.find_entry = self.command.entry_at_fault
-        return parser
-
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
         """Build only the given command's parser, since filling one is a good part of the start-up time."""
-        parser = self._command_parser = cast(Parser, self.init_parser())
+        parser = self.parser = cast(Parser, self.init_parser())
+        parser.find_entry = self.command.entry_at_fault
         self.add_default_arguments_to_parser(parser)
         self.add_core_arguments_to_parser(parser)
         parser.add_class_arguments(SolverMonitor, "monitor")
@@ -85,36 +83,34 @@ class NodeflowCLI(LightningCLI):
         if self.command.subcommand == "predict":
             parser.add_argument("--input", type=Path | None)
             parser.add_argument("--output", type=Path | None)
-        self.parser = self.init_parser()
-        self.parser.add_subcommands().add_subcommand(self.command.subcommand, parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         for section in ("trainer", "monitor"):
             if f"--{section}.help" in args:
-                self._command_parser.print_section_help(section)
+                self.parser.print_section_help(section)
         settings = [arg for arg in args if not arg.startswith("--print_config")]
-        # Lightning gets the command's own section alone. If it saw a subcommand, it would let a checkpoint's
-        # settings override the flags, which `Command.arguments` has ranked the other way round.
-        self.config = self.settings = parse_unchecked(parser, settings)[self.command.subcommand]
+        self.config = self.settings = parse_unchecked(parser, settings)
         config = self.settings.clone()
         model = config.pop("model", None)  # checked once the data has filled it in
         if settings != args:
             parse_unchecked(parser, [*args, *self._required_sizes(model, config)])  # prints and exits
         if model is None:
             parser.error("model is empty. Give a recipe, such as --config digits.yaml.")
-        self._command_parser.check(config)
+        self.parser.check(config)
 
     def _required_sizes(self, model: Any, config: Namespace) -> list[str]:
         """Arguments for the sizes that the model needs from the data, which is read only if it needs any."""
         if not missing_arguments(model) or missing_arguments(config.get("data")):
             return []
         fill_required(model, getattr(self._make_data(config), "network_args", {}))
-        text = self._command_parser.dump(Namespace(model=model), skip_unset=False, skip_validation=True)
-        return [Config(yaml.safe_load(text)).argument]
+        return [Config(yaml.safe_load(self._dump(Namespace(model=model)))).argument]
+
+    def _dump(self, config: Namespace) -> str:
+        return self.parser.dump(config, skip_unset=False, skip_validation=True)
 
     def _make_data(self, config: Namespace) -> Any:
         data = config.get("data")
-        return self._command_parser.instantiate(Namespace(data=data)).data if data else None
+        return self.parser.instantiate(Namespace(data=data)).data if data else None
 
     def _complete_model(self, model: Namespace) -> None:
         # A checkpoint stores the sizes, so do not ask the training data, which may be gone.
@@ -125,7 +121,7 @@ class NodeflowCLI(LightningCLI):
         fill_required(model, from_data)
         offered = ", ".join(from_data) or "nothing"
         advice = f"The data fills in {offered}, through its attribute network_args."
-        self._command_parser.check(Namespace(model=model), advice)
+        self.parser.check(Namespace(model=model), advice)
         for key, parameter in missing_arguments(model).items():
             if parameter.annotation is parameter.empty:  # the parser takes these for optional
                 rank_zero_warn(f"model.{key.replace('init_args.', '')} is not set, and so is None. {advice}")
@@ -133,13 +129,13 @@ class NodeflowCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         _resolve_auto_method(self.settings.get("model.init_args.solver"))
         hand_input_to_data(self.settings, self.command.checkpoint)
-        parser, config = self._command_parser, self.settings.clone()
+        config = self.settings.clone()
         with suggesting_input(config):
             self.datamodule = self._make_data(config)
         self._complete_model(config.model)
-        stored = yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
+        stored = yaml.safe_load(self._dump(config))
         config.pop("data", None)
-        self.config_init = parser.instantiate(config)
+        self.config_init = self.parser.instantiate(config)
         self.model = self.config_init.model
         self.model.run_config = {key: stored.get(key) for key in ("seed_everything", "model", "data")} | {
             "trainer": {key: stored["trainer"][key] for key in STORED_TRAINER_KEYS},
@@ -219,8 +215,7 @@ class NodeflowCLI(LightningCLI):
         if fitting and trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             config = self.settings.clone()
             config["ckpt_path"] = None
-            text = self._command_parser.dump(config, skip_unset=False, skip_validation=True)
-            (self.run_dir / runs.CONFIG).write_text(text, encoding="utf-8")
+            (self.run_dir / runs.CONFIG).write_text(self._dump(config), encoding="utf-8")
             rank_zero_info(f"Run folder: {self.run_dir}")
         try:
             with self.command.naming_checkpoint():

@@ -48,7 +48,7 @@ def answer_or_check(args: Sequence[str]) -> None:
     if first in HELP:
         print(_overview())
     elif first == "--version":
-        libraries = f"torch {_version('torch')}, lightning {_version('lightning')}"
+        libraries = f"torch {metadata.version('torch')}, lightning {metadata.version('lightning')}"
         print(f"nodeflow {__version__} ({libraries})")
     elif first not in _COMMANDS:
         raise ValueError(
@@ -64,13 +64,6 @@ def answer_or_check(args: Sequence[str]) -> None:
     else:
         return
     sys.exit(0)
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"
 
 
 def _overview() -> str:

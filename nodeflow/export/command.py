@@ -42,7 +42,7 @@ class ExportCLI(NodeflowCLI):
             )
         self.datamodule = None
         self._complete_model(self.settings.model)
-        self.model = self._command_parser.instantiate(Namespace(model=self.settings.model)).model
+        self.model = self.parser.instantiate(Namespace(model=self.settings.model)).model
         check_exportable(self.model)
 
     def execute(self) -> None:

@@ -41,12 +41,10 @@ def write(model: nn.Module, example: Tensor, notes: Mapping[str, Any], path: Pat
         )
         for node in program.graph.nodes:
             node.meta.pop("stack_trace", None)  # the author's paths and source lines
-        return (_write_onnx if path.suffix == ".onnx" else _write_pt2)(program, texts, path)
-
-
-def _write_pt2(program: ExportedProgram, notes: dict[str, str], path: Path) -> Runner:
-    torch.export.save(program, path, extra_files=notes)
-    return torch.export.load(path).module()
+        if path.suffix == ".onnx":
+            return _write_onnx(program, texts, path)
+        torch.export.save(program, path, extra_files=texts)
+        return torch.export.load(path).module()
 
 
 def _write_onnx(program: ExportedProgram, notes: dict[str, str], path: Path) -> Runner:

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import Tensor, nn
 
 from nodeflow import Solver, SolverError
@@ -27,17 +27,35 @@ def gradient_check(recipe: Sequence[str], tolerance: float | None = None) -> Rep
     built = build("fit", [*recipe, "--trainer.fast_dev_run=1"])
     if not built.model.automatic_optimization:
         raise ValueError("This task steps its own optimiser. Call nodeflow.studies.check_gradients instead.")
-    check = _CheckFirstBatch(tolerance, built.command.checkpoint)
-    built.trainer.callbacks.append(check)  # type: ignore[attr-defined]
-    built.trainer.fit(built.model, datamodule=built.datamodule)
+    task, tables = built.model, []
+
+    def load_weights(*_: Any) -> None:
+        if built.command.checkpoint:  # Resuming would not do: a finished run has no batch left.
+            stored = read_checkpoint(built.command.checkpoint)
+            task.on_load_checkpoint(stored)
+            task.load_state_dict(stored["state_dict"])
+
+    def check(trainer: Trainer, _: Any, batch: Any, batch_idx: int) -> None:
+        def loss() -> Tensor:
+            with trainer.precision_plugin.train_step_context():
+                output = task.training_step(batch, batch_idx)
+            return output if isinstance(output, Tensor) else output["loss"]
+
+        tables.append(check_gradients(task, loss, tolerance))
+
+    # The check runs inside a fit, since `training_step` needs a Trainer and a prepared batch.
+    callback = LambdaCallback(on_fit_start=load_weights, on_train_batch_start=check)
+    built.trainer.callbacks.append(callback)  # type: ignore[attr-defined]
+    built.trainer.fit(task, datamodule=built.datamodule)
+    (table,) = tables
 
     figure, axes = new_figure(1, 1)
-    names, errors = check.table["gradient"], check.table["relative_error"]
+    names, errors = table["gradient"], table["relative_error"]
     bars = axes[0, 0].bar(names, errors, color=[COLOURS.get(name, "grey") for name in names])
     axes[0, 0].bar_label(bars, fmt="%.2g")
     axes[0, 0].margins(y=0.15)
     axes[0, 0].set(ylabel="relative error of the gradient")
-    return Report(check.table, figure)
+    return Report(table, figure)
 
 
 def check_gradients(
@@ -124,28 +142,3 @@ def _gradient(
             buffer.copy_(saved)
     counts = {name: sum(getattr(stats, name) for stats in solves) for name in ("nfe_forward", "nfe_backward")}
     return torch.cat([part.flatten() for part in parts]).cpu().double(), counts
-
-
-class _CheckFirstBatch(Callback):
-    """Runs the check inside a fit, since `training_step` needs a Trainer and a prepared batch."""
-
-    table: pd.DataFrame
-
-    def __init__(self, tolerance: float | None, checkpoint: Path | None) -> None:
-        self.tolerance, self.checkpoint = tolerance, checkpoint
-
-    def on_fit_start(self, trainer: Trainer, task: LightningModule) -> None:
-        if self.checkpoint:  # Resuming would not do: a finished run has no batch left.
-            stored = read_checkpoint(self.checkpoint)
-            task.on_load_checkpoint(stored)
-            task.load_state_dict(stored["state_dict"])
-
-    def on_train_batch_start(
-        self, trainer: Trainer, task: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
-        def loss() -> Tensor:
-            with trainer.precision_plugin.train_step_context():
-                output: Any = task.training_step(batch, batch_idx)
-            return output if isinstance(output, Tensor) else output["loss"]
-
-        self.table = check_gradients(task, loss, self.tolerance)

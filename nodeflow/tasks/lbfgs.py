@@ -1,7 +1,7 @@
 """L-BFGS for losses that cannot be evaluated everywhere."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -80,7 +80,7 @@ class BacktrackingLBFGS(Optimizer):
                 state["history"] = [*history, [move, change]][-options["history_size"] :]
             radius = 2 * radius if move.abs().max() > 0.99 * radius else options["lr"]
             point = found
-        self._move_to(point.x)
+        unflatten_into(options["params"], point.x)
         state["loss"] = point.loss
         return point.loss
 
@@ -112,17 +112,18 @@ class BacktrackingLBFGS(Optimizer):
         return found
 
     def _evaluate(self, closure: Callable[[], Any], x: Tensor) -> _Point:
-        self._move_to(x)
+        parameters = self.param_groups[0]["params"]
+        unflatten_into(parameters, x)
         with torch.enable_grad():
             loss = closure()
-        parameters = self.param_groups[0]["params"]
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         return _Point(x, float(loss), _flatten(gradients))
 
-    def _move_to(self, x: Tensor) -> None:
-        parameters = self.param_groups[0]["params"]
-        for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
-            parameter.copy_(values.view_as(parameter))
+
+def unflatten_into(parameters: Sequence[Tensor], x: Tensor) -> None:
+    """Copy the vector `x` into the parameters. torch's vector_to_parameters would make them views of it."""
+    for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
+        parameter.detach().copy_(values.view_as(parameter))
 
 
 def _flatten(tensors: list[Tensor]) -> Tensor:

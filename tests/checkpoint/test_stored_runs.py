@@ -37,8 +37,8 @@ def test_a_stored_checkpoint_scores_as_it_did(stored, tmp_path):
 
 def test_a_stored_run_keeps_its_settings_under_todays_version_of_its_recipe(stored):
     recipe, checkpoint = f"--config={RUNS[stored.name].split()[0]}", f"--ckpt_path={stored / 'last.ckpt'}"
-    _, *configs, settings, _ = Command("test", [recipe, checkpoint]).arguments()
-    assert settings == Command("test", [checkpoint]).arguments()[1] and "init_args: {network" not in str(
+    *configs, settings, _ = Command("test", [recipe, checkpoint]).arguments()
+    assert settings == Command("test", [checkpoint]).arguments()[0] and "init_args: {network" not in str(
         configs
     )
 

@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from nodeflow import ODEBlock
 from nodeflow.callbacks.monitor.tally import Solve
@@ -80,7 +82,7 @@ class SolverBoard:
     def _write_figures(self, step: int) -> None:
         for block, history in self._history.items():
             assert self._writer is not None
-            self._writer.add_image(f"step_times/{block}", _draw_steps(history), step, dataformats="HWC")
+            self._writer.add_figure(f"step_times/{block}", _draw_steps(history), step, close=False)
 
 
 class _Throttled:
@@ -102,21 +104,16 @@ def _evenly_spaced(history: History, count: int) -> History:
     return [history[i] for i in np.unique(np.searchsorted(steps, np.linspace(steps[0], steps[-1], count)))]
 
 
-def _draw_steps(history: History) -> np.ndarray:
-    """An RGB image as wide as TensorBoard's cards, which blur anything larger."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
-
-    canvas = FigureCanvasAgg(Figure(figsize=(3.5, 2.8), dpi=100))
-    axes = canvas.figure.add_axes((0.19, 0.18, 0.76, 0.72))
+def _draw_steps(history: History) -> Figure:
+    """A figure as wide as TensorBoard's cards, which blur anything larger."""
+    figure = Figure(figsize=(3.5, 2.8), dpi=100)
+    axes = figure.add_axes((0.19, 0.18, 0.76, 0.72))
     shown = _evenly_spaced(history, _FIGURE_COLUMNS)
     steps = np.concatenate([np.full(len(times), step) for step, times in shown])
     axes.plot(steps, np.concatenate([times for _, times in shown]), ".", markersize=4)
     axes.set(title="Where the solver's steps end", xlabel="training step", ylabel="time t")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+    return figure
 
 
 def _settings_table(blocks: Mapping[str, ODEBlock]) -> str:

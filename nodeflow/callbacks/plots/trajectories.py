@@ -19,12 +19,9 @@ class TrajectoryPlot(Callback):
     The figure goes to TensorBoard, and as val.png or test.png to the run's folder.
     """
 
-    def __init__(self) -> None:
-        self._rollouts: Rollouts = []
-
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         require_task(self, pl_module, TrajectoryTask, "ODEFit and NextStepFit")
-        self._rollouts = []
+        self._rollouts: Rollouts = []
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any

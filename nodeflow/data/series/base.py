@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nodeflow.data.prediction_grid import PredictionGrid
-from nodeflow.data.series.cycles import Cycles
+from nodeflow.data.series.cycles.profile import Cycles
 from nodeflow.data.series.masking import short_series
 from nodeflow.data.series.masking.base import Kind, MaskedSeries, take_rows, with_targets_at
 from nodeflow.data.series.positive import keep_positive

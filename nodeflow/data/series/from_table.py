@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from nodeflow.checkpoint.migrations import upgrade_series_table_state
 from nodeflow.data.series.base import SeriesBatch, SeriesData
-from nodeflow.data.series.cycles import CALENDAR, Cycles
+from nodeflow.data.series.cycles.profile import CALENDAR, Cycles
 from nodeflow.data.series.example_table import simulate_springs
 from nodeflow.data.series.masking import short_series
 from nodeflow.data.series.masking.base import Kind, MaskedSeries, take_rows, with_targets_at

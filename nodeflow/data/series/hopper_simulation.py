@@ -1,6 +1,7 @@
 """Simulating the falling Hopper, and keeping the result."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -43,12 +44,10 @@ def simulate(count: int) -> np.ndarray:
 def load_or_simulate(root: Path, count: int) -> np.ndarray:
     """The sequences from the cache under `root`, which is made anew if it is missing or cut short."""
     path = root / "hopper" / f"sequences_{count}.npy"
-    try:
+    with suppress(FileNotFoundError, EOFError, ValueError):
         cached = np.load(path, mmap_mode="r")
         if cached.shape == (count, STEPS, len(COLUMNS)):
             return cached
-    except (FileNotFoundError, EOFError, ValueError):
-        pass
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         scratch = TemporaryDirectory(dir=path.parent, prefix=".partial-")

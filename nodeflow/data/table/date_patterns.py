@@ -25,10 +25,7 @@ _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 
 
 class _PatternMismatch(Exception):
-    """A pattern does not fit the cell in this row."""
-
-    def __init__(self, row: int) -> None:
-        self.row = row
+    """A pattern does not fit the cell in the row that is its argument."""
 
 
 def compact_pattern(column: pd.Series) -> str | None:
@@ -47,7 +44,7 @@ def parse_dates(column: pd.Series, pattern: str | None) -> tuple[pd.Series, str]
         try:
             readings.append((date_pattern, *_read(column, date_pattern)))
         except _PatternMismatch as mismatch:
-            mismatches.append(mismatch.row)
+            mismatches.append(mismatch.args[0])
     if not readings:
         if pattern:
             raise cell_error(column, mismatches[0], f"does not fit the date format {pattern!r}.")

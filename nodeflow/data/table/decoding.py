@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from nodeflow.data.table.errors import TableError
-from nodeflow.text_encoding import decode_legacy, wide_encoding
+from nodeflow.text_encoding import decode
 
 MAX_BYTES = 100_000_000
 ENCODING_ADVICE = "Save it as UTF-8, or name its encoding, as in --data.format.encoding cp1251."
@@ -55,13 +55,10 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     for signature, kind in _BINARY_SIGNATURES.items():
         if data.startswith(signature):
             raise TableError(f"this is {kind}, not text. Save the table as CSV.")
-    encoding = encoding or wide_encoding(data)
     try:
-        return data.decode(encoding or "utf-8"), False
+        return decode(data, encoding)
     except LookupError:
         raise TableError(f"{encoding!r} is not a known encoding. {ENCODING_ADVICE}") from None
     except UnicodeDecodeError as error:
-        if encoding is None:
-            return decode_legacy(data), True
-        row = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise TableError(f"row {row} is not valid {encoding}. {ENCODING_ADVICE}") from None
+        row = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        raise TableError(f"row {row} is not valid {error.encoding}. {ENCODING_ADVICE}") from None

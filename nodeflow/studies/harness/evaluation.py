@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor, nn
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
+from torch import nn
 
 from nodeflow import ODEBlock, cli
 from nodeflow.block import named_blocks
@@ -64,27 +65,18 @@ def evaluate(built: NodeflowCLI) -> dict[str, float]:
 def classify(built: NodeflowCLI) -> tuple[list[int], list[int]]:
     """The predicted and the true class of every test sample."""
     require_classifier(built.model)
-    predictions = _Predictions()
-    built.trainer.callbacks.append(predictions)  # type: ignore[attr-defined]
-    with built.model.register_forward_hook(predictions.record):
+    predicted: list[int] = []
+    labels: list[int] = []
+
+    def note_labels(trainer: Trainer, task: LightningModule, batch: Any, *indices: int) -> None:
+        labels.extend(batch[1].tolist())
+
+    built.trainer.callbacks.append(LambdaCallback(on_test_batch_start=note_labels))  # type: ignore[attr-defined]
+    with built.model.register_forward_hook(lambda _, __, logits: predicted.extend(logits.argmax(1).tolist())):
         evaluate(built)
-    return predictions.predicted, predictions.labels
+    return predicted, labels
 
 
 def require_classifier(task: LightningModule) -> None:
     if not isinstance(task, Classifier):
         raise ValueError(f"This study compares classifiers, but the recipe's task is {type(task).__name__}.")
-
-
-class _Predictions(Callback):
-    def __init__(self) -> None:
-        self.predicted: list[int] = []
-        self.labels: list[int] = []
-
-    def record(self, module: nn.Module, inputs: Any, logits: Tensor) -> None:
-        self.predicted += logits.argmax(1).tolist()
-
-    def on_test_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        self.labels += batch[1].tolist()

@@ -3,7 +3,6 @@
 import math
 import sys
 import time
-from collections import Counter
 from typing import Any
 
 import torch
@@ -11,9 +10,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from nodeflow import ODEBlock
 from nodeflow.block import named_blocks
+from nodeflow.callbacks.monitor.tally import Solve, Summary, Tally
 from nodeflow.ode import Stats
-
-MEGABYTE = 2**20
 
 
 class History(Callback):
@@ -24,8 +22,8 @@ class History(Callback):
 
     def __init__(self) -> None:
         self.epochs: list[dict[str, float]] = []
-        self._solves: list[Stats] = []
-        self._sums: Counter[str] = Counter()
+        self._solves: list[Solve] = []
+        self._tally, self._seconds = Tally(), 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._hooks = [block.register_solve_hook(self._record) for block in named_blocks(pl_module).values()]
@@ -35,7 +33,7 @@ class History(Callback):
             hook.remove()
 
     def _record(self, block: ODEBlock, stats: Stats, step_times: torch.Tensor) -> None:
-        self._solves.append(stats)
+        self._solves.append(Solve("", stats, step_times))
 
     def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
         self._solves, self._start = [], time.perf_counter()
@@ -45,23 +43,23 @@ class History(Callback):
     ) -> None:
         if pl_module.device.type == "cuda":
             torch.cuda.synchronize(pl_module.device)
-        self._sums.update({"batches": 1, "seconds": time.perf_counter() - self._start})
-        for stats in self._solves:
-            self._sums.update(forward=stats.nfe_forward, backward=stats.nfe_backward, saved=stats.saved_bytes)
+        self._seconds += time.perf_counter() - self._start
+        self._tally.add_batch(self._solves)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        sums, self._sums = self._sums, Counter()
-        if batches := sums["batches"]:
+        if self._tally.batches:
+            means = Summary([self._tally], backward=True).totals
             row = {
                 "epoch": trainer.current_epoch + 1,
                 "score": float(trainer.callback_metrics.get(str(pl_module.monitor), math.nan)),
-                "seconds": sums["seconds"] + (self.epochs[-1]["seconds"] if self.epochs else 0),
-                "nfe_forward": sums["forward"] / batches,
-                "nfe_backward": sums["backward"] / batches,
-                "saved_mb": sums["saved"] / batches / MEGABYTE,
-                "peak_mb": _peak_bytes(pl_module.device) / MEGABYTE,
+                "seconds": self._seconds + (self.epochs[-1]["seconds"] if self.epochs else 0),
+                "nfe_forward": means["nfe/forward"],
+                "nfe_backward": means["nfe/backward"],
+                "saved_mb": means["memory/saved_mb"],
+                "peak_mb": _peak_bytes(pl_module.device) / 2**20,
             }
             self.epochs.append(row)
+            self._tally, self._seconds = Tally(), 0.0
 
     def state_dict(self) -> dict[str, Any]:
         return {"epochs": self.epochs}

@@ -186,11 +186,10 @@ class ODEFit(ReportingTask):
             self.trainer.should_stop = True
 
     def teardown(self, stage: str) -> None:
-        super().teardown(stage)
-        self._residuals = None
+        self._simulators = self._residuals = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_residuals": None}
+        return super().__getstate__() | {"_simulators": None, "_residuals": None}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -252,8 +251,7 @@ class ODEFit(ReportingTask):
         loss = self._loss(self.predict_step(heads, batch_idx), self.discount, pooled=growing)
         if growing:
             # Without a weak prior, the first few rows could drive a parameter to zero for good. The prior
-            # multiplies the loss, as it would if the noise level were fitted too, so an exact fit is
-            # unbiased.
+            # multiplies the loss, as if the noise level were fitted too, and so does not bias an exact fit.
             moves = self._positive.moves() + ([self.initial_states.shift] if self.initial_states else [])
             loss = loss * (1 + _sum_of_squares(moves) / count_observed(heads))
         if self.weight_penalty:

@@ -264,15 +264,10 @@ class SeriesFit(Task, SeriesFitUpgrades):
         return half_width.where(ahead, 0).cummax(1).values.where(ahead, half_width)
 
     def _test_scores(self, kind: Kind, batch: SeriesBatch, estimate: Estimate) -> dict[str, float]:
-        scorer, curve, half_width = (
-            Scorer(self.data, batch),
-            estimate.mean[0],
-            self._half_width(batch, estimate),
-        )
-        scores = {
-            "mse": scorer.model(curve),
-            "coverage": scorer.coverage(curve - half_width, curve + half_width),
-        }
+        scorer = Scorer(self.data, batch)
+        curve, half_width = estimate.mean[0], self._half_width(batch, estimate)
+        coverage = scorer.coverage(curve - half_width, curve + half_width)
+        scores = {"mse": scorer.model(curve), "coverage": coverage}
         if self.residuals is not None:
             scores["mse_decoder"] = scorer.model(estimate.curves[0])
         return scores | scorer.all_baselines(kind)

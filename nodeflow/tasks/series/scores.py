@@ -1,5 +1,7 @@
 """The errors of the model's final predictions, and of the baselines."""
 
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
@@ -20,13 +22,25 @@ class Scorer:
         return self._mse(self._restored(curve))
 
     def baseline(self, method: baselines.Baseline) -> float:
-        return self._mse(baselines.predict(method, self._batch))
+        """The error of a baseline, which gives the training mean for a column without observations."""
+        elapsed, observed = self._batch.elapsed, self._batch.observed.cpu().numpy()
+        estimates = np.zeros_like(self._values)
+        for times, own, seen, estimate in zip(elapsed, self._values, observed, estimates, strict=True):
+            alike = (seen == seen[:, :1]).all()
+            for columns in [slice(None)] if alike else [slice(i, i + 1) for i in range(seen.shape[1])]:
+                if (rows := seen[:, columns][:, 0]).any():
+                    estimate[:, columns] = method(times, times[rows], own[rows, columns])
+        return self._mse(estimates)
 
     def all_baselines(self, kind: Kind) -> dict[str, float]:
         """The error of every baseline that applies to this kind of mask, by the name of its score."""
-        period = next((period / self._data.scaling.duration for period in self._data.cycles.periods), None)
-        applicable = baselines.applicable(kind == "forecasts", period)
-        scores = {f"mse_{name}": self.baseline(method) for name, method in applicable.items()}
+        methods: dict[str, baselines.Baseline] = {"linear": baselines.linear, "spline": baselines.spline}
+        if kind == "forecasts":  # Beyond the last observation, lines and splines only repeat its value.
+            methods = {"last_value": baselines.linear}
+            if periods := self._data.cycles.periods:
+                period = periods[0] / self._data.scaling.duration
+                methods["last_cycle"] = partial(baselines.last_cycle, period)
+        scores = {f"mse_{name}": self.baseline(method) for name, method in methods.items()}
         return scores | {"mse_constant": self._mse(0.0)}
 
     def coverage(self, lower: Tensor, upper: Tensor) -> float:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nodeflow.data.series.cycles import CALENDAR, Cycles
+from nodeflow.data.series.cycles.profile import CALENDAR, Cycles
 from nodeflow.data.table import Series
 
 DAY, WEEK, YEAR = CALENDAR

@@ -122,7 +122,7 @@ class _Descent:
 
     def _jacobian(self, x: np.ndarray) -> Any:
         """SciPy calls this only at the point that it has just evaluated and accepted."""
-        self._best = self._latest
+        self._best, options = self._latest, self._options
         found: Linearisation = self._latest[1]
         jacobian = self._residuals.jacobian(found, self._weights)
         if self._residuals.is_sparse:
@@ -134,12 +134,10 @@ class _Descent:
         damped = np.vstack([jacobian, damping])
         step = np.linalg.lstsq(damped, np.pad(self._vector, (0, len(x))), rcond=None)[0]
         predicted_reduction = np.square(jacobian @ step).sum() / (self._vector @ self._vector or 1)
-        if predicted_reduction <= self._options.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
+        if predicted_reduction <= options.tolerance or np.abs(step).max() < _SMALLEST_MOVE:
             raise _Converged
-        if (known := self._options.known) and known.converged:
-            to_known = (
-                self._unknowns.moves_to(known.values, self._start, self._units) + self._options.radius - x
-            )
+        if (known := options.known) and known.converged:
+            to_known = self._unknowns.moves_to(known.values, self._start, self._units) + options.radius - x
             lowest = self._residuals.loss(found) * (1 - predicted_reduction)
             if np.abs(to_known + step).max() < _SAME_MINIMUM and lowest > known.loss * (1 - _SAME_MINIMUM):
                 raise _ReachedKnownMinimum

@@ -1,6 +1,6 @@
 """The optimiser that stands for Gauss-Newton in a config."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,29 +13,17 @@ class GaussNewton(BacktrackingLBFGS):
 
     The Jacobian comes from forward sensitivities. The optimiser falls back to L-BFGS if the network has
     neural layers or more than 50 parameters, or if the solver's gradient method is not aca.
+
+    Args:
+        params: The parameters, as one group.
+        lr: About how far a parameter may move in the first iteration: in its logarithm if it is positive,
+            and otherwise as a share of its size. The limit grows while such moves succeed.
+        max_iter: Iterations in each step.
+        history_size: For L-BFGS, the number of past iterations from which the curvature is estimated.
+        tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
     """
 
     has_jacobian = False  # if True, the task updates the parameters itself, using these settings
-
-    def __init__(
-        self,
-        params: Iterable,
-        lr: float = 0.5,
-        max_iter: int = 30,
-        history_size: int = 50,
-        tolerance: float = 1e-8,
-    ) -> None:
-        """Set the limits of one optimiser step.
-
-        Args:
-            params: The parameters, as one group.
-            lr: About how far a parameter may move in the first iteration: in its logarithm if it is positive,
-                and otherwise as a share of its size. The limit grows while such moves succeed.
-            max_iter: Iterations in each step.
-            history_size: For L-BFGS, the number of past iterations from which the curvature is estimated.
-            tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
-        """
-        super().__init__(params, lr, max_iter, history_size, tolerance)
 
     def step(self, closure: Callable[[], Any] | None = None) -> float:  # type: ignore[override]
         if not self.has_jacobian or closure is None:

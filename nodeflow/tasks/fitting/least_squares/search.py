@@ -96,13 +96,9 @@ class Search:
         guess, trajectories, shortened = self._guess(residuals), residuals.data.training, False
         while True:
             rows = None if horizon.share == 1 else np.array(horizon.lengths(trajectories, horizon.share))
-            loosened = (
-                options
-                if rows is None
-                else replace(options, tolerance=max(options.tolerance, _LOOSE_TOLERANCE))
-            )
+            tolerance = options.tolerance if rows is None else max(options.tolerance, _LOOSE_TOLERANCE)
             try:
-                outcome = descend(residuals, start, guess, rows, loosened)
+                outcome = descend(residuals, start, guess, rows, replace(options, tolerance=tolerance))
             except SolverError as error:
                 if self.stalls == _MOST_STALLS or not horizon.shorten(trajectories):
                     error.add_context(
@@ -126,9 +122,8 @@ class Search:
             # The first rows can lead to a worse minimum, so also fit all rows from the guess. That fit wins a
             # tie, since it is nearer the guess.
             if not (from_horizon and np.array_equal(residuals.unknowns.read(), guess)):
-                best = _better(
-                    _attempt(residuals, guess, guess, replace(options, known=from_horizon)), from_horizon
-                )
+                from_guess = _attempt(residuals, guess, guess, replace(options, known=from_horizon))
+                best = _better(from_guess, from_horizon)
             self.losses.append(math.inf)
         self.losses[int(np.argmin(self.losses))] = best.loss if best else math.inf
         longer = replace(options, iterations=_STEPS_FOR_A_START * options.iterations)

@@ -12,6 +12,7 @@ from nodeflow.tasks.fitting.fitted_values import element_names, start_name
 from nodeflow.tasks.fitting.initial_states import InitialStates
 from nodeflow.tasks.fitting.limits import Bounds
 from nodeflow.tasks.fitting.simulation.equations import parameter_vector, trainable
+from nodeflow.tasks.lbfgs import unflatten_into
 
 
 class Unknowns:
@@ -54,7 +55,6 @@ class Unknowns:
         ]
         starts = len(self.names) - self.shared
         self.bounds = np.array(ends + [(-np.inf, np.inf)] * starts).reshape(-1, 2).T
-        self.lower, self.upper = self.bounds
         self.logarithmic = np.array(logarithmic + [False] * starts, dtype=bool)
 
     def read(self) -> np.ndarray:
@@ -65,10 +65,7 @@ class Unknowns:
         return torch.cat([theta, starts[:, self._entries].flatten()]).numpy()
 
     def write(self, values: np.ndarray) -> None:
-        parameters, theta = trainable(self._network).values(), torch.from_numpy(values[: self.shared])
-        for parameter in parameters:
-            parameter.detach().copy_(theta[: parameter.numel()].view(parameter.shape))
-            theta = theta[parameter.numel() :]
+        unflatten_into(list(trainable(self._network).values()), torch.from_numpy(values[: self.shared]))
         if self._states:
             shift = self._states.shift.detach()
             moves = (self._starts(values) - self._given) / self._scale.where(self._scale > 0, 1.0)
@@ -77,7 +74,7 @@ class Unknowns:
     def units(self, values: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The derivative of each value by its move."""
         sizes = np.maximum(np.abs(values), np.abs(guess))
-        sizes = np.where(guess == 0, np.maximum(sizes, np.minimum(self.upper - self.lower, 1)), sizes)
+        sizes = np.where(guess == 0, np.maximum(sizes, np.minimum(self.bounds[1] - self.bounds[0], 1)), sizes)
         sizes[self.shared :] = self._scale[self._entries].repeat(len(self._given))
         return np.where(self.logarithmic, values, sizes)
 

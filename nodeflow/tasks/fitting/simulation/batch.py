@@ -27,19 +27,15 @@ class Batch:
         """The arguments of `time_and_inputs` that follow the clock."""
         trajectories, count, _ = group.pieces.shape
         knots = np.concatenate([group.knots, np.full(count - 1 - len(group.knots), np.inf)])
-        return (
-            torch.from_numpy(knots),
-            group.pieces.flatten(0, 1),
-            self.repeat(np.arange(trajectories) * count),
-        )
+        offsets = self.repeat(np.arange(trajectories) * count)
+        return torch.from_numpy(knots), group.pieces.flatten(0, 1), offsets
 
     def spread(self, augmented: Tensor) -> Tensor:
         """Split each trajectory's augmented state into rows that hold the state and one sensitivity."""
         if self.copies == 1:
             return augmented
-        return torch.stack(
-            [augmented[:, 0].repeat_interleave(self.copies, 0), augmented[:, 1:].flatten(0, 1)], 1
-        )
+        states = augmented[:, 0].repeat_interleave(self.copies, 0)
+        return torch.stack([states, augmented[:, 1:].flatten(0, 1)], 1)
 
     def gather(self, augmented: Tensor) -> Tensor:
         """The reverse of `spread`."""
