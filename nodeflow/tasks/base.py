@@ -45,6 +45,14 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 class Task(LightningModule, ABC):
     """The base of every task. A subclass adds its steps, and passes ``**kwargs`` on to this constructor.
 
+    Args:
+        network: The module to train.
+        solver: The solver of every ODEBlock in the network. None leaves each block its own.
+        optimizer: Makes the optimiser from the parameters.
+        scheduler: Makes the learning-rate schedule from the optimiser. One with a ``set_total_steps``
+            method, such as nodeflow.tasks.OneCycle, is told the run's length and moves every step.
+        scheduler_interval: How often any other schedule moves.
+
     Attributes:
         monitor: The logged metric that picks best.ckpt.
         monitor_mode: Whether that metric is best at its "min" or its "max".
@@ -63,16 +71,6 @@ class Task(LightningModule, ABC):
         scheduler: SchedulerFactory | None = None,
         scheduler_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
-        """Put a network, a solver and an optimiser together.
-
-        Args:
-            network: The module to train.
-            solver: The solver of every ODEBlock in the network. None leaves each block its own.
-            optimizer: Makes the optimiser from the parameters.
-            scheduler: Makes the learning-rate schedule from the optimiser. One with a ``set_total_steps``
-                method, such as nodeflow.tasks.OneCycle, is told the run's length and moves every step.
-            scheduler_interval: How often any other schedule moves.
-        """
         super().__init__()
         # What checkpoints store about how the task was made. The command line puts its whole config here.
         self.run_config: dict[str, Any] = describe(type(self), constructor_arguments(Task))

@@ -24,6 +24,10 @@ _WORST_CLASSES = 3
 class Classifier(Task):
     """Cross-entropy training on batches of ``(inputs, labels)``.
 
+    Args:
+        network: Maps a batch of inputs to one logit per class.
+        label_smoothing: The share of each training label that is spread over all classes.
+
     Attributes:
         classes: The names of the outputs.
         preprocessing: What `classify` does to images. Like `classes`, it comes from the DataModule's
@@ -37,12 +41,6 @@ class Classifier(Task):
     _tested: Tensor | None = None  # each class's hits and samples in the running test, [2, classes]
 
     def __init__(self, network: nn.Module, *, label_smoothing: float = 0.0, **kwargs: Any) -> None:
-        """Make a classifier of a network.
-
-        Args:
-            network: Maps a batch of inputs to one logit per class.
-            label_smoothing: The share of each training label that is spread over all classes.
-        """
         super().__init__(network, **kwargs)
         if not 0 <= label_smoothing <= 1:
             raise ValueError(f"label_smoothing is a share from 0 to 1; got {label_smoothing}.")

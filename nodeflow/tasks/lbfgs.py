@@ -26,6 +26,13 @@ class BacktrackingLBFGS(Optimizer):
 
     Unlike torch's L-BFGS, it has no absolute threshold, so it goes on converging at a loss of 1e-20. It
     discards its history when the loss changes between two steps, as happens when a fit's horizon grows.
+
+    Args:
+        params: The parameters, as one group.
+        lr: The most by which a parameter moves in one iteration. It doubles while such moves succeed.
+        max_iter: Iterations in each step.
+        history_size: The number of past iterations from which the curvature is estimated.
+        tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
     """
 
     def __init__(
@@ -36,15 +43,6 @@ class BacktrackingLBFGS(Optimizer):
         history_size: int = 50,
         tolerance: float = 1e-8,
     ) -> None:
-        """Set the limits of one optimiser step.
-
-        Args:
-            params: The parameters, as one group.
-            lr: The most by which a parameter moves in one iteration. It doubles while such moves succeed.
-            max_iter: Iterations in each step.
-            history_size: The number of past iterations from which the curvature is estimated.
-            tolerance: Stop when an iteration's predicted reduction is less than this share of the loss.
-        """
         if not (lr > 0 and max_iter >= 1 and history_size >= 1):
             raise ValueError(
                 f"lr, max_iter and history_size must be positive; got {lr}, {max_iter}, {history_size}."

@@ -8,17 +8,18 @@ from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR
 
 
 class OneCycle(OneCycleLR):
-    """The one-cycle schedule over the whole run, with the optimiser's own ``lr`` as its peak."""
+    """The one-cycle schedule over the whole run, with the optimiser's own ``lr`` as its peak.
+
+    The task tells it the run's length.
+
+    Args:
+        optimizer: The optimiser whose rate to set.
+        warmup: The share of the run during which the rate rises.
+        cycle_momentum: Lower the momentum from 0.95 to 0.85 while the rate rises, and back. This
+            replaces the optimiser's own momentum, or its first beta.
+    """
 
     def __init__(self, optimizer: Optimizer, warmup: float = 0.3, cycle_momentum: bool = True) -> None:
-        """Choose the cycle's shape. The task then tells it the run's length.
-
-        Args:
-            optimizer: The optimiser whose rate to set.
-            warmup: The share of the run during which the rate rises.
-            cycle_momentum: Lower the momentum from 0.95 to 0.85 while the rate rises, and back. This
-                replaces the optimiser's own momentum, or its first beta.
-        """
         if not 0 < warmup < 1:
             raise ValueError(f"warmup is a share of the run, above 0 and below 1; got {warmup}.")
         self.optimizer, self.warmup, self.cycle_momentum = optimizer, warmup, cycle_momentum
@@ -42,16 +43,15 @@ class OneCycle(OneCycleLR):
 
 
 class DecayToFloor(ExponentialLR):
-    """Exponential decay that ends at a lowest rate."""
+    """Exponential decay that ends at a lowest rate.
+
+    Args:
+        optimizer: The optimiser whose rate decays.
+        gamma: The factor by which each step of the schedule multiplies the rate.
+        floor: The lowest rate.
+    """
 
     def __init__(self, optimizer: Optimizer, gamma: float, floor: float) -> None:
-        """Choose the rate of decay and its limit.
-
-        Args:
-            optimizer: The optimiser whose rate decays.
-            gamma: The factor by which each step of the schedule multiplies the rate.
-            floor: The lowest rate.
-        """
         if not 0 < gamma <= 1 or not floor >= 0:
             raise ValueError(f"Need 0 < gamma <= 1 and floor >= 0; got {gamma} and {floor}.")
         self.floor = floor

@@ -21,17 +21,15 @@ class SolverMonitor(Callback):
     """Logs the cost of every `ODEBlock`'s solves, and guards against that cost running away.
 
     It also adds the block, epoch and batch to the message of a `SolverError`.
+
+    Args:
+        warn_growth: Warn when a block's evaluations per unit of time have grown by this factor since the
+            start of training. None never warns.
+        nfe_budget: Stop training, with validation and checkpoints as at any other end, after the first
+            batch that takes more forward evaluations than this.
     """
 
     def __init__(self, warn_growth: float | None = 5.0, nfe_budget: int | None = None) -> None:
-        """Choose the guards.
-
-        Args:
-            warn_growth: Warn when a block's evaluations per unit of time have grown by this factor since the
-                start of training. None never warns.
-            nfe_budget: Stop training, with validation and checkpoints as at any other end, after the first
-                batch that takes more forward evaluations than this.
-        """
         if warn_growth is not None and not warn_growth > 1:
             raise ValueError(f"warn_growth is a factor above 1, or None; got {warn_growth}.")
         if nfe_budget is not None and nfe_budget < 1:

@@ -20,14 +20,12 @@ class SeriesPlot(Callback):
     """Draws a few series: what the network saw, the truth, and the reconstruction with its band.
 
     The figure goes to TensorBoard, and as val.png, test.png or predict.png to the run's folder.
+
+    Args:
+        every_n_epochs: The interval in training. The last epoch and every test are drawn too.
     """
 
     def __init__(self, every_n_epochs: int = 10) -> None:
-        """Choose how often to draw.
-
-        Args:
-            every_n_epochs: The interval in training. The last epoch and every test are drawn too.
-        """
         if every_n_epochs < 1:
             raise ValueError(f"every_n_epochs must be 1 or more; got {every_n_epochs}.")
         self.every_n_epochs = every_n_epochs

@@ -31,16 +31,26 @@ _MOST_CLASSES_NAMED = 10
 class ImageData(LightningDataModule, ABC):
     """The base class for labelled square images that fit in memory.
 
-    A subclass sets the first four attributes below on the class, and defines `classes` and `read_split`.
-    This class then splits, augments and normalises the images, and its loaders yield `(images, labels)`.
+    A subclass sets the attributes below on the class, and defines `classes` and `read_split`. It may also set
+    `crop_padding` and `flip` there, as the defaults of those arguments. This class then splits, augments and
+    normalises the images, and its loaders yield `(images, labels)`.
+
+    Args:
+        batch_size: Images in a batch, on each device.
+        val_fraction: Share of the training images that is held out for validation.
+        train_size: Train on at most this many of the remaining images.
+        split_seed: Seed of the splits, which stay the same when the run's seed changes.
+        crop_padding: Shift each training image by up to this many pixels. Null: the data's default.
+        flip: Mirror half of the training images. Null: the data's default.
+        predict_root: An image, or a folder of images, for `predict`. Null: the test split.
+        pixel_range: The values of black and white in files of more than 8 bits, such as [0, 4095].
+            Null: the checkpoint's, or else what suits the training images.
 
     Attributes:
         image_size: The side of an image, in pixels.
         in_channels: 1 for grey images, 3 for colour.
         mean: A tuple with each channel's mean, on a scale of 0 to 1.
         std: A tuple with each channel's standard deviation, on the same scale.
-        crop_padding: The default of the argument of this name.
-        flip: The default of the argument of this name.
     """
 
     image_size: int
@@ -65,19 +75,6 @@ class ImageData(LightningDataModule, ABC):
         predict_root: str | Path | None = None,
         pixel_range: tuple[float, float] | None = None,
     ) -> None:
-        """Set how the images are split and batched.
-
-        Args:
-            batch_size: Images in a batch, on each device.
-            val_fraction: Share of the training images that is held out for validation.
-            train_size: Train on at most this many of the remaining images.
-            split_seed: Seed of the splits, which stay the same when the run's seed changes.
-            crop_padding: Shift each training image by up to this many pixels. Null: the data's default.
-            flip: Mirror half of the training images. Null: the data's default.
-            predict_root: An image, or a folder of images, for `predict`. Null: the test split.
-            pixel_range: The values of black and white in files of more than 8 bits, such as [0, 4095].
-                Null: the checkpoint's, or else what suits the training images.
-        """
         super().__init__()
         if batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, got {batch_size}.")

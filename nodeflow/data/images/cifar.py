@@ -15,7 +15,14 @@ from nodeflow.data.images.download import download
 
 
 class CIFAR10(ImageData):
-    """CIFAR-10: 50,000 training and 10,000 test photographs of 32x32 pixels."""
+    """CIFAR-10: 50,000 training and 10,000 test photographs of 32x32 pixels.
+
+    The data is downloaded to `root` if it is not there.
+
+    Args:
+        root: Folder with the official archive for Python, packed or unpacked, or with images in
+            `train/<class>/` and `test/<class>/`.
+    """
 
     image_size = 32
     in_channels = 3
@@ -27,12 +34,6 @@ class CIFAR10(ImageData):
     _source = datasets.CIFAR10
 
     def __init__(self, root: str | Path = "data", **kwargs: Any) -> None:
-        """Use the data in `root`, or download it there.
-
-        Args:
-            root: Folder with the official archive for Python, packed or unpacked, or with images in
-                `train/<class>/` and `test/<class>/`.
-        """
         super().__init__(**kwargs)
         self.root = Path(root).expanduser()
         if self.root.name in (self._source.base_folder, self._source.filename):

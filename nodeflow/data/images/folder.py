@@ -18,7 +18,15 @@ _HELD_OUT_NAMES = {*SPLIT_NAMES["val"], *SPLIT_NAMES["test"]}
 
 
 class ImageFolder(ImageData):
-    """Images of your own. The folders' names are the classes."""
+    """Images of your own. The folders' names are the classes.
+
+    Args:
+        root: Folder with images in `<class>/`, or in `train/<class>/` and optionally `val/<class>/` and
+            `test/<class>/`. A split without a folder is held out from the training images.
+        image_size: Images are scaled and centre-cropped to a square of this many pixels a side.
+        grayscale: Read one channel instead of three.
+        test_fraction: Share of the images that is held out for testing where there is no test/ folder.
+    """
 
     mean = (0.5,)
     std = (0.25,)
@@ -32,15 +40,6 @@ class ImageFolder(ImageData):
         test_fraction: float = 0.1,
         **kwargs: Any,
     ) -> None:
-        """Find the classes.
-
-        Args:
-            root: Folder with images in `<class>/`, or in `train/<class>/` and optionally `val/<class>/` and
-                `test/<class>/`. A split without a folder is held out from the training images.
-            image_size: Images are scaled and centre-cropped to a square of this many pixels a side.
-            grayscale: Read one channel instead of three.
-            test_fraction: Share of the images that is held out for testing where there is no test/ folder.
-        """
         if image_size < 1:
             raise ValueError(f"image_size must be at least 1, got {image_size}.")
         if not 0 < test_fraction < 1:

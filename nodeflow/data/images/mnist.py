@@ -16,7 +16,13 @@ from nodeflow.data.images.download import download
 
 
 class MNIST(ImageData):
-    """MNIST: 60,000 training and 10,000 test digits of 28x28 pixels."""
+    """MNIST: 60,000 training and 10,000 test digits of 28x28 pixels.
+
+    The data is downloaded to `root` if it is not there.
+
+    Args:
+        root: Folder with the four original *-ubyte.gz files, packed or unpacked, or torchvision's root.
+    """
 
     image_size = 28
     in_channels = 1
@@ -26,11 +32,6 @@ class MNIST(ImageData):
     _source = datasets.MNIST
 
     def __init__(self, root: str | Path = "data", **kwargs: Any) -> None:
-        """Use the data in `root`, or download it there.
-
-        Args:
-            root: Folder with the four original *-ubyte.gz files, packed or unpacked, or torchvision's root.
-        """
         super().__init__(**kwargs)
         self.root = Path(root).expanduser()
         self._downloads = self.root / self._source.__name__ / "raw"

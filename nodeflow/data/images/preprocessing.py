@@ -14,7 +14,15 @@ OVERSHOOT = 0.2  # bicubic scaling leaves [0, 1] by less than this
 
 @dataclass(frozen=True, init=False)
 class Preprocessing:
-    """Turns images with values in [0, 1] into what a network was trained on."""
+    """Turns images with values in [0, 1] into what a network was trained on.
+
+    Args:
+        size: The side of a square image, or the height and the width.
+        channels: 1 for grey, 3 for colour.
+        mean: What is subtracted, on a scale of 0 to 1: one number, or one for each channel.
+        std: What the result is divided by, likewise.
+        pixel_range: The values that stand for 0 and 1 in files of more than 8 bits. None: 0 and 65535.
+    """
 
     size: tuple[int, int]
     channels: int
@@ -30,15 +38,6 @@ class Preprocessing:
         std: float | Sequence[float] = 1.0,
         pixel_range: Sequence[float] | None = None,
     ) -> None:
-        """Describe a network's input.
-
-        Args:
-            size: The side of a square image, or the height and the width.
-            channels: 1 for grey, 3 for colour.
-            mean: What is subtracted, on a scale of 0 to 1: one number, or one for each channel.
-            std: What the result is divided by, likewise.
-            pixel_range: The values that stand for 0 and 1 in files of more than 8 bits. None: 0 and 65535.
-        """
         vars(self).update(
             size=_each("size", size, 2, int),
             channels=int(channels),

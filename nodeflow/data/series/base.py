@@ -60,6 +60,13 @@ class SeriesData(LightningDataModule, ABC):
     A subclass calls `set_splits` in its `setup(stage)`, and defines `mask_for_training`, which chooses the
     cells that the network sees and those on which it is scored. For the command line to size the network,
     give it the attribute `network_args = {"features": number_of_columns}`. The loaders yield `SeriesBatch`.
+
+    Args:
+        batch_size: Series in a batch, on each device.
+        extrapolate: Score forecasts of each series' second half from its first, not the filling of gaps.
+        split_seed: Fixes the split, and what validation and test hide.
+        predict_step: The spacing of predictions, such as 0.5 or 12h; by default, the table's own times.
+        predict_horizon: How far predictions go on after each series' last time.
     """
 
     cycles = Cycles()
@@ -80,15 +87,6 @@ class SeriesData(LightningDataModule, ABC):
         predict_step: str | float | None = None,
         predict_horizon: str | float = 0.0,
     ) -> None:
-        """Set how the series are batched, scored and predicted.
-
-        Args:
-            batch_size: Series in a batch, on each device.
-            extrapolate: Score forecasts of each series' second half from its first, not the filling of gaps.
-            split_seed: Fixes the split, and what validation and test hide.
-            predict_step: The spacing of predictions, such as 0.5 or 12h; by default, the table's own times.
-            predict_horizon: How far predictions go on after each series' last time.
-        """
         super().__init__()
         if batch_size < 1 or split_seed < 0:
             raise ValueError(

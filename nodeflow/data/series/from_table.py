@@ -28,7 +28,22 @@ _SEGMENTS_TO_CALIBRATE = {"validation": 48, "training": 96}
 
 
 class SeriesTable(SeriesData):
-    """Time series from a CSV file with a time column, value columns and optionally an id column."""
+    """Time series from a CSV file with a time column, value columns and optionally an id column.
+
+    Args:
+        path: The file. Without one, a small set of damped springs is simulated.
+        id_column: The column that tells the series apart, or null for a single series.
+        time_column: The column of times, which are numbers or dates.
+        value_columns: The measured columns; by default, all other columns of numbers.
+        val_fraction: The share of the series, or of each one's rows, for validation.
+        test_fraction: The share of the series, or of each one's rows, for the test.
+        window: How many rows the network takes at once.
+        series_per_epoch: How many training series an epoch draws, however many the table has.
+        format: Settings for what cannot be detected in the file.
+        split_by: Hold out whole series, or the end of each. "auto" takes the end if there are too few.
+        periods: The lengths of the table's cycles, such as [1d, 1w]; by default, they are detected.
+        positive_columns: The columns that are never negative; by default, those with no negative value.
+    """
 
     def __init__(
         self,
@@ -47,22 +62,6 @@ class SeriesTable(SeriesData):
         positive_columns: list[str] | None = None,
         **kwargs: Any,
     ) -> None:
-        """Read the table.
-
-        Args:
-            path: The file. Without one, a small set of damped springs is simulated.
-            id_column: The column that tells the series apart, or null for a single series.
-            time_column: The column of times, which are numbers or dates.
-            value_columns: The measured columns; by default, all other columns of numbers.
-            val_fraction: The share of the series, or of each one's rows, for validation.
-            test_fraction: The share of the series, or of each one's rows, for the test.
-            window: How many rows the network takes at once.
-            series_per_epoch: How many training series an epoch draws, however many the table has.
-            format: Settings for what cannot be detected in the file.
-            split_by: Hold out whole series, or the end of each. "auto" takes the end if there are too few.
-            periods: The lengths of the table's cycles, such as [1d, 1w]; by default, they are detected.
-            positive_columns: The columns that are never negative; by default, those with no negative value.
-        """
         super().__init__(**kwargs)
         if not (val_fraction > 0 and test_fraction >= 0 and val_fraction + test_fraction < 1):
             raise ValueError(

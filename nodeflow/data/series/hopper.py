@@ -15,7 +15,14 @@ WINDOW = 100
 
 
 class Hopper(SeriesData):
-    """The simulated Hopper: a window of 100 times from each sequence, with the last fifth for testing."""
+    """The simulated Hopper: a window of 100 times from each sequence, with the last fifth for testing.
+
+    Args:
+        root: Where the simulation is kept.
+        observed: The share of the times that the network sees, drawn anew for each training batch.
+        sequences: How many sequences to simulate, for all splits together.
+        val_fraction: The share of the training sequences that validation takes.
+    """
 
     def __init__(
         self,
@@ -26,14 +33,6 @@ class Hopper(SeriesData):
         val_fraction: float = 0.1,
         **kwargs: Any,
     ) -> None:
-        """Choose how much is simulated and how much is shown.
-
-        Args:
-            root: Where the simulation is kept.
-            observed: The share of the times that the network sees, drawn anew for each training batch.
-            sequences: How many sequences to simulate, for all splits together.
-            val_fraction: The share of the training sequences that validation takes.
-        """
         super().__init__(**kwargs)
         if not 0 < observed <= 1:
             raise ValueError(f"observed is a share above 0 and up to 1, such as 0.1 for 10%; got {observed}.")

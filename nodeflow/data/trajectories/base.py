@@ -54,6 +54,9 @@ class TrajectoryData(LightningDataModule):
 
     A subclass sets the attributes below, by the end of ``setup`` at the latest.
 
+    Args:
+        steps_per_epoch: Optimiser steps between validations. Each one uses all trajectories.
+
     Attributes:
         state_names: The name of each entry of the state.
         training: The trajectories to fit. Validation uses them too, so that it never sees the test range.
@@ -71,11 +74,6 @@ class TrajectoryData(LightningDataModule):
     id_column: str | None = None
 
     def __init__(self, *, steps_per_epoch: int = 1) -> None:
-        """Set the length of an epoch.
-
-        Args:
-            steps_per_epoch: Optimiser steps between validations. Each one uses all trajectories.
-        """
         super().__init__()
         if steps_per_epoch < 1:
             raise ValueError(f"steps_per_epoch must be at least 1; got {steps_per_epoch}.")

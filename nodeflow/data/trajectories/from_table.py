@@ -22,7 +22,27 @@ _ROLES: dict[str, Role] = {"covariate": "covariate", "hold": "input", "linear": 
 
 
 class TrajectoryTable(TrajectoryData):
-    """Trajectories for `ODEFit`, from a CSV file of times, measurements and any exogenous inputs."""
+    """Trajectories for `ODEFit`, from a CSV file of times, measurements and any exogenous inputs.
+
+    Args:
+        path: The file.
+        time_column: The column of times, which are numbers or dates.
+        value_columns: The observed columns; by default, all other columns of numbers.
+        id_column: The column that tells trajectories apart, if there are several.
+        state_names: The entries of the state, in the order in which the equations take them. By default
+            these are the value columns; list them to add entries that were not observed.
+        initial_state: Starting values by name. An observed entry's is its first value by default.
+            They hold at the first row with a value or, if all are given, at the very first row.
+        time_unit: The length that counts as 1 in the equations. For dates it is a day, or text like 1h.
+        test_fraction: The share of each trajectory's measured rows, at its end, that only the test sees.
+        predict_step: The spacing of predictions; by default they are at the table's own times.
+        predict_horizon: How far predictions go on after each trajectory's last time.
+        format: Settings for what cannot be detected in the file.
+        covariates: Columns with one value for each trajectory, such as a body weight.
+        inputs: Columns that vary in time. Each is held until its next value, or is linear between them.
+        impulses: Columns that act at the rows that have a value, such as a dose.
+        example: A table that comes with nodeflow, which is read if there is no path.
+    """
 
     def __init__(
         self,
@@ -44,27 +64,6 @@ class TrajectoryTable(TrajectoryData):
         example: Literal["boarding_school", "pelts"] | None = None,
         **kwargs: Any,
     ) -> None:
-        """Read the table.
-
-        Args:
-            path: The file.
-            time_column: The column of times, which are numbers or dates.
-            value_columns: The observed columns; by default, all other columns of numbers.
-            id_column: The column that tells trajectories apart, if there are several.
-            state_names: The entries of the state, in the order in which the equations take them. By default
-                these are the value columns; list them to add entries that were not observed.
-            initial_state: Starting values by name. An observed entry's is its first value by default.
-                They hold at the first row with a value or, if all are given, at the very first row.
-            time_unit: The length that counts as 1 in the equations. For dates it is a day, or text like 1h.
-            test_fraction: The share of each trajectory's measured rows, at its end, that only the test sees.
-            predict_step: The spacing of predictions; by default they are at the table's own times.
-            predict_horizon: How far predictions go on after each trajectory's last time.
-            format: Settings for what cannot be detected in the file.
-            covariates: Columns with one value for each trajectory, such as a body weight.
-            inputs: Columns that vary in time. Each is held until its next value, or is linear between them.
-            impulses: Columns that act at the rows that have a value, such as a dose.
-            example: A table that comes with nodeflow, which is read if there is no path.
-        """
         super().__init__(**kwargs)
         if path is None and example is None:
             columns = ", ".join([time_column, *(value_columns or ["and what you measured"])])

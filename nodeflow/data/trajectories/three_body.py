@@ -16,6 +16,17 @@ class ThreeBody(TrajectoryData):
     """The three-body problem of the ACA paper, or any other bodies. Only their positions are observed.
 
     The state is x, y and z of each body in turn, followed by the velocities in the same order.
+
+    Args:
+        masses: The true masses.
+        positions: Each body's [x, y, z] at time 0. Three bodies have the paper's by default.
+        velocities: Each body's velocity at time 0. Three bodies have the paper's by default.
+        gravity: The gravitational constant.
+        horizon: The end of the training range, which starts at 0.
+        test_horizon: The end of the test and of predictions; twice the horizon by default.
+        points: The number of evenly spaced training times. The test goes on at the same spacing.
+        noise: The standard deviation of Gaussian noise on the training positions. The test has none.
+        noise_seed: The seed of that noise.
     """
 
     def __init__(
@@ -32,19 +43,6 @@ class ThreeBody(TrajectoryData):
         noise_seed: int = 0,
         **kwargs: Any,
     ) -> None:
-        """Describe the system and how it is observed.
-
-        Args:
-            masses: The true masses.
-            positions: Each body's [x, y, z] at time 0. Three bodies have the paper's by default.
-            velocities: Each body's velocity at time 0. Three bodies have the paper's by default.
-            gravity: The gravitational constant.
-            horizon: The end of the training range, which starts at 0.
-            test_horizon: The end of the test and of predictions; twice the horizon by default.
-            points: The number of evenly spaced training times. The test goes on at the same spacing.
-            noise: The standard deviation of Gaussian noise on the training positions. The test has none.
-            noise_seed: The seed of that noise.
-        """
         super().__init__(**kwargs)
         if len(masses) < 2 or not all(0 < mass < np.inf for mass in masses):
             raise ValueError(f"masses must be two or more positive numbers; got {list(masses)}.")

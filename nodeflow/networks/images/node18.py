@@ -21,7 +21,13 @@ class ConvODEBlock(ODEBlock):
 
 
 class NODE18(StagedNetwork):
-    """Four stages of one residual block and one ODE block, with as many parameters as ResNet18."""
+    """Four stages of one residual block and one ODE block, with as many parameters as ResNet18.
+
+    Args:
+        num_classes: The number of outputs. The command line takes it from the data.
+        in_channels: The channels of an image. The command line takes it from the data.
+        width: The channels of the first stage. The number of parameters grows with its square.
+    """
 
     def _stage_body(self, channels: int, depth: int) -> nn.Module:
         return ConvODEBlock(channels)

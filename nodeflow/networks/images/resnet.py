@@ -10,19 +10,18 @@ from nodeflow.networks.checks import check_positive
 
 
 class StagedNetwork(nn.Module):
-    """A stem, four stages that each double the width, global average pooling and a linear head."""
+    """A stem, four stages that each double the width, global average pooling and a linear head.
+
+    Args:
+        num_classes: The number of outputs. The command line takes it from the data.
+        in_channels: The channels of an image. The command line takes it from the data.
+        width: The channels of the first stage. The number of parameters grows with its square.
+    """
 
     _block: type[BasicBlock | Bottleneck] = BasicBlock
     _depths = (2, 2, 2, 2)
 
     def __init__(self, num_classes: int = 10, in_channels: int = 3, width: int = 64) -> None:
-        """Build the network.
-
-        Args:
-            num_classes: Number of outputs. The command line takes it from the data.
-            in_channels: Channels of an image. The command line takes it from the data.
-            width: Channels of the first stage; the number of parameters grows with its square.
-        """
         super().__init__()
         check_positive(num_classes=num_classes, in_channels=in_channels, width=width)
         self.num_classes = num_classes
@@ -61,18 +60,18 @@ class StagedNetwork(nn.Module):
 
 
 class ResNet18(StagedNetwork):
-    """ResNet18, the discrete baseline with as many parameters as NODE18."""
+    """The discrete baseline of `NODE18`. It takes the same `num_classes`, `in_channels` and `width`."""
 
 
 class ResNet50(StagedNetwork):
-    """ResNet50, of bottleneck blocks."""
+    """ResNet50, of bottleneck blocks. `num_classes`, `in_channels` and `width` are as for `NODE18`."""
 
     _block = Bottleneck
     _depths = (3, 4, 6, 3)
 
 
 class ResNet101(StagedNetwork):
-    """ResNet101, of bottleneck blocks."""
+    """ResNet101, of bottleneck blocks. `num_classes`, `in_channels` and `width` are as for `NODE18`."""
 
     _block = Bottleneck
     _depths = (3, 4, 23, 3)

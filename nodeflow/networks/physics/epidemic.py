@@ -8,21 +8,20 @@ from nodeflow.networks.checks import check_positive
 
 
 class SIR(ODEBlock):
-    """The SIR epidemic model, whose state is the susceptible, infected and recovered. Only I is observed."""
+    """The SIR epidemic model, whose state is the susceptible, infected and recovered. Only I is observed.
+
+    Args:
+        beta: A guess at the infections that one case causes in a unit of time, if all others are susceptible.
+        gamma: A guess at the rate of recovery.
+        population: The number of people.
+        infected: The number of cases at the table's first row.
+    """
 
     positive_parameters = ("beta", "gamma")
 
     def __init__(
         self, beta: float = 1.0, gamma: float = 0.2, population: float = 763.0, infected: float = 1.0
     ) -> None:
-        """Start from guesses at the rates.
-
-        Args:
-            beta: The infections that one case causes in a unit of time, while all others are susceptible.
-            gamma: The rate of recovery.
-            population: The number of people.
-            infected: The number of cases at the table's first row.
-        """
         super().__init__()
         check_positive(population=population, infected=infected)
         if infected > population:

@@ -12,19 +12,18 @@ from nodeflow.networks.checks import check_positive
 
 
 class Gravity(ODEBlock):
-    """Newton's law of gravitation for any number of bodies, whose masses are to be learned."""
+    """Newton's law of gravitation for any number of bodies, whose masses are to be learned.
+
+    Args:
+        masses: The guess from which a fit starts. By default it is 1 for each body.
+        bodies: The number of bodies.
+        gravity: The gravitational constant.
+    """
 
     positive_parameters = ("masses",)
     diagonal: Tensor
 
     def __init__(self, masses: list[float] | None = None, bodies: int = 3, gravity: float = 1.0) -> None:
-        """Start from a guess at the masses.
-
-        Args:
-            masses: The guess; 1 for each body by default.
-            bodies: The number of bodies.
-            gravity: The gravitational constant.
-        """
         super().__init__()
         check_positive(bodies=bodies)
         masses = masses or [1.0] * bodies
@@ -69,17 +68,15 @@ class GravityNODE(ODEBlock):
 
     The layer's weights are the sum of a part that treats x, y and z alike and sees only the gaps, and a free
     part that is scaled down. That sum can be any layer, but the fit tries the symmetric ones first.
+
+    Args:
+        bodies: The number of bodies.
+        asymmetry: The scale of the free part.
+        regression: Start from a regression on the data's accelerations, which needs dense, exact
+            positions. Otherwise start from almost no force.
     """
 
     def __init__(self, bodies: int = 3, asymmetry: float = 0.01, regression: bool = True) -> None:
-        """Size the layer, and choose where its fit starts.
-
-        Args:
-            bodies: The number of bodies.
-            asymmetry: The scale of the free part.
-            regression: Start from a regression on the data's accelerations, which needs dense, exact
-                positions. Otherwise start from almost no force.
-        """
         super().__init__()
         check_positive(bodies=bodies)
         self.bodies, self.asymmetry, self.regression = bodies, asymmetry, regression
@@ -120,16 +117,15 @@ class GravityNODE(ODEBlock):
 
 
 class OrbitLSTM(nn.Module):
-    """An LSTM that reads positions and gives the velocity that leads to the next ones."""
+    """An LSTM that reads positions and gives the velocity that leads to the next ones.
+
+    Args:
+        bodies: The number of bodies.
+        hidden_size: The size of the hidden state.
+        augmented: Also feed it the gaps between the bodies, over powers of their lengths.
+    """
 
     def __init__(self, bodies: int = 3, hidden_size: int = 64, augmented: bool = False) -> None:
-        """Size the LSTM.
-
-        Args:
-            bodies: The number of bodies.
-            hidden_size: The size of the hidden state.
-            augmented: Also feed it the gaps between the bodies, over powers of their lengths.
-        """
         super().__init__()
         check_positive(bodies=bodies, hidden_size=hidden_size)
         self.bodies = bodies

@@ -7,19 +7,20 @@ from nodeflow import ODEBlock
 
 
 class LotkaVolterra(ODEBlock):
-    """H' = H (a - b L) and L' = L (d H - c), for the state [H, L] of prey and predators."""
+    """H' = H (a - b L) and L' = L (d H - c), for the state [H, L] of prey and predators.
+
+    The arguments are the guesses from which a fit starts.
+
+    Args:
+        a: The prey's growth rate without predators.
+        b: The prey's loss per predator.
+        c: The predators' death rate without prey.
+        d: The predators' gain per prey.
+    """
 
     positive_parameters = ("a", "b", "c", "d")
 
     def __init__(self, a: float = 1.0, b: float = 0.05, c: float = 1.0, d: float = 0.05) -> None:
-        """Start from guesses at the rates.
-
-        Args:
-            a: The prey's growth rate without predators.
-            b: The prey's loss per predator.
-            c: The predators' death rate without prey.
-            d: The predators' gain per prey.
-        """
         super().__init__()
         self.a, self.b, self.c, self.d = (nn.Parameter(torch.tensor(float(rate))) for rate in (a, b, c, d))
 

@@ -11,7 +11,14 @@ from nodeflow.networks.physics.inputs import takes_inputs
 
 
 class WithNeuralTerm(ODEBlock):
-    """z' = law(t, z) + net(z). The term starts at zero, and the law's parameters are fitted along with it."""
+    """z' = law(t, z) + net(z). The term starts at zero, and the law's parameters are fitted along with it.
+
+    Args:
+        law: The known equations. Their solver becomes this block's solver.
+        width: The size of the term's one hidden layer.
+        rate: The term's rough size, as a share of the state per unit of time.
+        state_scale: The typical size of each entry of the state. A table supplies it.
+    """
 
     scale: Tensor
     _law_takes_inputs = (False, False)  # when `u` is empty, and when it is not
@@ -19,14 +26,6 @@ class WithNeuralTerm(ODEBlock):
     def __init__(
         self, law: ODEBlock, width: int = 16, rate: float = 0.1, state_scale: list[float] | None = None
     ) -> None:
-        """Add a term to a law.
-
-        Args:
-            law: The known equations. Their solver becomes this block's solver.
-            width: The size of the term's one hidden layer.
-            rate: The term's rough size, as a share of the state per unit of time.
-            state_scale: The typical size of each entry of the state. A table supplies it.
-        """
         super().__init__(solver=law.solver)
         if not state_scale:
             raise ValueError("WithNeuralTerm needs state_scale: the typical size of each entry of the state.")

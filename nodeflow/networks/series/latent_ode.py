@@ -29,7 +29,20 @@ class LatentDynamics(ODEBlock):
 
 
 class LatentODE(SeriesNetwork):
-    """A latent ODE, which encodes a series as a Gaussian initial state, solves an ODE and decodes it."""
+    """A latent ODE, which encodes a series as a Gaussian initial state, solves an ODE and decodes it.
+
+    The default sizes are the paper's.
+
+    Args:
+        features: The number of measured columns. The command line takes it from the data.
+        latent_size: The size of the latent state.
+        encoder: "ode_rnn" integrates between observations. "gru" is told their times, and is cheaper.
+        encoder_size: The size of the encoder's state.
+        width: The units in each hidden layer of an ODE's field.
+        layers: A field's hidden layers.
+        gain: Multiplies the latent field. Above 1, quick changes are learned sooner.
+        samples: Draws from the posterior for each series in training. Evaluation uses its mean.
+    """
 
     # Version 1 always shared its steps across the batch, and its models must keep their predictions. No
     # migration can see to that, because a network is also stored alone. So bare weights are told apart by
@@ -48,18 +61,6 @@ class LatentODE(SeriesNetwork):
         gain: float = 1.0,
         samples: int = 3,
     ) -> None:
-        """Size the network. The defaults are the paper's.
-
-        Args:
-            features: The number of measured columns. The command line takes it from the data.
-            latent_size: The size of the latent state.
-            encoder: "ode_rnn" integrates between observations. "gru" is told their times, and is cheaper.
-            encoder_size: The size of the encoder's state.
-            width: The units in each hidden layer of an ODE's field.
-            layers: A field's hidden layers.
-            gain: Multiplies the latent field. Above 1, quick changes are learned sooner.
-            samples: Draws from the posterior for each series in training. Evaluation uses its mean.
-        """
         super().__init__(features)
         check_positive(latent_size=latent_size, encoder_size=encoder_size, gain=gain, samples=samples)
         if encoder not in ("ode_rnn", "gru"):

@@ -77,15 +77,14 @@ class _Baseline(SeriesNetwork):
 
 
 class GapRNN(_Baseline):
-    """A GRU that is told the time since the last observation: "RNN" in the paper's Table 4."""
+    """A GRU that is told the time since the last observation: "RNN" in the paper's Table 4.
+
+    Args:
+        features: The number of measured columns. The command line takes it from the data.
+        hidden_size: The size of the state.
+    """
 
     def __init__(self, features: int = 1, hidden_size: int = 30) -> None:
-        """Size the network.
-
-        Args:
-            features: The number of measured columns. The command line takes it from the data.
-            hidden_size: The size of the state.
-        """
         super().__init__(features, hidden_size, further_inputs=features)
         self.gru = MaskedGRU(3 * features, hidden_size)
 
@@ -96,15 +95,14 @@ class GapRNN(_Baseline):
 
 
 class GRUD(_Baseline):
-    """GRU-D (Che et al., 2018), whose state and missing inputs fade with age: "RNN-GRU" in Table 4."""
+    """GRU-D (Che et al., 2018), whose state and missing inputs fade with age: "RNN-GRU" in Table 4.
+
+    Args:
+        features: The number of measured columns. The command line takes it from the data.
+        hidden_size: The size of the state.
+    """
 
     def __init__(self, features: int = 1, hidden_size: int = 30) -> None:
-        """Size the network.
-
-        Args:
-            features: The number of measured columns. The command line takes it from the data.
-            hidden_size: The size of the state.
-        """
         super().__init__(features, hidden_size)
         self.gru = MaskedGRU(2 * features, hidden_size)
         self.state_fading = nn.Linear(features, hidden_size)
@@ -119,17 +117,16 @@ class GRUD(_Baseline):
 
 
 class ODERNN(_Baseline):
-    """A GRU whose state follows an ODE between observations, in Euler steps (Rubanova et al., 2019)."""
+    """A GRU whose state follows an ODE between observations, in Euler steps (Rubanova et al., 2019).
+
+    Args:
+        features: The number of measured columns. The command line takes it from the data.
+        hidden_size: The size of the state.
+        width: The units in each hidden layer of the ODE's field.
+        layers: The field's hidden layers.
+    """
 
     def __init__(self, features: int = 1, hidden_size: int = 30, width: int = 100, layers: int = 2) -> None:
-        """Size the network.
-
-        Args:
-            features: The number of measured columns. The command line takes it from the data.
-            hidden_size: The size of the state.
-            width: The units in each hidden layer of the ODE's field.
-            layers: The field's hidden layers.
-        """
         super().__init__(features, hidden_size)
         self.gru = FlowingGRU(2 * features, hidden_size, width, layers)
 

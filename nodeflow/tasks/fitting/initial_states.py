@@ -12,17 +12,16 @@ from nodeflow.data.trajectories.base import Trajectory, TrajectoryData, column_s
 
 
 class InitialStates(nn.Module):
-    """A learned correction to the start of each training trajectory, in units of the state's typical size."""
+    """A learned correction to the start of each training trajectory, in units of the state's typical size.
+
+    Args:
+        starts: The key that identifies each trajectory, as plain data for a checkpoint.
+        scale: The unit of each entry's correction, which is zero for an entry that is known.
+    """
 
     scale: Tensor
 
     def __init__(self, starts: list[list[Any]], scale: Tensor) -> None:
-        """Start with no correction.
-
-        Args:
-            starts: The key that identifies each trajectory, as plain data for a checkpoint.
-            scale: The unit of each entry's correction, which is zero for an entry that is known.
-        """
         super().__init__()
         self.starts = starts
         self._rows = {tuple(start): row for row, start in enumerate(starts)}

@@ -13,16 +13,14 @@ class NextStepFit(TrajectoryTask):
     """Trains a recurrent network to predict the next row of a trajectory, as a baseline for `ODEFit`.
 
     The times must be evenly spaced, and an observed column must have no gaps.
+
+    Args:
+        network: Maps values [batch, time, entries] and a memory to rates of change and a new memory.
+        window: The length of the sequences into which the training data is cut.
+        context: The number of true points with which a rollout starts.
     """
 
     def __init__(self, network: nn.Module, *, window: int = 20, context: int = 10, **kwargs: Any) -> None:
-        """Choose how the network sees the data.
-
-        Args:
-            network: Maps values [batch, time, entries] and a memory to rates of change and a new memory.
-            window: The length of the sequences into which the training data is cut.
-            context: The number of true points with which a rollout starts.
-        """
         super().__init__(network, **kwargs)
         if window < 1 or context < 1:
             raise ValueError(f"window and context must be at least 1; got {window} and {context}.")

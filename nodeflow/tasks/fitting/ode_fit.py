@@ -36,6 +36,26 @@ class ODEFit(ReportingTask):
 
     Over a long time span, the loss has many local minima. The fit therefore begins with the first rows of
     each trajectory, and adds more with each epoch. The run ends once a step on all rows has converged.
+
+    Args:
+        network: The equations. Their state is a vector in the order of the data's state names. If it
+            has ``guess_parameters(times, values)``, a new fit calls that with the first trajectory.
+        positive: Parameters that must stay positive, besides those in the network's
+            ``positive_parameters``. They are fitted as logarithms, so that their units do not matter.
+        learn_initial_state: Fit each trajectory's start too: all of it, none, or the named entries.
+            What the network's ``start`` method gives is never refitted.
+        first_horizon: The share of each trajectory's rows that the first epoch fits; five rows at least.
+        horizon_growth: The factor by which that share grows with each epoch.
+        relative_errors: Divide each column's error by its typical size, for columns in unlike units.
+        discount: The training loss weighs an error by this to the power of the time since the start.
+        weight_penalty: The training loss gains this times the sum of squares of all layers' weights.
+        optimizer: Makes the optimiser from the parameters. The recipes use nodeflow.tasks.GaussNewton.
+        bounds: The lowest and highest value of parameters by name, with null for no limit.
+        fixed: Parameters that keep their starting values.
+        noise: The noise of measured columns by name: a standard deviation like 0.5, a relative error like
+            10%, both as in 10% + 0.5, or fit. If any is named, the others' levels are fitted.
+        multistart: The number of starting points: the guess, and others that are drawn at random.
+        multistart_seed: The seed of those draws.
     """
 
     noise: Mapping[str, float | str] = MappingProxyType({})
@@ -62,28 +82,6 @@ class ODEFit(ReportingTask):
         multistart_seed: int = 0,
         **kwargs: Any,
     ) -> None:
-        """Choose what is fitted, and how.
-
-        Args:
-            network: The equations. Their state is a vector in the order of the data's state names. If it
-                has ``guess_parameters(times, values)``, a new fit calls that with the first trajectory.
-            positive: Parameters that must stay positive, besides those in the network's
-                ``positive_parameters``. They are fitted as logarithms, so that their units do not matter.
-            learn_initial_state: Fit each trajectory's start too: all of it, none, or the named entries.
-                What the network's ``start`` method gives is never refitted.
-            first_horizon: The share of each trajectory's rows that the first epoch fits; five rows at least.
-            horizon_growth: The factor by which that share grows with each epoch.
-            relative_errors: Divide each column's error by its typical size, for columns in unlike units.
-            discount: The training loss weighs an error by this to the power of the time since the start.
-            weight_penalty: The training loss gains this times the sum of squares of all layers' weights.
-            optimizer: Makes the optimiser from the parameters. The recipes use nodeflow.tasks.GaussNewton.
-            bounds: The lowest and highest value of parameters by name, with null for no limit.
-            fixed: Parameters that keep their starting values.
-            noise: The noise of measured columns by name: a standard deviation like 0.5, a relative error like
-                10%, both as in 10% + 0.5, or fit. If any is named, the others' levels are fitted.
-            multistart: The number of starting points: the guess, and others that are drawn at random.
-            multistart_seed: The seed of those draws.
-        """
         super().__init__(network, optimizer=optimizer, **kwargs)
         if not isinstance(network, ODEBlock):
             raise TypeError(f"ODEFit needs an ODEBlock as its network; got {type(network).__name__}.")

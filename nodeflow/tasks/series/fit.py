@@ -37,6 +37,21 @@ class SeriesFit(Task, SeriesFitUpgrades):
     """Fills gaps in irregular time series and forecasts them, with a band that is calibrated in validation.
 
     It trains a latent ODE or a recurrent network on the evidence lower bound (ELBO).
+
+    Args:
+        network: A LatentODE, GapRNN, GRUD or ODERNN.
+        noise_std: The measurements' noise, in the units of the reported errors.
+        kl_weight: The weight that the KL term tends to.
+        kl_delay: The epochs at the start without a KL term.
+        kl_annealing: The KL weight's distance from its limit shrinks by this factor with each epoch.
+        residual_process: Also learn a Gaussian process, which draws the curve to nearby observations.
+        decoder_weight: Adds the uncorrected curve's squared error at all known cells to the loss.
+            Without it, a residual process takes over and the network learns little.
+        band: The share of new measurements that the predicted band should hold, to a whole percent.
+        through_observed: Bend predictions so that they pass through the observed values. Scores are of
+            the curve before that.
+        residual_width: In place of the process, learn a network of this width that draws the curve
+            through the observations. It suits thousands of series with little noise.
     """
 
     monitor = "val/mse"
@@ -58,23 +73,6 @@ class SeriesFit(Task, SeriesFitUpgrades):
         residual_width: int = 0,
         **kwargs: Any,
     ) -> None:
-        """Set the likelihood, and what predictions hold.
-
-        Args:
-            network: A LatentODE, GapRNN, GRUD or ODERNN.
-            noise_std: The measurements' noise, in the units of the reported errors.
-            kl_weight: The weight that the KL term tends to.
-            kl_delay: The epochs at the start without a KL term.
-            kl_annealing: The KL weight's distance from its limit shrinks by this factor with each epoch.
-            residual_process: Also learn a Gaussian process, which draws the curve to nearby observations.
-            decoder_weight: Adds the uncorrected curve's squared error at all known cells to the loss.
-                Without it, a residual process takes over and the network learns little.
-            band: The share of new measurements that the predicted band should hold, to a whole percent.
-            through_observed: Bend predictions so that they pass through the observed values. Scores are of
-                the curve before that.
-            residual_width: In place of the process, learn a network of this width that draws the curve
-                through the observations. It suits thousands of series with little noise.
-        """
         super().__init__(network, **kwargs)
         if not noise_std > 0 or min(kl_weight, decoder_weight) < 0 or not 0 <= kl_annealing < 1:
             raise ValueError(
