@@ -28,10 +28,7 @@ class TerminalBar(RichProgressBar):
 class ProgressLines(ProgressBar):
     """Prints a plain line after each training epoch, and after any batch that ends a long silence."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._enabled = True
-        self._start = self._last_line = time.monotonic()
+    _enabled = True
 
     def enable(self) -> None:
         self._enabled = True

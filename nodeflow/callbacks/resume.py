@@ -23,9 +23,7 @@ class ExactResume(Callback):
     rank's warm-start step sizes.
     """
 
-    def __init__(self) -> None:
-        self.seed = 0
-        self._first_epoch = True
+    seed = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.seed = torch.initial_seed()

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 from jsonargparse import Namespace
 from torch import Tensor
@@ -12,7 +11,7 @@ from nodeflow.checkpoint import read_checkpoint
 from nodeflow.cli.lightning_cli import NodeflowCLI
 from nodeflow.data import Preprocessing
 from nodeflow.data.images import ImageData
-from nodeflow.data.images.decoding import find_images, read_image
+from nodeflow.data.images.decoding import ImageFiles, find_images
 from nodeflow.export import formats
 from nodeflow.export.classifier import PROBES, check_exportable, export_classifier
 from nodeflow.export.errors import ExportError
@@ -67,8 +66,8 @@ class ExportCLI(NodeflowCLI):
             spread = paths[:: -(-len(paths) // PROBES)]  # an even stride reaches every class's folder
             size, channels = max(trained.size), 1 if trained.channels == 1 else 3
             pixel_range = self.settings.get("data.init_args.pixel_range") or trained.pixel_range
-            pixels = [read_image(path, size, channels, lambda: pixel_range) for path in spread]
-            return torch.from_numpy(np.stack(pixels)).movedim(3, 1), f"images from {source}"
+            files = ImageFiles(spread, size, channels, lambda: pixel_range)
+            return files[torch.arange(len(spread))].movedim(3, 1), f"images from {source}"
         try:
             data = self._make_data(self.settings)
             if isinstance(data, ImageData):

@@ -67,6 +67,7 @@ def test_help_does_not_wait_for_torch(command, shown):
         ("fit --model.network.help nodeflow.networks.NODE18", "--model.network.width"),
         ("fit --model.solver.help", "--model.solver.rtol"),
         ("fit --data.help --config image_folder.yaml", "--data.image_size"),
+        ("fit --data.help --config digits.yaml", "Mirror half"),
         ("fit --monitor.help", "--monitor.nfe_budget"),
         ("test --trainer.help", "--trainer.max_epochs"),
     ],

@@ -25,21 +25,18 @@ History = list[tuple[int, np.ndarray]]  # one block's (training step, step times
 class SolverBoard:
     """Writes to the Trainer's TensorBoard logger on rank 0, and does nothing elsewhere."""
 
-    def __init__(self, trainer: Trainer) -> None:
+    def __init__(self, trainer: Trainer, blocks: Mapping[str, ODEBlock]) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
         self._writer = boards[0].experiment if boards and trainer.is_global_zero else None
-        self._stage = trainer.state.fn.value if trainer.state.fn else ""
         self._history: dict[str, History] = defaultdict(list)
         self._sizes: dict[str, list[np.ndarray]] = defaultdict(list)
         self._histograms = _Throttled(self._write_histograms, expected_seconds=0.005)
         self._figures = _Throttled(self._write_figures, expected_seconds=0.5)
-
-    def describe(self, blocks: Mapping[str, ODEBlock], step: int) -> None:
-        if self._writer is None or not blocks:
-            return
-        self._writer.add_text(f"solver/{self._stage}", _settings_table(blocks), step)
-        if self._stage == "fit":
-            self._writer.add_custom_scalars(_layout())
+        if self._writer is not None and blocks:
+            stage = trainer.state.fn.value if trainer.state.fn else ""
+            self._writer.add_text(f"solver/{stage}", _settings_table(blocks), trainer.global_step)
+            if stage == "fit":
+                self._writer.add_custom_scalars(_layout())
 
     def add_steps(self, solves: Sequence[Solve], step: int) -> None:
         """Take the step times of one training batch as a sample."""

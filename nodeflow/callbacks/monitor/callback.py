@@ -59,8 +59,7 @@ class SolverMonitor(Callback):
             solvers.setdefault(str(block.solver), []).append(name)
         for solver, names in solvers.items():
             rank_zero_info(f"Solver of {', '.join(names)}: {solver}")
-        self._board = SolverBoard(trainer)
-        self._board.describe(self._blocks, trainer.global_step)
+        self._board = SolverBoard(trainer, self._blocks)
         if self._blocks and trainer.world_size > 1:
             self._relay = FailureRelay(trainer)
 

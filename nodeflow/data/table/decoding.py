@@ -47,7 +47,7 @@ def check_guessed_names(path: Path, names: list[str]) -> None:
         warnings.warn(
             f"{path} is not UTF-8 and is read as cp1252, which gives {accented[0]!r}. Is that wrong? "
             + ENCODING_ADVICE,
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

@@ -38,13 +38,13 @@ def parse_ids(column: pd.Series, path: Path) -> pd.Series:
         warnings.warn(
             f"{path}: the ids {pairs[0]} are read as two series.{others}{more} "
             "If they are one, spell them alike.",
-            stacklevel=4,
+            stacklevel=3,
         )
     if column.iloc[-1].casefold() in _SUMMARIES and (column == column.iloc[-1]).sum() == 1:
         warnings.warn(
             f"{path}: row {column.index[-1]} is read as a series called {column.iloc[-1]!r}. Remove it if it "
             "only sums up the others.",
-            stacklevel=4,
+            stacklevel=3,
         )
     return column.map(dict(zip(distinct, plain, strict=True)))
 

@@ -46,66 +46,56 @@ def read_table(
     if isinstance(value_columns, str):
         raise TypeError(f"value_columns must be a list of names, such as [{value_columns!r}].")
     path, format = Path(path).expanduser(), format or TableFormat()
+    value_names, roles = list(value_columns or ()), conditions or {}
+    may_lack_values = allow_empty and conditions is not None
     try:
-        value_names = list(value_columns or ())
-        return _read(path, time_column, value_names, id_column, format, allow_empty, conditions)
+        text, guessed = read_text(path, format.encoding)
+        lines = text.split("\n")
+        key_names = [time_column] if id_column is None else [time_column, id_column]
+        wanted = [unicodedata.normalize("NFC", name) for name in (*key_names, *roles, *value_names)]
+        header = find_header(lines, wanted, format.delimiter)
+        if guessed and not all(name.isascii() or header.matches(name) for name in wanted):
+            raise TableError(
+                f"the file is not UTF-8, and not all columns can be found in it. {ENCODING_ADVICE}"
+            )
+
+        first_value = len(key_names) + len(roles)
+        for name, role in zip(wanted[len(key_names) :], roles.values(), strict=False):
+            header.position(name, f"--data.{role}s")
+        absent = may_lack_values and not any(map(header.matches, wanted[first_value:]))
+        columns = _select_columns(lines, header, wanted[: first_value if absent else None], not value_names)
+        exogenous = columns[len(key_names) : first_value]
+        values = [filled(column, format.missing) for column in columns[first_value:]]
+        if absent and value_names:
+            values = [pd.Series(name=name, dtype=object) for name in value_names]
+        if not value_names:
+            values = _columns_of_numbers(values, path)
+            value_names = [str(column.name) for column in values]
+        if not may_lack_values:
+            _check_values_exist(values, allow_empty)
+
+        cells = [*(filled(column, format.missing) for column in exogenous), *values]
+        time_cells = _time_cells(columns[0], cells)
+        rows = time_cells.index
+        ids = pd.Series("", rows) if id_column is None else parse_ids(columns[1].loc[rows], path)
+        if guessed:
+            check_guessed_names(path, [*value_names, *ids.unique()])
+        if calendar := parse_calendar(time_cells, format.date_format):
+            times, time_format = calendar
+            numbers = parse_numbers(cells, header.delimiter, format)
+        else:
+            time_format = TimeFormat()
+            times, *numbers = parse_numbers([time_cells, *cells], header.delimiter, format)
+
+        frame = pd.DataFrame(dict(enumerate(numbers)), index=times.index)
+        frame = frame.mask(frame.isin([code for code in format.missing if not isinstance(code, str)]))
+        for index, role in enumerate(roles.values()):
+            frame[index] = checked(role, frame[index], exogenous[index], ids, times)
+        if format.duplicates == "error":
+            check_duplicates(frame, ids, times, cells)
     except TableError as error:
         raise TableError(f"{path}: {error}") from None
-
-
-def _read(
-    path: Path,
-    time_name: str,
-    value_names: list[str],
-    id_name: str | None,
-    format: TableFormat,
-    allow_empty: bool,
-    roles: Mapping[str, Role] | None,
-) -> Table:
-    may_lack_values, roles = allow_empty and roles is not None, roles or {}
-    text, guessed = read_text(path, format.encoding)
-    lines = text.split("\n")
-    key_names = [time_name] if id_name is None else [time_name, id_name]
-    wanted = [unicodedata.normalize("NFC", name) for name in (*key_names, *roles, *value_names)]
-    header = find_header(lines, wanted, format.delimiter)
-    if guessed and not all(name.isascii() or header.matches(name) for name in wanted):
-        raise TableError(f"the file is not UTF-8, and not all columns can be found in it. {ENCODING_ADVICE}")
-
-    first_value = len(key_names) + len(roles)
-    for name, role in zip(wanted[len(key_names) :], roles.values(), strict=False):
-        header.position(name, f"--data.{role}s")
-    absent = may_lack_values and not any(map(header.matches, wanted[first_value:]))
-    columns = _select_columns(lines, header, wanted[: first_value if absent else None], not value_names)
-    conditions = columns[len(key_names) : first_value]
-    values = [filled(column, format.missing) for column in columns[first_value:]]
-    if absent and value_names:
-        values = [pd.Series(name=name, dtype=object) for name in value_names]
-    if not value_names:
-        values = _columns_of_numbers(values, path)
-        value_names = [str(column.name) for column in values]
-    if not may_lack_values:
-        _check_values_exist(values, allow_empty)
-
-    cells = [*(filled(column, format.missing) for column in conditions), *values]
-    time_cells = _time_cells(columns[0], cells)
-    rows = time_cells.index
-    ids = pd.Series("", rows) if id_name is None else parse_ids(columns[1].loc[rows], path)
-    if guessed:
-        check_guessed_names(path, [*value_names, *ids.unique()])
-    if calendar := parse_calendar(time_cells, format.date_format):
-        times, time_format = calendar
-        numbers = parse_numbers(cells, header.delimiter, format)
-    else:
-        time_format = TimeFormat()
-        times, *numbers = parse_numbers([time_cells, *cells], header.delimiter, format)
-
-    frame = pd.DataFrame(dict(enumerate(numbers)), index=times.index)
-    frame = frame.mask(frame.isin([code for code in format.missing if not isinstance(code, str)]))
-    for index, role in enumerate(roles.values()):
-        frame[index] = checked(role, frame[index], conditions[index], ids, times)
-    if format.duplicates == "error":
-        check_duplicates(frame, ids, times, cells)
-    return Table(group_rows(frame, ids, times, list(roles)), id_name, time_name, value_names, time_format)
+    return Table(group_rows(frame, ids, times, list(roles)), id_column, time_column, value_names, time_format)
 
 
 def _select_columns(lines: list[str], header: Header, wanted: list[str], everything: bool) -> list[pd.Series]:
@@ -132,7 +122,7 @@ def _columns_of_numbers(columns: list[pd.Series], path: Path) -> list[pd.Series]
             warnings.warn(
                 f"{path}: column {column.name!r} is left out, because {column.iloc[0]!r} is not a plain "
                 "number. Remove its unit, or name the value_columns.",
-                stacklevel=4,
+                stacklevel=3,
             )
     return kept
 
