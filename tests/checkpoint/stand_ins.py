@@ -10,6 +10,7 @@ from PIL import Image
 from tests.equations import Drug
 
 FORMAT_1 = Path(__file__).resolve().parent / "format_1"
+FORMAT_2 = FORMAT_1.with_name("format_2")
 
 
 class InfusedDrug(Drug):

@@ -1,4 +1,4 @@
-"""Adds a tiny run of each task, network and DataModule to format_1: `python -m tests.checkpoint.store`.
+"""Adds a tiny run of each task and DataModule to format_2: `python -m tests.checkpoint.store`.
 
 The stored runs stand for those that users have, so one that exists is never written again.
 """
@@ -9,7 +9,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from tests.checkpoint.stand_ins import FORMAT_1, write_data
+from nodeflow.checkpoint.file import FORMAT
+from tests.checkpoint.stand_ins import FORMAT_1, FORMAT_2, write_data
 from tests.command_line import run_cli
 
 IMAGES = "digits.yaml --model.network.width=1 --data.batch_size=16 --trainer.limit_val_batches=1"
@@ -76,6 +77,13 @@ RUNS = {
     "stiff_per_sample": f"{SERIES} {LATENT} {STIFF}",
 }
 PREDICTING = ("latent_ode_adaptive", "latent_ode_windows", "record", "record_with_forecasts", "infusion")
+# Format 1 has all the runs. Format 2 repeats one for each task, DataModule and kind of residual model.
+REPEATED = (
+    *("cifar10", "cifar100", "mnist", "fashion_mnist", "image_folder_12_bit", "resnet18"),
+    *("latent_ode_adaptive", "latent_ode_windows", "record", "hopper_residuals"),
+    *("lotka_volterra", "infusion", "gravity", "orbit_lstm"),
+)
+STORED = [*(FORMAT_1 / name for name in RUNS), *(FORMAT_2 / name for name in REPEATED)]
 
 
 def score(root, checkpoint):
@@ -90,23 +98,24 @@ def predict(root, checkpoint, output):
     run_cli(root, "predict", f"--ckpt_path={checkpoint}", f"--output={output}", "--data.predict_horizon=3")
 
 
-def store(name):
-    recipe, *flags = RUNS[name].split()
+def store(folder):
+    recipe, *flags = RUNS[folder.name].split()
     # Relative paths keep this machine's out of the stored settings.
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         write_data(Path())
         short = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
         run = run_cli("runs", "fit", f"--config={recipe}", *flags, *short).run_dir
         _, scores = score("runs", run / "checkpoints/last.ckpt")
-        (FORMAT_1 / name).mkdir()
+        folder.mkdir(parents=True)
         for file in ("config.yaml", "checkpoints/last.ckpt"):
-            shutil.copy(run / file, FORMAT_1 / name)
-        (FORMAT_1 / name / "scores.json").write_text(json.dumps(scores, indent=2) + "\n")
-        if name in PREDICTING:
-            predict("runs", run / "checkpoints/last.ckpt", FORMAT_1 / name / "predictions.csv")
+            shutil.copy(run / file, folder)
+        (folder / "scores.json").write_text(json.dumps(scores, indent=2) + "\n")
+        if folder.name in PREDICTING:
+            predict("runs", run / "checkpoints/last.ckpt", folder / "predictions.csv")
 
 
 if __name__ == "__main__":
-    for name in RUNS:
-        if not (FORMAT_1 / name).exists():
-            store(name)
+    for folder in STORED:
+        if not folder.exists():
+            assert folder.parent.name == f"format_{FORMAT}", "Only today's format can be written."
+            store(folder)

@@ -1,15 +1,17 @@
-"""Runs of the first release must open in every later one. When one fails, mend the code and not the files."""
+"""Runs of each format must open in every later release. When one fails, mend the code and not the files."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
+import torch
 
 from nodeflow import data, networks, tasks
 from nodeflow.checkpoint import read_checkpoint
 from nodeflow.cli.command import Command
-from tests.checkpoint.stand_ins import FORMAT_1, write_data
-from tests.checkpoint.store import PREDICTING, RUNS, predict, score
+from tests.checkpoint.stand_ins import FORMAT_1, FORMAT_2, write_data
+from tests.checkpoint.store import PREDICTING, RUNS, STORED, predict, score
 from tests.command_line import run_cli
 from tests.tiny import assert_same_weights
 
@@ -22,10 +24,14 @@ def folder_with_data(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(params=RUNS)
+def label(folder):
+    return f"{folder.parent.name}-{folder.name}"
+
+
+@pytest.fixture(params=STORED, ids=label)
 def stored(request, folder_with_data, monkeypatch):
     monkeypatch.chdir(folder_with_data)
-    return FORMAT_1 / request.param
+    return request.param
 
 
 def test_a_stored_checkpoint_scores_as_it_did(stored, tmp_path):
@@ -43,11 +49,12 @@ def test_a_stored_run_keeps_its_settings_under_todays_version_of_its_recipe(stor
     )
 
 
-@pytest.mark.parametrize("name", PREDICTING)
-def test_a_stored_series_model_predicts_what_it_did(name, folder_with_data, monkeypatch, tmp_path):
-    monkeypatch.chdir(folder_with_data)
-    predict(tmp_path, FORMAT_1 / name / "last.ckpt", tmp_path / "predictions.csv")
-    new, old = (pd.read_csv(folder / "predictions.csv") for folder in (tmp_path, FORMAT_1 / name))
+@pytest.mark.parametrize(
+    "stored", [run for run in STORED if run.name in PREDICTING], ids=label, indirect=True
+)
+def test_a_stored_series_model_predicts_what_it_did(stored, tmp_path):
+    predict(tmp_path, stored / "last.ckpt", tmp_path / "predictions.csv")
+    new, old = (pd.read_csv(folder / "predictions.csv") for folder in (tmp_path, stored))
     pd.testing.assert_frame_equal(new, old, atol=2e-4, rtol=0)
 
 
@@ -59,11 +66,24 @@ def test_a_stored_run_resumes_with_its_saved_config(stored, tmp_path):
     assert run.trainer.callback_metrics[run.model.monitor].isfinite()
 
 
+def test_a_stored_run_has_its_folder_s_format_and_no_absolute_path(stored):
+    checkpoint = torch.load(stored / "last.ckpt", weights_only=True)
+    assert stored.parent.name == f"format_{checkpoint['nodeflow']['format']}"
+    texts = [repr(checkpoint), *(file.read_text() for file in stored.iterdir() if file.suffix != ".ckpt")]
+    assert not re.search(r"""[\s'"]/\w""", "\n".join(texts))
+
+
+def without_a_stored_run(folder, *packages):
+    named = {word for config in folder.rglob("config.yaml") for word in config.read_text().split()}
+    public = {f"{package.__name__}.{name}" for package in packages for name in package.__all__}
+    return {path.rpartition(".")[2] for path in public - named}
+
+
 def test_every_task_network_and_data_module_has_a_stored_run():
-    named = {word for config in FORMAT_1.rglob("config.yaml") for word in config.read_text().split()}
-    public = {f"{package.__name__}.{name}" for package in (data, networks, tasks) for name in package.__all__}
     bases, records = (
         {"ImageData", "SeriesData", "SeriesNetwork", "Task", "TrajectoryData"},
         {"MaskedSeries", "Preprocessing", "Reconstruction", "SeriesBatch", "Trajectory"},
     )
-    assert {path.rpartition(".")[2] for path in public - named} == bases | records
+    assert without_a_stored_run(FORMAT_1, data, networks, tasks) == bases | records
+    not_tasks = {"BacktrackingLBFGS", "DecayToFloor", "GaussNewton", "OneCycle"}
+    assert without_a_stored_run(FORMAT_2, data, tasks) <= bases | records | not_tasks
