@@ -98,7 +98,14 @@ def _start_again(problem: Problem, plan: Plan, enables_autograd: bool, error: Ex
     control, switch = plan.stepping.control, plan.stepping.switch
     is_at_limit = isinstance(error, MaxStepsError | StepSizeError) and is_marked(error, "tighter tolerances")
     if is_at_limit and isinstance(control, AdaptiveSteps) and control.tightens:
-        return again(control=replace(control, tightens=False))
+        result = again(control=replace(control, tightens=False))
+        if _is_new(problem, "tighter tolerances"):
+            message = (
+                "The solver had tightened the tolerances for the gradient of %s, but met a limit and started "
+                "again without that, so the gradient may be less accurate. Allow more steps or shorter ones."
+            )
+            _log.warning(message, _name(problem))
+        return result
     if switch is None:
         return None
     # Where the tolerances hide a fast mode, an unstable step can pass before the stiffness has shown.

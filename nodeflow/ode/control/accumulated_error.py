@@ -3,18 +3,19 @@
 Tolerances bound the error of one step. In a lasting motion, such as an oscillation, nothing damps those
 errors, and the gradient suffers more from their sum than the state does. So once the sum has passed an
 allowance, each further allowance that is used up tightens the tolerances by a factor of e. The sum then grows
-only with the logarithm of the solve's length.
+only with the logarithm of the solve's length. A damped system that is driven does forget its errors, but the
+solver knows only the fastest mode, and so cannot rule out a slower one that lasts.
 
-Tightening must never be why a solve fails. So once a quarter of `max_steps` is used, it makes no step shorter
-than would cross the interval in half of them. If the solve still meets a limit, `run.py` starts again without
-tightening.
+Tightening must never be why a solve fails. It makes no step shorter than `min_step`. Once a quarter of
+`max_steps` is used, it makes none shorter than would cross the interval in half of them. If the solve still
+meets a limit, `run.py` starts again without tightening.
 """
 
 import math
 import warnings
 
 from nodeflow.ode.control.adaptive import AdaptiveSteps
-from nodeflow.ode.step.elementwise import Numbers, any_of, maximum, minimum, size_of_step
+from nodeflow.ode.step.elementwise import Numbers, any_of, maximum, minimum, quotient, size_of_step, where
 from nodeflow.ode.step.stepper import Stepper
 from nodeflow.ode.step.tolerance import Levels, loosest
 
@@ -22,6 +23,8 @@ from nodeflow.ode.step.tolerance import Levels, loosest
 MOST_SHORTENING = 3.0
 # The sum, in tolerances, at which the user is told that the steps could not be shortened enough.
 WARNING_SUM = 1000.0
+# Tightening stops this factor above `min_step`, so that rounding cannot reject a step of that size.
+MIN_STEP_MARGIN = 1.01
 
 
 def allowed_sum(rtol: Levels, level: float) -> float:
@@ -45,6 +48,7 @@ class AccumulatedError:
     def __init__(self, stepper: Stepper, settings: AdaptiveSteps) -> None:
         level, self._order = stepper.tolerance.level, stepper.tableau.error_order
         self._allowed, self._max_steps = allowed_sum(stepper.tolerance.rtol, level), settings.max_steps
+        self._min_step = MIN_STEP_MARGIN * settings.min_step
         self._length = size_of_step(stepper.clock.start, stepper.clock.end)
         # No step size brings an error below the field's rounding.
         self._most_factor = (
@@ -60,10 +64,12 @@ class AccumulatedError:
             return ratio
         self.has_tightened = True
         tightened = ratio * math.e ** minimum(self._sum / self._allowed - 1, math.log(self._most_factor))
+        shortest = self._min_step
         if self._attempts > self._max_steps / 4:
-            # As an error ratio, this makes the controller aim at the shortest step.
-            tightened = minimum(tightened, (size / self._length * self._max_steps / 2) ** self._order)
-        return maximum(ratio, tightened)
+            shortest = maximum(shortest, 2 * self._length / self._max_steps)
+        # As an error ratio, this makes the controller aim at the shortest step.
+        room = where(shortest < math.inf, minimum(quotient(size, shortest, math.inf), 1e3), 0.0)
+        return maximum(ratio, minimum(tightened, room**self._order))
 
     def add(self, error: Numbers) -> None:
         """Count an attempt with its error in tolerances, which is zero unless it was accepted."""

@@ -42,7 +42,7 @@ class AdaptiveSteps:
     force_min_step: bool = False  # accept a step of min_step whatever its error
     even_finish: bool = True  # split the last stretch before a stop into two equal steps
     control_gradient: bool = False  # measure the error of every step's derivative
-    tightens: bool = True  # whether a long solve with a gradient tightens its tolerances
+    tightens: bool = True  # whether the gradient may be held to tighter tolerances than the given ones
 
     def __call__(self, context: SolveContext) -> "AdaptiveController":
         return AdaptiveController(self, context)

@@ -46,6 +46,7 @@ from nodeflow.ode.step.elementwise import (
 )
 from nodeflow.ode.step.spectral_radius import Mode, Sampling, SpectralRadiusEstimator
 from nodeflow.ode.step.stepper import Step, Stepper
+from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import has_derivative
 
@@ -57,6 +58,13 @@ STABLE_SHARE = 0.9
 FEW_ELEMENTS = 32
 # An element that has less than this share of the motion may hold a mode that the rest lacks.
 QUIET_SHARE = 1e-3
+# `atol` is in the state's units, and the tangent is not. So the tangent's own is no looser than both `rtol`
+# and this, the default tolerance.
+LOOSEST_TANGENT_ATOL = 1e-5
+
+
+def loosest_tangent_atol(settings: AdaptiveSteps) -> float:
+    return LOOSEST_TANGENT_ATOL if settings.tightens else math.inf
 
 
 class Tangent(Protocol):
@@ -74,7 +82,7 @@ class GradientErrorControl(ControllerWrapper):
 
     Args:
         has_small_weight: Says for each row whether a factor in the field that needs a gradient is near zero.
-        make_tangent: Is called when the first step is measured, which in most solves is never.
+        make_tangent: Is called with the loosest `atol` when a step is first measured, which is rare.
     """
 
     def __init__(
@@ -84,10 +92,10 @@ class GradientErrorControl(ControllerWrapper):
         context: SolveContext,
         settings: AdaptiveSteps,
         has_small_weight: Callable[[Step], Tensor],
-        make_tangent: Callable[[], Tangent],
+        make_tangent: Callable[[float], Tangent],
     ) -> None:
         super().__init__(inner, stepper, context)
-        self._find_small_weight, self._make_tangent = has_small_weight, make_tangent
+        self._find_small_weight, self._make_tangent, self._settings = has_small_weight, make_tangent, settings
         self._always, read = settings.control_gradient, context.sync.read_constants
         self._tableau, self._level = stepper.tableau, stepper.tolerance.level
         # Lengths are Euclidean, in units of the tolerance. This is that of a change by 1 in every element.
@@ -111,7 +119,9 @@ class GradientErrorControl(ControllerWrapper):
 
     @cached_property
     def _tangent(self) -> Tangent:
-        return self._make_tangent()
+        atol, tolerance = loosest_tangent_atol(self._settings), self._stepper.tolerance
+        self._accumulated.has_tightened |= loosest(tolerance.atol) > max(atol, loosest(tolerance.rtol))
+        return self._make_tangent(atol)
 
     def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
         return self._ask(self._inner.propose, t, z, slope)
@@ -131,7 +141,7 @@ class GradientErrorControl(ControllerWrapper):
         if any_of(measured):
             self._tangent.keep(kept & measured)
         if not self._stepper.trace_error:  # the naive method could not differentiate that choice of steps
-            self._accumulated.add(where(kept, error, 0.0))
+            self._accumulated.add(where(accepted, error, 0.0))
         if self._radius is not None:
             self._radius.note(step, kept)
         return accepted
@@ -229,9 +239,7 @@ class GradientErrorControl(ControllerWrapper):
         magnification = tableau.error_underestimate * quotient(surviving, amplitude)
         self._magnification = where(rows, magnification, self._magnification)
         self._longest, self._slack = where(rows, longest, self._longest), where(rows, slack, self._slack)
-        # A lasting motion shows that errors last too, unless it may be a damped response to a driving term.
-        lasts = moves & negation(stepper.uses_time & (mode.decays | negation(explicit)))
-        self._phase = where(rows, lasts * minimum(phase, 1.0), self._phase)
+        self._phase = where(rows, moves * minimum(phase, 1.0), self._phase)
         return rows
 
     def _phases(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -99,11 +99,8 @@ class UserControllerAdapter:
     def _ask(self, sample: int, numbers: Numbers, order: int, z0: Tensor, z1: Tensor) -> tuple[bool, float]:
         t, size, ratio, previous_ratio = map(float, numbers)
         answer = self._copies[sample](Attempt(t, size, ratio, previous_ratio, order, z0, z1))
-        plain = (
-            [x.item() if hasattr(x, "item") else x for x in answer]
-            if isinstance(answer, tuple | list)
-            else []
-        )
+        parts: Any = answer if isinstance(answer, tuple | list) else []
+        plain = [x.item() if hasattr(x, "item") and math.prod(x.shape) == 1 else x for x in parts]
         if [*map(type, plain)] not in ([bool, float], [bool, int]):
             raise TypeError(
                 "A controller must return whether it accepts the step and the size of the next, such as "
@@ -112,9 +109,9 @@ class UserControllerAdapter:
         accepted, next_size = bool(plain[0]), float(plain[1])
         if math.isinf(ratio):  # always rejected; the user's formula may give a size of 0 or NaN here
             return False, next_size if 0 < next_size < size else PIController.min_factor * size
-        if not next_size > 0 or (next_size >= size and not accepted):
+        if not next_size > 0:
             raise ValueError(
                 f"The controller asked for a step of size {next_size} at t={t:.9g}. A size must be positive, "
-                f"also when time runs backwards, and after a rejection it must be below the last, {size:.9g}."
+                "also when time runs backwards."
             )
         return accepted, next_size

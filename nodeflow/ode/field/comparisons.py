@@ -36,7 +36,6 @@ class Comparisons(TorchFunctionMode):
         fixed: The outcomes of comparisons that depend on the time alone.
         branches: Whether Python has branched on an outcome, so that another call may make other comparisons.
         has_kinks: Whether the field's Jacobian may jump as the state moves, as at a ReLU.
-        uses_time: Whether the field depends on the time.
         meets_parameter: Whether the field has used a parameter, if only in a comparison.
     """
 
@@ -44,7 +43,7 @@ class Comparisons(TorchFunctionMode):
         super().__init__()
         self.moving: list[Tensor] = []
         self.fixed: list[Tensor] = []
-        self.branches = self.has_kinks = self.uses_time = self.meets_parameter = False
+        self.branches = self.has_kinks = self.meets_parameter = False
         # Each tensor is kept, so that its id is not used again.
         self._sources = {id(t): (t, TIME)} | {id(member): (member, STATE) for member in members}
         self._magnitudes: set[int] = set()
@@ -60,8 +59,6 @@ class Comparisons(TorchFunctionMode):
         """Record one of the field's calls to torch."""
         name = getattr(function, "__name__", "").strip("_")
         results = list(nested_tensors([args[0] if name == "setitem" else result]))
-        if name in ("float", "item"):
-            self.uses_time |= bool(self._sources_of(args[0]) & TIME)
         if not (results or name in ("bool", "int", "index")):
             return
         inputs = list(nested_tensors([args, *kwargs.values()]))[: 1 if name in _FROM_THE_FIRST else None]
@@ -73,7 +70,6 @@ class Comparisons(TorchFunctionMode):
         sources = 0
         for x in () if name.endswith("_like") or name.startswith("new_") else inputs:
             sources |= self._sources_of(x)
-        self.uses_time |= bool(sources & TIME)
         self.meets_parameter |= bool(sources & PARAMETER)
         # Skip an inner solve, which checks itself, and a custom Function, which defines its own derivative.
         if sources & (TIME | STATE) and field_depth() == self._depth and not in_custom_function():

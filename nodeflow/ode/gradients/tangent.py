@@ -26,9 +26,16 @@ from nodeflow.ode.torch_internals import TensorMapping, has_derivative, in_forwa
 class AutogradTangent:
     """The tangent follows the dynamics, so a fast mode that has decayed in it stops limiting the steps."""
 
-    def __init__(self, stepper: Stepper, reachable_objects: list[object], start: Tensor) -> None:
+    def __init__(
+        self, stepper: Stepper, reachable_objects: list[object], start: Tensor, loosest_atol: float
+    ) -> None:
         self._stepper, self._layout = stepper, stepper.tolerance.layout
         self._ranks = ranks_of(reachable_objects)
+        rtol, atol = (
+            torch.as_tensor(x, dtype=stepper.clock.dtype, device=start.device)
+            for x in (stepper.tolerance.rtol, stepper.tolerance.atol)
+        )
+        self._atol = atol.minimum(rtol.clamp(min=loosest_atol))
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)
@@ -46,8 +53,8 @@ class AutogradTangent:
                 # No step size mends a derivative that does not exist, as that of a root at zero.
                 self._ahead, *errors = map(finite, self._push_forward(step, rows, start))
                 # Unlike a state at rest, its tangent cannot be held to less than the field's rounding.
-                floor = stepper.noise * (1 + torch.maximum(start.abs(), self._ahead.abs()))
-                scale = tolerance.scale_of_derivative(step.z0.detach(), start, self._ahead) + floor
+                size = torch.maximum(start.abs(), self._ahead.abs())
+                scale = size * tolerance.rtol + self._atol + stepper.noise * (1 + size)
                 return reduce(torch.maximum, (tolerance.norm(error / scale) for error in errors))
         except RuntimeError as fault:
             self._failed = True

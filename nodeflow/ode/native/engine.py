@@ -113,7 +113,7 @@ class NativeSolve:
         job = compiled.job
         if differentiable and job.control:
             job.has_small_weight = self._pointers.to_array("B", self._small_weights(program, captured))
-            job.has_kinks, job.uses_time = program.has_kinks, program.uses_time
+            job.has_kinks = program.has_kinks
         if any(program.outcomes) and any(x.requires_grad for x in (self._start, *captured)):
             job.moving_outcomes, job.fixed_outcomes = program.outcomes
         if directions:

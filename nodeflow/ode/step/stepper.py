@@ -96,7 +96,7 @@ class Stepper:
         self._stiff = self.switch.stiff if self.switch else self.tableau
         self._stiff_from: Time = self.clock.start if isinstance(self.tableau, RosenbrockTableau) else None
         # As `Comparisons` finds them, if it looks at the field.
-        self.has_kinks, self.branches, self.uses_time = True, False, False
+        self.has_kinks, self.branches = True, False
         self.growing_modes = None
         if self.adaptive and isinstance(self._stiff, RosenbrockTableau):
             self.growing_modes = GrowingModes(self._stiff, self.tolerance.level, self.rounding)
@@ -123,7 +123,7 @@ class Stepper:
             self.may_jump = (bool(seen.moving) or seen.branches) and (
                 seen.meets_parameter or has_derivative(z)
             )
-            self.has_kinks, self.branches, self.uses_time = seen.has_kinks, seen.branches, seen.uses_time
+            self.has_kinks, self.branches = seen.has_kinks, seen.branches
             return slope
         self.evaluations += 1
         if self._undoes_nothing and self.compiled is None:

@@ -51,14 +51,6 @@ class Tolerance:
     def scale_of_step(self, z0: Tensor, z1: Tensor) -> Tensor:
         return torch.maximum(z0.abs(), z1.abs()).mul_(self.rtol).add_(self.atol)
 
-    def scale_of_derivative(self, z: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """For a derivative of the state `z`, over a step.
-
-        `atol` is in the state's units and the derivative need not be, so it counts relative to a large state.
-        """
-        absolute = (self.atol / z.abs().clamp(min=1)).clamp(min=self.rtol).clamp(max=self.atol)
-        return torch.maximum(start.abs(), end.abs()) * self.rtol + absolute
-
     def norm(self, scaled: Tensor) -> Tensor:
         """One number, or with per-sample steps one for each sample."""
         layout = self.layout

@@ -84,13 +84,51 @@ def test_a_solve_that_ends_at_an_event_is_tightened_too():
 
 
 @ENGINES
-@pytest.mark.parametrize(("method", "rate"), [("dopri5", 1.0), ("rodas5p", 1e3)])
-def test_a_damped_and_driven_system_forgets_its_errors(method, rate, compiled):
-    def steps(rate):
-        solver = Solver(method, 1e-4, 1e-4, compile=compiled)
-        return solve(lambda t, z: rate * (t.sin() - z), torch.zeros(1), [0, 150], solver).stats.accepted
+@pytest.mark.parametrize(("method", "rate"), [("dopri5", 5.0), ("auto", 1e3)])
+def test_a_driven_filter_does_not_hide_the_oscillation_beside_it(method, rate, compiled):
+    def field(t, z):
+        return torch.cat([turning(t, z[:2], speed), rate * (t.sin() - z[2:])])
 
-    assert steps(torch.tensor(rate, requires_grad=True)) < 1.15 * steps(torch.tensor(rate))
+    speed, end = torch.ones((), requires_grad=True), 60.5 * math.pi
+    z = solve(field, torch.eye(3)[0], [0, end], Solver(method, 1e-3, 1e-3, compile=compiled)).z[-1]
+    assert torch.autograd.grad(z[0], speed)[0].item() == pytest.approx(-end, rel=5e-3)
+
+
+@ENGINES
+def test_a_sample_at_min_step_leaves_the_others_tightened(compiled):
+    def steps(*speeds):
+        solver = Solver(rtol=1e-4, atol=1e-4, min_step=0.15, per_sample=True, compile=compiled)
+        z0, speeds = torch.eye(2)[[0, 0]], torch.tensor(speeds, requires_grad=True)
+        return solve(turning, z0, [0, 120], solver, (speeds[:, None],)).stats.accepted_per_sample
+
+    assert steps(1.0, 2.5)[0] == steps(1.0, 1.0)[0] > 1.5 * steps_without_a_gradient(120.0)
+
+
+def test_the_steps_that_a_lax_controller_accepts_are_summed_too():
+    def lax(attempt):
+        factor = (1.5 / max(attempt.error_ratio, 1e-10)) ** (1 / attempt.order)
+        return attempt.error_ratio <= 2, attempt.size * min(max(factor, 0.2), 5)
+
+    assert solved(100.5 * math.pi, rtol=1e-3, atol=1e-3, controller=lax)[1] < 30 * 1e-3
+
+
+def test_both_engines_sum_the_steps_that_are_forced_through():
+    for compiled in (False, True):
+        speed, times = torch.ones((), requires_grad=True), torch.tensor([0.0, 300.0])
+        options = {"min_step": 0.2, "compile": compiled}
+        with pytest.warns(RuntimeWarning, match="add up to over 1000 tolerances"):
+            odeint(lambda t, z, speed=speed: turning(t, z, speed), torch.eye(2)[0], times, options=options)
+
+
+@ENGINES
+def test_starting_again_without_tightening_is_logged(compiled, caplog, monkeypatch):
+    """The tangent's tolerance, which is tighter than this atol, would need too many steps."""
+    monkeypatch.setattr("nodeflow.ode.run._explained", set())
+    z0 = torch.zeros(2, requires_grad=True)
+    solver = Solver("rk23", 0, 1e-3, max_steps=200, compile=compiled)
+    z = solve(turning, z0, [0, 20], solver, (1.0,)).z[-1]
+    assert torch.autograd.grad(z[0], z0)[0].tolist() == pytest.approx([math.cos(20), math.sin(20)], abs=0.03)
+    assert "started again without that" in caplog.text
 
 
 @ENGINES

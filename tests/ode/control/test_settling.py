@@ -166,3 +166,13 @@ def test_a_large_state_at_rest_with_an_atol_in_its_units(size, method, compiled)
     solver = Solver(method, 1e-6, 1e-6 * size, compile=compiled)
     z = solve(lambda t, z: torch.stack([z[1], size - z[0]]), z0, [0, 20], solver).z[-1]
     assert_same(torch.autograd.grad(z[0], z0)[0], torch.tensor([math.cos(20), math.sin(20)]), 1e-4)
+
+
+@ENGINES
+@pytest.mark.parametrize(("rest", "rtol", "atol"), [(0.0, 1e-6, 1.0), (1e6, 0.0, 1e-6), (1e6, 0.0, 1e-3)])
+def test_the_tangents_tolerance_does_not_depend_on_the_states_origin(rest, rtol, atol, compiled):
+    z0, solver = torch.tensor([rest, 0.0], requires_grad=True), Solver("rk23", rtol, atol, compile=compiled)
+    solution = solve(lambda t, z: torch.stack([z[1], rest - z[0]]), z0, [0, 20], solver)
+    gradient = torch.autograd.grad(solution.z[-1, 0], z0)[0]
+    assert_same(gradient, torch.tensor([math.cos(20), math.sin(20)]), 3e-4)
+    assert solution.stats.accepted < 1000

@@ -119,7 +119,8 @@ def test_it_cannot_accept_a_step_that_is_not_finite():
         ((True, -0.1), ValueError, "size -0.1 at t=0. A size must be positive"),
         ((0.5, 0.1), TypeError, "whether it accepts"),
         ((True, None), TypeError, "whether it accepts"),
-        ((False, 0.1), ValueError, "after a rejection it must be below the last"),
+        ((torch.ones(4) > 0, 0.1), TypeError, "whether it accepts"),
+        ((False, 0.1), MaxStepsError, "Your own controller chose the steps"),
         ((True, math.nan), ValueError, "must be positive"),
     ],
 )

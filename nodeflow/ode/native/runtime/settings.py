@@ -34,6 +34,7 @@ _CONSTANTS = {
     "least_share": discontinuities.LEAST_SHARE,
     "halvings": discontinuities.HALVINGS,
     "warning_sum": accumulated_error.WARNING_SUM,
+    "min_step_margin": accumulated_error.MIN_STEP_MARGIN,
 }
 _templates: dict[tuple[int, bool], Job] = {}  # keyed by the id of a `Stepping`, which is slow to hash
 
@@ -105,6 +106,7 @@ def _control(steps: AdaptiveSteps, switch: Switch | None) -> Control:
     values["first_step"] = steps.first_step or 0.0
     values["gain"], values["previous_gain"] = steps.controller.gains
     values["most_shortening"] = accumulated_error.MOST_SHORTENING if steps.tightens else 1.0
+    values["loosest_tangent_atol"] = gradient_control.loosest_tangent_atol(steps)
     values |= vars(switch) if switch else {"limit": 0.0, "stiff_steps": 0, "calm_steps": 0}
     values["stiffness_limit"] = values["limit"]
     return Control(*[values[name] for name, *_ in Control._fields_])

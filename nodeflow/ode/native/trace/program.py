@@ -48,7 +48,7 @@ class Program:
         self.constants = ctypes.cast(ctypes.c_char_p(self.source.constants), ctypes.c_void_p).value or 0
         self.differentiated = routines.differentiated  # the captured tensors that get a gradient
         self.work = graph.work  # of one evaluation, roughly in multiply-adds
-        self.has_kinks, self.uses_time = comparisons.has_kinks, comparisons.uses_time
+        self.has_kinks = comparisons.has_kinks
         self.calls, self.changes_the_state = calls, traced.changes_the_state
 
 

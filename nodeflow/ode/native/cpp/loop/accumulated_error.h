@@ -10,11 +10,11 @@ struct AccumulatedError {
         if (sum <= job.allowed_sum) return ratio;
         const double most_factor = smaller(power(job.control->most_shortening, order), job.level / job.noise);
         job.has_tightened |= most_factor > 1;
-        double result = ratio * smaller(__builtin_exp(sum / job.allowed_sum - 1), most_factor);
+        const double result = ratio * smaller(__builtin_exp(sum / job.allowed_sum - 1), most_factor);
         const double max_steps = job.control->max_steps, length = magnitude(own.clock.end - own.clock.start);
-        if (own.accepted + own.rejected > max_steps / 4)
-            result = smaller(result, power(size / length * max_steps / 2, order));
-        return larger(ratio, result);
+        double shortest = job.control->min_step_margin * job.control->min_step;
+        if (own.accepted + own.rejected > max_steps / 4) shortest = larger(shortest, 2 * length / max_steps);
+        return larger(ratio, smaller(result, power(smaller(size / shortest, 1e3), order)));
     }
 
     void add(Job& job, double error) {

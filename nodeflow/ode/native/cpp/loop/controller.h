@@ -2,6 +2,15 @@
 #pragma once
 #include "clock.h"
 
+inline bool is_shortest(const Control& control, double size) {
+    return size <= control.min_step * (1 + control.sliver);
+}
+
+// Whether an adaptive step of this size and error ratio is accepted.
+inline bool passes(const Control& control, double size, double ratio) {
+    return ratio <= 1 || (control.force_min_step && ratio < infinity && is_shortest(control, size));
+}
+
 struct Controller : Progress {
     Clock clock;
     double stop, previous_ratio;
@@ -40,9 +49,9 @@ struct Controller : Progress {
         }
         const Control& control = *job.control;
         const double step = magnitude(t1 - t);
-        const bool at_minimum = step <= control.min_step * (1 + control.sliver), finite = ratio < infinity;
-        non_finite_in_a_row = finite ? 0 : non_finite_in_a_row + 1;
-        if (ratio > 1 && !(at_minimum && control.force_min_step && finite)) {
+        const bool at_minimum = is_shortest(control, step);
+        non_finite_in_a_row = ratio < infinity ? 0 : non_finite_in_a_row + 1;
+        if (!passes(control, step, ratio)) {
             ++rejected;
             if (non_finite_in_a_row >= (at_minimum ? 1 : control.max_non_finite_in_a_row)) throw NON_FINITE;
             if (at_minimum) throw TOO_SHORT;

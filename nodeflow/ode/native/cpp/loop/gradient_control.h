@@ -57,7 +57,8 @@ public:
             const double ratio = larger(ratios[r], larger(row.of_stability, own));
             const double known =
                 row.measured ? larger(error, row.error) : larger(row.magnification, 1.0) * row.error;
-            if (ratio <= 1) row.accumulated.add(system.job, known * row.phase / row.slack);
+            if (passes(*job.control, spans[r].size(), ratio))
+                row.accumulated.add(system.job, known * row.phase / row.slack);
             ratios[r] = ratio;
         }
         radius.note(stepper, spans, ratios);
@@ -133,8 +134,7 @@ private:
                           ? quotient(__builtin_pow(allowed, 1.0 / method.error_order), mode.rate, infinity)
                           : infinity;
         row.magnification = method.error_underestimate * quotient(surviving, amplitude);
-        const bool may_be_driven = job.uses_time && (mode.decays || !method.stability_limit);
-        row.phase = (moves && !may_be_driven) * smaller(phase, 1.0);
+        row.phase = moves * smaller(phase, 1.0);
     }
 
     double phase_by_error(const Method& method, double bend, double ratio) const {

@@ -22,7 +22,7 @@ struct Control {
     Index force_min_step, shrink_after_accepting, even_finish, max_non_finite_in_a_row;
     double trusted_ratio, stable_share, quiet_share, decay_cosine, first_vector_share, least_share;
     Index control_gradient, few_elements, steps_between_estimates, halvings;
-    double most_shortening, warning_sum, stiffness_limit;
+    double most_shortening, warning_sum, min_step_margin, loosest_tangent_atol, stiffness_limit;
     Index stiff_steps, calm_steps;
 };
 
@@ -61,7 +61,7 @@ struct Job {
     double same_rtol, same_atol;
     double level, rounding, noise, fast_step, allowed_sum;
     const bool* has_small_weight;  // for each row
-    Index has_kinks, uses_time;
+    Index has_kinks;
     Index moving_outcomes, fixed_outcomes;  // of the field's comparisons
 
     Times outputs;  // [count, rows]

@@ -21,13 +21,10 @@ public:
     // Takes the tangent through the step, and finds its error ratio for each row that moves.
     void measure_tangent(Stepper& stepper, const Span* spans, const Real* z0, const Real* first_slope,
                          char* memory, double* ratios) {
+        system.job.has_tightened |= has_tighter_atol;
         system.evaluate_start(spans, tape, z0, slope);
         stepper.step(spans, z0, first_slope, memory, false);  // as Python does, so the counts agree
         system.push_forward(tape, tangent, slope);
-        for (Index i = 0; i < system.padded; ++i) {
-            const Real relative = system.atol[i] / larger(magnitude(z0[i]), Real(1));
-            atol[i] = smaller(larger(relative, system.rtol[i]), system.atol[i]);
-        }
         stepper.push_forward(spans, memory, tangent, slope, atol, ahead, ratios);
     }
 
@@ -55,6 +52,7 @@ private:
     System& system;
     Real *tangent = nullptr, *ahead, *slope, *atol, *vector, *once, *twice;
     char* tape;
+    bool has_tighter_atol = false;
 
     // Few solves need a tangent, so its code is built and its memory allocated only on demand.
     void prepare() {
@@ -64,6 +62,11 @@ private:
         for (Real** each : vectors) *each = system.states(1);
         tape = system.arena.take<char>(system.tape_bytes);
         for (Index r = 0; r < system.rows; ++r) set_to_first_direction(vector, r);
+        const Real loosest = Real(system.job.control->loosest_tangent_atol);
+        for (Index i = 0; i < system.padded; ++i) {
+            atol[i] = smaller(system.atol[i], larger(system.rtol[i], loosest));
+            has_tighter_atol |= i < system.size && atol[i] < system.atol[i];
+        }
     }
 
     void set_to_first_direction(Real* x, Index r) const {
