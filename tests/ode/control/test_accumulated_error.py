@@ -114,7 +114,7 @@ def test_the_steps_that_a_lax_controller_accepts_are_summed_too():
 
 def test_both_engines_sum_the_steps_that_are_forced_through():
     for compiled in (False, True):
-        speed, times = torch.ones((), requires_grad=True), torch.tensor([0.0, 300.0])
+        speed, times = torch.ones((), requires_grad=True), torch.tensor([0.0, 1000.0])
         options = {"min_step": 0.2, "compile": compiled}
         with pytest.warns(RuntimeWarning, match="add up to over 1000 tolerances"):
             odeint(lambda t, z, speed=speed: turning(t, z, speed), torch.eye(2)[0], times, options=options)
