@@ -184,10 +184,11 @@ class ODEFit(ReportingTask):
             self.trainer.should_stop = True
 
     def teardown(self, stage: str) -> None:
-        self._simulators = self._residuals = None
+        super().teardown(stage)
+        self._residuals = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_simulators": None, "_residuals": None}
+        return super().__getstate__() | {"_residuals": None}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

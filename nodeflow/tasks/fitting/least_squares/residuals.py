@@ -91,9 +91,12 @@ class Residuals:
         """Assemble the dense or sparse Jacobian, with each row multiplied by its factor."""
         places, shape = self.unknowns.columns(found.owners), (len(factors), len(self.unknowns.names))
         entries = found.derivatives * factors[:, None]
-        ends = np.arange(shape[0] + 1) * places.shape[1]
-        jacobian = sparse.csr_matrix((entries.ravel(), places.ravel(), ends), shape)
-        return jacobian if self.is_sparse else jacobian.toarray()
+        if self.is_sparse:
+            ends = np.arange(shape[0] + 1) * places.shape[1]
+            return sparse.csr_matrix((entries.ravel(), places.ravel(), ends), shape)
+        dense = np.zeros(shape)
+        np.put_along_axis(dense, places, entries, 1)
+        return dense
 
     def loss(self, found: Linearisation) -> float:
         return float(self.noise.loss(*self._sums(found)))

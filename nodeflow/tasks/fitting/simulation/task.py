@@ -1,6 +1,7 @@
 """The part of a fit that turns equations and trajectories into rollouts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from nodeflow.tasks.fitting.simulation.simulator import Simulator
 
 
 class SimulatingTask(TrajectoryTask):
-    """A subclass sets `initial_states` if it learns any, and drops `_simulators` when a run ends."""
+    """A subclass sets `initial_states` if it learns any."""
 
     network: ODEBlock
     initial_states: InitialStates | None
@@ -42,6 +43,12 @@ class SimulatingTask(TrajectoryTask):
     def on_predict_start(self) -> None:
         # Check only now, since a table without measurements gets its column names from the checkpoint.
         check_equations(self.network, self.data, self.data.predicting[0])
+
+    def teardown(self, stage: str) -> None:
+        self._simulators = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_simulators": None}
 
     def _has_own_rollout(self) -> bool:
         """Whether a subclass has changed how a trajectory is solved, which the simulator would not see."""
