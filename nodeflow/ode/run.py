@@ -31,12 +31,12 @@ def run(problem: Problem, plan: Plan, enables_autograd: bool = False) -> Result:
         enables_autograd: Call the field with autograd on, although the caller has switched it off.
     """
     try:
-        with error_context(problem.block):
-            return _on_fastest_engine(problem, plan, enables_autograd)
+        return _on_fastest_engine(problem, plan, enables_autograd)
     except Exception as error:
         if not (isinstance(error, RuntimeError) and _lacks_autograd(error, enables_autograd)):
-            if (result := _start_again(problem, plan, enables_autograd, error)) is None:
-                raise
+            with error_context(problem.block):
+                if (result := _start_again(problem, plan, enables_autograd, error)) is None:
+                    raise
             return result
     # The field has tried to differentiate its state, as a Hamiltonian network does.
     return run(problem, plan, enables_autograd=True)
