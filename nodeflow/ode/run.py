@@ -4,6 +4,7 @@ import logging
 import traceback
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -137,4 +138,5 @@ def _name(problem: Problem) -> str:
 
 
 def _field(problem: Problem) -> object:
-    return getattr(problem.block, "func", None) or problem.block or problem.f
+    field = getattr(problem.block, "func", None) or problem.block or problem.f
+    return field.func if isinstance(field, partial) else field

@@ -60,5 +60,5 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     except LookupError:
         raise TableError(f"{encoding!r} is not a known encoding. {ENCODING_ADVICE}") from None
     except UnicodeDecodeError as error:
-        row = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        row = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise TableError(f"row {row} is not valid {error.encoding}. {ENCODING_ADVICE}") from None

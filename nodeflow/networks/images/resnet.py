@@ -60,18 +60,18 @@ class StagedNetwork(nn.Module):
 
 
 class ResNet18(StagedNetwork):
-    """The discrete baseline of `NODE18`. It takes the same `num_classes`, `in_channels` and `width`."""
+    """ResNet18, the discrete baseline of NODE18, with the same arguments and as many parameters."""
 
 
 class ResNet50(StagedNetwork):
-    """ResNet50, of bottleneck blocks. `num_classes`, `in_channels` and `width` are as for `NODE18`."""
+    """ResNet50, of bottleneck blocks. Its arguments are those of NODE18."""
 
     _block = Bottleneck
     _depths = (3, 4, 6, 3)
 
 
 class ResNet101(StagedNetwork):
-    """ResNet101, of bottleneck blocks. `num_classes`, `in_channels` and `width` are as for `NODE18`."""
+    """ResNet101, of bottleneck blocks. Its arguments are those of NODE18."""
 
     _block = Bottleneck
     _depths = (3, 4, 23, 3)

@@ -165,5 +165,8 @@ class AdaptiveController:
         progress = self._clock.start, self._clock.end, t, z, *counts
         error = first_failure(rows, lambda *own: describe(Progress(*own)), *progress)
         if isinstance(self._adapt, UserControllerAdapter):
-            error.add_context("Your own controller chose the steps, and may be the cause")
+            error.add_context(
+                "Your own controller chose the steps, and may be the cause, above all if it does not shorten "
+                "a rejected step"
+            )
         raise error

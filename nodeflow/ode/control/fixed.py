@@ -102,9 +102,8 @@ class GridController:
     def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
         if self._latest is not None:
             self._latest = None
-            self._unchecked.append(
-                z
-            )  # that step's state, without a graph that the gradient method has dropped
+            # This is that step's state, without a graph that the gradient method may have dropped.
+            self._unchecked.append(z)
             if is_batch_full(len(self._unchecked), z, self._most_unchecked, _UNCHECKED_ELEMENTS):
                 self._count_finite()
         try:
@@ -125,8 +124,10 @@ class GridController:
         if isinstance(finite, Tensor) and is_true(finite < steps):
             # Under vmap each count is a batch of them.
             counts = np.reshape([as_array(count).min() for count in finite.flatten()], self._batch)
+            # A sample that takes no step holds a copy of another, whose failure is the one to report.
             failed = (counts < steps) & (self._clock.start != self._clock.end)
-            raise first_failure(failed, _non_finite_after, counts, np.array(self._times).T)
+            if failed.any():
+                raise first_failure(failed, _non_finite_after, counts, np.array(self._times).T)
 
     def _count_finite(self) -> None:
         states, self._unchecked = self._unchecked, []

@@ -46,7 +46,6 @@ from nodeflow.ode.step.elementwise import (
 )
 from nodeflow.ode.step.spectral_radius import Mode, Sampling, SpectralRadiusEstimator
 from nodeflow.ode.step.stepper import Step, Stepper
-from nodeflow.ode.step.tolerance import loosest
 from nodeflow.ode.time.clock import Time
 from nodeflow.ode.torch_internals import has_derivative
 
@@ -69,6 +68,8 @@ def loosest_tangent_atol(settings: AdaptiveSteps) -> float:
 
 class Tangent(Protocol):
     """The solution's derivative in one direction, carried from step to step."""
+
+    has_tighter_atol: bool  # than the state, in any element
 
     def measure(self, step: Step, rows: Flags, carried: Flags) -> Tensor:
         """Its error ratio in `step`, for some rows. It starts afresh where it is not `carried`."""
@@ -119,9 +120,9 @@ class GradientErrorControl(ControllerWrapper):
 
     @cached_property
     def _tangent(self) -> Tangent:
-        atol, tolerance = loosest_tangent_atol(self._settings), self._stepper.tolerance
-        self._accumulated.has_tightened |= loosest(tolerance.atol) > max(atol, loosest(tolerance.rtol))
-        return self._make_tangent(atol)
+        tangent = self._make_tangent(loosest_tangent_atol(self._settings))
+        self._accumulated.has_tightened |= tangent.has_tighter_atol
+        return tangent
 
     def propose(self, t: Time, z: Tensor, slope: Tensor) -> Time:
         return self._ask(self._inner.propose, t, z, slope)

@@ -159,10 +159,8 @@ class BackwardSolve:
             parts = self._dynamics, module_state, clock, stepping.tableau, tolerance, stepping.adaptive
             stepper = stepping.stepper(*parts, copies_state=False)
             context = SolveContext.of(stepper, times, self.forward.sync, warm_step)
-            controller, gradient_method = (
-                stepping.controller(stepper, context),
-                Backprop(Outputs(stepper, [], None)),
-            )
+            controller = stepping.controller(stepper, context)
+            gradient_method = Backprop(Outputs(stepper, [], None))
             try:
                 # z restarts from each stored output, which is all that limits its drift.
                 integrate(stepper, controller, gradient_method, layout.pack((states[i], adjoint, *totals)))

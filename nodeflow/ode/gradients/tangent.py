@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nodeflow.ode.field.directions import direction, first_direction
 from nodeflow.ode.field.function import without_autocast
-from nodeflow.ode.field.state import finite
+from nodeflow.ode.field.state import finite, is_true
 from nodeflow.ode.gradients.graph import edge_of, stop_gradient_at, walk
 from nodeflow.ode.gradients.weights import ranks_of, reached
 from nodeflow.ode.step.elementwise import Flags
@@ -36,6 +36,7 @@ class AutogradTangent:
             for x in (stepper.tolerance.rtol, stepper.tolerance.atol)
         )
         self._atol = atol.minimum(rtol.clamp(min=loosest_atol))
+        self.has_tighter_atol = is_true(self._atol < atol)
         self._start_has_derivative = has_derivative(start)
         self._value: Tensor | None = None
         self._ahead = torch.empty(0)

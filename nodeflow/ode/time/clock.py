@@ -58,6 +58,7 @@ class Clock:
         return t == self.end or self.stopped
 
     def stop(self, rows: Any, t: Time) -> None:
+        """End the solve at an event. Only a clock for each sample needs to know for which rows and when."""
         self.stopped = True
 
     def grid(self, grid_of: Callable[["Clock"], Iterator[float]]) -> Iterator[Time]:

@@ -117,6 +117,11 @@ def test_a_wrong_or_ambiguous_file_is_refused_with_its_place(read, content, mess
         read(content)
 
 
+def test_a_byte_order_mark_does_not_shift_the_row_of_a_bad_byte(read):
+    with pytest.raises(TableError, match="row 5 is not valid utf-8-sig"):
+        read(CLEAN.encode("utf-8-sig") + b"\xff,1,1,1\n", encoding="utf-8-sig")
+
+
 def test_missing_and_oversized_files_are_refused(read, tmp_path, monkeypatch):
     with pytest.raises(TableError, match="no such file"):
         read_table(tmp_path / "absent.csv", "t")

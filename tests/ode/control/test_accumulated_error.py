@@ -132,6 +132,14 @@ def test_starting_again_without_tightening_is_logged(compiled, caplog, monkeypat
 
 
 @ENGINES
+def test_it_starts_again_if_only_one_members_atol_was_tightened(compiled):
+    z0 = torch.zeros(1), torch.zeros(2, requires_grad=True)
+    solver = Solver("rk23", (1e-2, 1e-6), (1e-6, 1e-2), min_step=0.2, compile=compiled)
+    z = solve(lambda t, z: (0 * z[0], turning(t, z[1], 1.0)), z0, [0, 2], solver).z[1][-1]
+    assert torch.autograd.grad(z[0], z0[1])[0].tolist() == pytest.approx([math.cos(2), math.sin(2)], abs=0.02)
+
+
+@ENGINES
 def test_the_states_units_do_not_decide_the_cost(compiled):
     def evaluations(size):
         z0, solver = (

@@ -120,7 +120,7 @@ def test_it_cannot_accept_a_step_that_is_not_finite():
         ((0.5, 0.1), TypeError, "whether it accepts"),
         ((True, None), TypeError, "whether it accepts"),
         ((torch.ones(4) > 0, 0.1), TypeError, "whether it accepts"),
-        ((False, 0.1), MaxStepsError, "Your own controller chose the steps"),
+        ((False, 0.1), MaxStepsError, "does not shorten a rejected step"),
         ((True, math.nan), ValueError, "must be positive"),
     ],
 )

@@ -166,3 +166,10 @@ def test_harmless_padding_costs_no_evaluation_and_calls_no_hook():
         for end in (0.0, 1.0)
     )
     assert (padded.stats.nfe_forward, seen, k.grad) == (plain.stats.nfe_forward, [], None)
+
+
+def test_a_sample_without_steps_cannot_fail_a_fixed_step():
+    """Its elements are finite, but their sum is not."""
+    z0, times = torch.full((2, 2), 2e38, dtype=torch.float32), torch.tensor([[0.0, 0], [1, 0]])
+    z = solve(lambda t, z: -z, z0, times, Solver("euler", step_size=0.5, per_sample=True)).z[-1]
+    assert torch.equal(z, z0 * z0.new_tensor([[0.25], [1.0]]))

@@ -20,7 +20,7 @@ class EventLocator:
         beyond_first: Whether the event needs derivatives beyond the first.
 
     Attributes:
-        values: The event function, which the event's derivatives are taken from.
+        values: The event function. It may be wrapped before `event` takes its derivatives.
         crossing: Where each row has met its event, or else its start.
         elements: Which elements of the function crossed zero there, as `[*batch, elements]`.
     """
@@ -47,10 +47,8 @@ class EventLocator:
 
     def event(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The time and the state of each row's event, from the differentiable outputs that it has added."""
-        first, stopped = (
-            torch.tensor(self.elements.argmax(-1, keepdims=True), device="cpu"),
-            self._clock.stopped,
-        )
+        first = torch.tensor(self.elements.argmax(-1, keepdims=True), device="cpu")
+        stopped = self._clock.stopped
 
         def crossing(t: Tensor, z: Tensor) -> Tensor:
             values = self.values(t, z)
