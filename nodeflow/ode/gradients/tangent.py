@@ -31,8 +31,9 @@ class AutogradTangent:
     ) -> None:
         self._stepper, self._layout = stepper, stepper.tolerance.layout
         self._ranks = ranks_of(reachable_objects)
+        # Plain numbers stay on the host, so that comparing them does not wait for the device.
         rtol, atol = (
-            torch.as_tensor(x, dtype=stepper.clock.dtype, device=start.device)
+            x if isinstance(x, Tensor) else torch.tensor(x, dtype=stepper.clock.dtype, device="cpu")
             for x in (stepper.tolerance.rtol, stepper.tolerance.atol)
         )
         self._atol = atol.minimum(rtol.clamp(min=loosest_atol))
