@@ -14,6 +14,7 @@ struct AccumulatedError {
         const double max_steps = job.control->max_steps, length = magnitude(own.clock.end - own.clock.start);
         double shortest = job.control->min_step_margin * job.control->min_step;
         if (own.accepted + own.rejected > max_steps / 4) shortest = larger(shortest, 2 * length / max_steps);
+        if (!shortest) return larger(ratio, result);
         return larger(ratio, smaller(result, power(smaller(size / shortest, 1e3), order)));
     }
 

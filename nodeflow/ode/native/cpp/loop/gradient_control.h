@@ -49,7 +49,7 @@ public:
             if (!spans[r].moves()) continue;
             Row& row = rows[r];
             const double error = row.measured ? method.error_underestimate * of_tangent[r] / row.slack : 0;
-            const double own = tightened(method, spans[r], r, error);
+            const double own = row.measured ? tightened(method, spans[r], r, error) : 0;
             if (row.measured && own <= 1) perturbations.keep_tangent(r);
             if (row.measured)
                 row.carried = row.needed || row.magnification > trusted * row.slack ||
